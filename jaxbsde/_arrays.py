@@ -1,0 +1,39 @@
+"""Array operations shared by every layer. The sample axis is always last."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def real(value: Any) -> Array:
+    """`value` in the working precision, which follows JAX's x64 setting."""
+    return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def matmul(left: Any, right: Any) -> Array:
+    """A product at full precision; accelerators would otherwise round the operands."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def running_sum(terms: Array) -> Array:
+    """The cumulative sum along axis 0. On a CPU a scan is many times faster than `cumsum`."""
+    return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(terms[0]), terms)[1]
+
+
+def prepend(first: Array, rest: Array) -> Array:
+    """`first` followed by the rows of `rest`."""
+    return jnp.concatenate([jnp.broadcast_to(first, rest.shape[1:])[None], rest])
+
+
+def safe_sqrt(value: Array) -> Array:
+    """`sqrt(max(value, 0))`, with the derivative 0 at 0. NaN stays NaN."""
+    empty = value <= 0
+    return jnp.where(empty, 0.0, jnp.sqrt(jnp.where(empty, 1.0, value)))
+
+
+def nonzero(value: Array) -> Array:
+    """`value` with 1 in place of 0, to divide by where the numerator is 0 too."""
+    return jnp.where(value == 0, 1.0, value)

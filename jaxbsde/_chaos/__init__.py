@@ -1,0 +1,1 @@
+"""The chaos basis: projection, conditional expectations and their two derivatives."""

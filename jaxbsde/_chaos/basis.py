@@ -1,0 +1,196 @@
+"""The orthonormal basis of a given order on blocks of time steps, as matrix products.
+
+The array of samples × basis functions is never built: see `indices` for the factorisation.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._arrays import matmul, nonzero, real
+from jaxbsde._chaos.indices import indices
+from jaxbsde._chaos.local import Polynomials, local_polynomials, local_sums, products
+from jaxbsde._chaos.polynomials import charlier, hermite
+
+
+class Coefficients(NamedTuple):
+    """An expansion without its constant."""
+
+    shared: Array  # (blocks, locals), for the empty prefix; column 0 is unused
+    tiers: tuple[Array, ...]  # the matrices of `Indices.tiers`
+
+
+class Integrands(NamedTuple):
+    """The two Malliavin derivatives of a conditional expectation."""
+
+    z: Array  # (..., brownians, samples)
+    u: Array  # (..., poissons, samples)
+
+
+class Martingale(NamedTuple):
+    """A conditional expectation over each step. Both ends take the step's own block."""
+
+    increments: Array  # (steps, samples)
+    start: Integrands
+    end: Integrands
+
+
+def block_lengths(steps: int, blocks: int) -> np.ndarray:
+    """The steps in each block, as equal as they can be."""
+    return np.diff(-(-np.arange(blocks + 1) * steps // blocks))
+
+
+class Basis:
+    """Polynomials that are orthonormal when B has the `drift` and the jumps have the `rates`.
+
+    Args:
+        order: The highest total degree.
+        lengths: The number of steps in each block.
+        dt: The length of a step.
+        drift: (brownians,).
+        rates: (poissons,).
+    """
+
+    def __init__(self, order: int, lengths: np.ndarray, dt: Array, drift: Array, rates: Array):
+        self.order, self.lengths, self.blocks = order, lengths, len(lengths)
+        self.brownians, self.channels = len(drift), len(drift) + len(rates)
+        self.tables = indices(self.channels, self.blocks, order)
+        # Equal blocks share one row, so that their constants are scalars.
+        duration = real(lengths[:1] if np.ptp(lengths) == 0 else lengths)[:, None, None] * dt
+        self._shift = drift[None, :, None] * duration  # (blocks, brownians, 1)
+        self._means = rates[None, :, None] * duration  # (blocks, poissons, 1)
+        self._z_scale, self._u_scale = lax.rsqrt(duration), lax.rsqrt(nonzero(self._means))
+
+    def zeros(self) -> Coefficients:
+        """The expansion of 0."""
+        tiers = tuple(jnp.zeros(tier.mask.shape) for tier in self.tables.tiers)
+        return Coefficients(jnp.zeros((self.blocks, len(self.tables.locals))), tiers)
+
+    def masked(self, sums: Coefficients) -> Coefficients:
+        """Sums of `Features.project`, without the entries that are no basis function."""
+        pairs = zip(self.tables.tiers, sums.tiers, strict=True)
+        return Coefficients(sums.shared, tuple(jnp.where(t.mask, part, 0.0) for t, part in pairs))
+
+    def initial(self, coefficients: Coefficients) -> tuple[Array, Array]:
+        """Z and U at time 0, as in Remark `rem1`."""
+        z, u = jnp.split(coefficients.shared[0, 1 : 1 + self.channels], [self.brownians])
+        return z * self._z_scale[0, 0, 0], u * self._u_scale[0, :, 0]
+
+    def polynomials(self, brownian: Array, counts: Array, tau: Array) -> Polynomials:
+        """From each block's increments so far, at the fraction `tau` (blocks, 1, 1) of it."""
+        x = (brownian - self._shift * tau) * self._z_scale
+        degrees = hermite(x, tau, self.order), charlier(counts, self._means, tau, self.order)
+        return list(zip(*degrees, strict=True))
+
+    def scaled(self, z: Array, u: Array) -> Integrands:
+        """The lowered sums of `local_sums` as derivatives."""
+        return Integrands(z * self._z_scale, u * self._u_scale)
+
+
+class Features:
+    """A basis on a tile of samples.
+
+    The increments have the shape (steps, channels, samples). Their grid may be finer than the
+    basis's by a whole factor.
+    """
+
+    def __init__(self, basis: Basis, brownian: Array, counts: Array) -> None:
+        self.basis, self.tables = basis, basis.tables
+        self._lengths = basis.lengths * (len(brownian) // basis.lengths.sum())
+        self._increments = brownian, counts
+        if self._lengths.max() > 1:
+            blocks = np.repeat(np.arange(basis.blocks), self._lengths)
+            adder = real(blocks == np.arange(basis.blocks)[:, None])
+            brownian, counts = (
+                matmul(adder, part.reshape(len(part), -1)).reshape(len(adder), *part.shape[1:])
+                for part in self._increments
+            )
+        self._at_ends = basis.polynomials(brownian, counts, jnp.ones((1, 1, 1)))
+        self._prefixes = self._build_prefixes()
+
+    def _build_prefixes(self) -> Array:
+        """(prefixes, samples)."""
+        samples = self._increments[0].shape[-1]
+        if not self.tables.tiers:
+            return jnp.zeros((0, samples))
+        degrees = [jnp.concatenate(parts, axis=1)[:-1] for parts in self._at_ends[:-1]]
+        if len(degrees) == 1:
+            return degrees[0].reshape(-1, samples)
+        rows = jnp.stack([jnp.ones_like(degrees[0]), *degrees]).reshape(-1, samples)
+        return products(rows, self.tables.prefixes)
+
+    @cached_property
+    def _locals(self) -> Array:
+        return local_polynomials(self.tables, self._at_ends)
+
+    def project(self, values: Array) -> Coefficients:
+        """The sum over samples of `values` times each basis function; see `Basis.masked`."""
+        tiers = []
+        for tier in self.tables.tiers:
+            rows, columns = tier.mask.shape
+            weighted = (self._locals[:, tier.locals] * values[None, None]).reshape(rows, -1)
+            tiers.append(matmul(weighted, self._prefixes[:columns].T))
+        return Coefficients(matmul(self._locals, values), tuple(tiers))
+
+    def squared_norms(self) -> Array:
+        """Each sample's sum of squares over the whole basis: its leverage times the samples."""
+        tables, order = self.tables, self.basis.order
+        degrees = np.arange(1, order + 1)[:, None]
+        # Far out a square overflows, and 0 × inf would spoil the sample. It is huge either way.
+        squares = [jnp.clip(part, -1e9, 1e9) ** 2 for part in (self._locals, self._prefixes)]
+        by_degree = matmul(real(tables.local_degrees == degrees)[None], squares[0])
+        allowed = np.arange(len(self._prefixes)) < tables.prefix_counts[order - degrees]
+        before = tables.prefix_ends < np.arange(self.basis.blocks)[:, None, None]
+        return 1 + jnp.sum(by_degree * (1 + matmul(real(allowed & before), squares[1])), (0, 1))
+
+    def _own_coefficients(self, coefficients: Coefficients) -> Array:
+        """What each sample's prefixes add to its local coefficients: (blocks, locals, samples)."""
+        blocks, samples = self.basis.blocks, self._prefixes.shape[1]
+        parts = [
+            matmul(matrix, self._prefixes[: matrix.shape[1]]).reshape(blocks, -1, samples)
+            for matrix in coefficients.tiers
+        ]
+        return jnp.concatenate([jnp.zeros((blocks, 0, samples)), *parts], axis=1)
+
+    def at_block_ends(self, coefficients: Coefficients) -> tuple[Array, Integrands]:
+        """The martingale's increment over each block, and Z and U at its end: Remark `rem1`."""
+        own = self._own_coefficients(coefficients)
+        value, z, u = local_sums(self.tables, self._at_ends, coefficients.shared, own, True)
+        return value, self.basis.scaled(z, u)
+
+    def martingale(self, coefficients: Coefficients, derivatives: bool = True) -> Martingale:
+        """The conditional expectation at every step: Proposition `prop2`.
+
+        Without `derivatives`, Z and U are left at 0.
+        """
+        basis, lengths = self.basis, self._lengths
+        own, firsts = self._own_coefficients(coefficients), np.cumsum(lengths) - lengths
+        # All blocks advance together. A short one idles at its end, on values that are not read.
+        nodes = np.arange(lengths.max() + 1)[:, None]
+        following = firsts + np.minimum(nodes, lengths - 1)
+        fractions = real(np.minimum(nodes / lengths, 1))[:, :, None, None]
+
+        def visit(so_far: tuple[Array, Array], node: tuple[Array, tuple[Array, Array]]) -> tuple:
+            tau, increments = node
+            polynomials = basis.polynomials(*so_far, tau)
+            value, z, u = local_sums(
+                self.tables, polynomials, coefficients.shared, own, derivatives
+            )
+            return jax.tree.map(jnp.add, so_far, increments), (value, basis.scaled(z, u))
+
+        increments = tuple(part[following] for part in self._increments)
+        start = tuple(jnp.zeros_like(part[0]) for part in increments)
+        values = lax.scan(visit, start, (fractions, increments))[1]
+
+        block = np.repeat(np.arange(basis.blocks), lengths)
+        node = np.arange(len(block)) - firsts[block]
+        before, after = (
+            jax.tree.map(lambda v, at=at: v[at, block], values) for at in (node, node + 1)
+        )
+        return Martingale(after[0] - before[0], before[1], after[1])

@@ -1,0 +1,114 @@
+"""Trace the user's functions once on shapes alone, and explain what goes wrong."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import errors
+
+from jaxbsde._arrays import real
+from jaxbsde._equation import Equation
+from jaxbsde._problem import Path
+
+_NEEDS_A_VALUE = (
+    errors.ConcretizationTypeError,
+    errors.TracerArrayConversionError,
+    errors.TracerIntegerConversionError,
+    errors.NonConcreteBooleanIndexError,
+)
+
+
+def call(name: str, arguments: str, function: Any, *values: Any) -> Any:
+    """`function(*values)`, where any failure names the function and the remedy."""
+    form = f"{name.rpartition('.')[2]}({arguments})"
+    if not callable(function) or isinstance(function, type):
+        raise TypeError(f"`{name}` must be a function `{form}`, not {function!r}.")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except ValueError:  # some built-in functions have none
+        signature = None
+    try:
+        if signature is not None:
+            signature.bind(*values)
+    except TypeError:
+        raise TypeError(f"`{name}` takes {signature}. Write it as `{form}`.") from None
+    try:
+        return function(*values)
+    except _NEEDS_A_VALUE as error:
+        raise TypeError(
+            f"`{name}` needs the value of a traced array: a Python `if`, `max`, `float`, or a "
+            "`math` or NumPy call. Use `jnp.where`, `jnp.maximum` and the rest of `jax.numpy`. "
+            "A number that sets a shape belongs outside `params`."
+        ) from error
+    except KeyError as error:
+        raise ValueError(
+            f"`{name}` reads the missing entry {error}. Add it to `params`."
+        ) from error
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        kind = ValueError if isinstance(error, ValueError) else TypeError
+        raise kind(
+            f"`{name}` failed on one sample: {type(error).__name__}: {error} Check `{form}` "
+            "against `params`, `brownian_shape` and the shape of `intensity`."
+        ) from error
+
+
+def _arrays(name: str, tree: Any) -> Any:
+    try:
+        if tree is not None:
+            return jax.tree.map(jnp.asarray, tree)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"`{name}` returned {tree!r}. Return numbers or arrays.")
+
+
+def _scalar(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> None:
+    result = _arrays(name, call(name, arguments, function, *values))
+    if not isinstance(result, jax.Array) or jnp.iscomplexobj(result):
+        kind = getattr(result, "dtype", type(result).__name__)
+        raise TypeError(f"`{name}` returned a {kind}. Return one real scalar.")
+    if result.shape:
+        raise ValueError(
+            f"`{name}` returned shape {result.shape}. Return a scalar for one sample: index "
+            "(the last date is `[-1]`) or reduce with `jnp.sum`."
+        )
+
+
+def _check_forward(equation: Equation) -> None:
+    forward = equation.problem.forward
+    if forward is None:
+        return
+    before = _arrays("forward.init", call("forward.init", "params", forward.init, equation.params))
+    arguments = before, equation.blank_increment(), equation.params
+    after = call("forward.step", "x, increment, params", forward.step, *arguments)
+    shapes = [jax.tree.map(jnp.shape, tree) for tree in (before, _arrays("forward.step", after))]
+    if jax.tree.structure(before) != jax.tree.structure(after) or shapes[0] != shapes[1]:
+        raise ValueError(
+            f"`forward.step` turned a state of shape {shapes[0]} into {shapes[1]}. Return the "
+            "structure and the shapes that `forward.init` does."
+        )
+
+
+def check_functions(equation: Equation, steps: int) -> None:
+    """Call within a trace, so that no value is known."""
+    problem, params = equation.problem, equation.params
+    _check_forward(equation)
+    noise, state = equation.no_noise(), equation.initial_state
+
+    def along(leaf: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(leaf, (steps + 1, *leaf.shape))
+
+    path = Path(equation.times(steps), *jax.tree.map(along, (*noise, state)))
+    _scalar("terminal", "path, params", problem.terminal, path, params)
+    if problem.driver is not None:
+        arguments = real(0), state, real(0), noise.brownian, noise.counts, params
+        _scalar(
+            "driver", "t, x, y, z, u, params", problem.driver, *jax.tree.map(jnp.copy, arguments)
+        )
+    if problem.jump_size is not None:
+        _scalar(
+            "jump_size.quantile", "v, params", problem.jump_size.quantile, path.times[0], params
+        )

@@ -1,0 +1,143 @@
+"""One Newton step on fresh samples: `Y0 = y0 + E[Γ·(ξ − Y_T)]`, and the like for Z0 and U0.
+
+What is left is the time step's error, and a term of second order in the error of the fit, which
+a linear driver does not have.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
+from jaxbsde._batching import Batching
+from jaxbsde._chaos.basis import Basis, Features
+from jaxbsde._equation import Equation
+from jaxbsde._methods.corrected.adjoint import tilts
+from jaxbsde._methods.corrected.guard import Point
+from jaxbsde._methods.corrected.march import Fit, Run, frame_density, growth, march
+from jaxbsde._sampling.paths import simulate, terminal_values
+from jaxbsde._sampling.sampler import Sampler
+
+_PROBED_SAMPLES = 16_384  # enough for the order of magnitude of the second-order term
+
+
+class Evidence(NamedTuple):
+    """What the fresh samples say about the correction. Means, but for the last two."""
+
+    tilt: Array  # Γ without its discount; the true mean is 1
+    tilt_square: Array
+    correction_square: Array
+    residual_square: Array
+    spread: Array  # the typical deviation of ξ and of the martingale from their means
+    overflow: Array
+    nonlinear_error: Array
+    largest_correction: Array
+
+
+def _second_order(equation: Equation, fit: Fit, run: Run, states: Any, residual: Array) -> Array:
+    """For each sample, what linearising the driver may have missed, in money at the horizon.
+
+    By Itô's isometry the residual's variance is the squared error of Z and U, integrated over
+    time. Spread it evenly over the steps and channels, move the driver's arguments both ways by
+    that much, and take the second difference. The unguarded driver is used for the moves, so
+    what the guard changed counts too.
+    """
+    steps = len(run.driver)
+    scale = growth(fit.frame.y, equation.horizon)[:-1]
+    # Fixed signs, unrelated from step to step, so that mixed derivatives are probed as well.
+    signs = real(np.random.default_rng(0).choice([-1, 1], (steps, equation.channels)))
+    for_z, for_u = jnp.split(signs, [equation.brownians], axis=1)
+    rates = equation.rates + fit.frame.u
+    for_u *= jnp.where(rates == 0, 0.0, lax.rsqrt(nonzero(rates)))[None]
+    share = scale[:, None] * lax.rsqrt(equation.horizon * max(equation.channels, 1))
+    moves = Point(scale * real(0.5**0.5), share * for_z, share * for_u)
+
+    def one_step(total: Array, inputs: tuple) -> tuple[Array, None]:
+        t, x, point, move, value, scale = inputs
+        driver = jax.vmap(equation.driver, (None, -1, -1, -1, -1))
+
+        def moved(size: Array) -> Array:
+            along = jax.vmap(lambda r: jax.tree.map(lambda m: m * r, move), out_axes=-1)(size)
+            return driver(t, x, *jax.tree.map(jnp.add, point, along))
+
+        return total + jnp.abs((moved(residual) + moved(-residual)) / 2 - value) / scale, None
+
+    states = jax.tree.map(lambda leaf: leaf[:-1], states)
+    points = Point(run.y[:-1], *run.start)
+    inputs = equation.times(steps)[:-1], states, points, moves, run.driver, scale
+    return lax.scan(one_step, jnp.zeros_like(residual), inputs)[0] * (equation.horizon / steps)
+
+
+def correct(
+    sampler: Sampler, batching: Batching, basis: Basis, fit: Fit, samples: int, passes: int
+) -> tuple[Point, Point, Evidence]:
+    """The corrected values at time 0, their standard errors, and the evidence on them."""
+    equation, dt = sampler.equation, sampler.dt
+    scale, rates = growth(fit.frame.y, equation.horizon), equation.rates + fit.frame.u
+    probed = min(samples, _PROBED_SAMPLES)
+
+    def tile(index: Array, mask: Array, _: None) -> tuple:
+        increments = sampler.draw(0, index)
+        paths, totals = simulate(equation, increments), increments.counts.sum(axis=0)
+        terminal = terminal_values(equation, paths)
+        features = Features(basis, increments.brownian, increments.counts)
+        martingale = features.martingale(fit.coefficients, equation.reads_integrands)
+        run = march(equation, fit, martingale, paths.state)
+        residual = terminal - run.y[-1]
+
+        weight = mask * frame_density(sampler, fit.frame, increments)
+        discount = jnp.exp(dt * run.slopes.y.sum(axis=0))
+        tilt, for_z, for_u = tilts(equation, fit.frame, run.slopes, increments)
+        carried = weight * discount * residual
+        # Z0 and U0 also see how the rest of the driver responds to the first step's noise.
+        response = weight * run.rest_change[0] / 2
+        brownian = increments.brownian[0] - fit.frame.z[:, None] * dt
+        counts = (increments.counts[0] - rates[:, None] * dt) / nonzero(rates)[:, None]
+        corrections = Point(
+            jnp.sum(tilt * carried),
+            matmul(for_z, carried) + matmul(brownian, response),
+            matmul(for_u, carried) + matmul(counts, response),
+        )
+
+        def evidence() -> tuple[Evidence, Array]:
+            real_world = mask * sampler.likelihood(totals, equation.rates)
+            centre = jnp.sum(real_world * terminal) / real_world.sum()
+            spread = jnp.abs(terminal - centre) + jnp.abs(martingale.increments.sum(axis=0))
+            spread = scale[0] * jnp.sum(real_world * spread) / 2
+            missed = lax.cond(
+                index * batching.tile < probed,
+                lambda: discount * _second_order(equation, fit, run, paths.state, residual),
+                lambda: jnp.zeros_like(residual),
+            )
+            # A wild path, whose driver may even be NaN, counts as no more than wholly wrong.
+            missed = jnp.fmin(missed, jnp.abs(fit.y0) + spread / mask.sum())
+            missed = jnp.sum(jnp.abs(weight * tilt) * missed) * (samples / probed)
+            parts = weight * tilt, (weight * tilt) ** 2, (tilt * carried) ** 2
+            sums = [part.sum() for part in (*parts, real_world * residual**2)]
+            overflow = jnp.sum(mask * sampler.overflow(totals)) * samples
+            return Evidence(*sums, spread, overflow, missed, real(0)), jnp.abs(tilt * carried).max()
+
+        sums, largest = evidence()
+        return sums, (corrections, largest)
+
+    sums, outputs = batching.sum(tile, samples, stage=(passes - 1, passes))
+    corrections, largest = batching.collect(outputs, samples)
+    evidence = jax.tree.map(lambda part: part / samples, sums)
+
+    # Samples within a tile are stratified, so the error comes from the spread between tiles.
+    sizes = batching.sizes(samples)
+    means = jax.tree.map(lambda rows: rows.sum(axis=0) / samples, corrections)
+
+    def stderr(rows: Array, mean: Array) -> Array:
+        deviations = (rows - jnp.outer(real(sizes), mean).reshape(rows.shape)) / samples
+        return safe_sqrt(jnp.sum(deviations**2, axis=0) * len(sizes) / max(len(sizes) - 1, 1))
+
+    start = Point(fit.y0, *(scale[0] * part for part in basis.initial(fit.coefficients)))
+    values = jax.tree.map(jnp.add, start, means)
+    evidence = evidence._replace(largest_correction=largest.max())
+    return values, jax.tree.map(stderr, corrections, means), evidence

@@ -1,0 +1,103 @@
+"""`CorrectedPicard`: its settings, its two phases, and the verdict on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbsde._arrays import safe_sqrt
+from jaxbsde._batching import Batching
+from jaxbsde._chaos.basis import Features
+from jaxbsde._equation import Equation
+from jaxbsde._methods.corrected.correction import Evidence, correct
+from jaxbsde._methods.corrected.fitting import WARM_UP, Progress, iterate
+from jaxbsde._methods.corrected.march import Fit, centred_basis, march
+from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, Estimate
+from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._status import Status
+
+_LARGEST_TILE = 1024
+_FEWEST_TILES = 32  # for a standard error that is itself reliable
+
+
+@dataclass(frozen=True)
+class CorrectedPicard:
+    """Picard iteration on a small chaos basis, then a correction on fresh samples.
+
+    `None` is chosen from the problem's size, and the choice may improve between releases.
+    `Solution.method` holds the values that were used.
+
+    Attributes:
+        order: The order of the chaos expansion.
+        blocks: The intervals of the basis. More than `steps` means one for each step.
+        samples: The paths of each iteration.
+        iterations: The number of iterations.
+        test_samples: The paths of the correction, which set the standard errors.
+    """
+
+    order: int | None = None
+    blocks: int | None = None
+    samples: int | None = None
+    iterations: int | None = None
+    test_samples: int | None = None
+
+
+def tile_size(method: Any) -> int:
+    """A power of two, as a Sobol net needs."""
+    share = method.test_samples // _FEWEST_TILES
+    return min(_LARGEST_TILE, 1 << max(share.bit_length() - 1, 2))
+
+
+def estimate(
+    equation: Equation, steps: int, method: Any, key: Array, batching: Batching
+) -> Estimate:
+    """Solve, with a `method` whose settings are all chosen."""
+    sampler = Sampler(equation, steps, key, batching.tile, stratified=True)
+    shape = method.order, method.blocks
+    fit, progress = iterate(sampler, batching, *shape, method.samples, method.iterations)
+    basis, passes = centred_basis(equation, fit.frame, *shape), WARM_UP + method.iterations + 1
+    values, stderrs, evidence = correct(sampler, batching, basis, fit, method.test_samples, passes)
+    faults = _faults(sampler, method.test_samples, values.y, progress, evidence)
+    residual = safe_sqrt(evidence.residual_square)
+    missed = lax.stop_gradient(evidence.nonlinear_error)
+    return Estimate(
+        values, stderrs, missed, progress.y0, residual, faults, fit._replace(y0=values.y)
+    )
+
+
+def _faults(
+    sampler: Sampler, samples: int, y0: Array, progress: Progress, evidence: Evidence
+) -> dict[Status, Array]:
+    """Every test is a ratio, so the unit of money does not matter."""
+    size = jnp.maximum(jnp.abs(y0), evidence.spread)
+    # Γ's mean is known to be 1, and its variance says how many samples effectively count.
+    bad_weights = (jnp.abs(evidence.tilt - 1) > 0.1) | (samples < 100 * evidence.tilt_square)
+    # One sample makes a tenth of the variance, and alone moves Y0 by a hundredth of its spread.
+    largest = evidence.largest_correction / samples
+    one_sample = largest**2 > 0.1 * evidence.correction_square / samples
+    one_sample &= largest > 0.01 * evidence.spread
+    first_jumps = sampler.means * samples
+    no_jumps = jnp.any((first_jumps > 0) & (first_jumps < FEWEST_FIRST_JUMPS))
+    unconverged = evidence.nonlinear_error > 0.015 * size
+    growing = progress.residual[-1] > 3 * progress.residual.min()
+    return {
+        Status.TOO_MANY_JUMPS: evidence.overflow + progress.overflow.sum() >= 0.5,
+        Status.DIVERGING: growing & (unconverged | (progress.residual[-1] > 10 * size)),
+        Status.FEW_SAMPLES: bad_weights | one_sample | no_jumps,
+        Status.NOT_CONVERGED: unconverged,
+    }
+
+
+def trajectories(
+    equation: Equation, steps: int, method: Any, fit: Fit, increments: Increments, states: Any
+) -> tuple[Array, Array, Array]:
+    """Y, Z and U at every date. Z and U are those held from each date, and up to the last."""
+    basis = centred_basis(equation, fit.frame, method.order, method.blocks)
+    features = Features(basis, increments.brownian, increments.counts)
+    run = march(equation, fit, features.martingale(fit.coefficients), states)
+    z, u = (jnp.concatenate([a, b[-1:]]) for a, b in zip(run.start, run.end, strict=True))
+    return run.y, z, u

@@ -1,0 +1,240 @@
+"""Algorithm 1 of Geiss and Labart, to the letter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._arrays import nonzero, prepend, real, running_sum, safe_sqrt
+from jaxbsde._batching import Batching
+from jaxbsde._chaos.basis import Basis, Coefficients, Features, Integrands
+from jaxbsde._chaos.indices import basis_size
+from jaxbsde._equation import Equation
+from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, Estimate
+from jaxbsde._sampling.paths import Increments, simulate, terminal_values
+from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._status import Status
+
+_SAMPLES_PER_FUNCTION = 4  # with fewer, the coefficients' noise is half the size of F itself
+_SETTLED = 0.02  # the most that one more iteration may move Y0, relative to the size of F
+
+
+@dataclass(frozen=True)
+class Picard:
+    """Algorithm 1 of Geiss and Labart. It gives no standard errors.
+
+    Attributes:
+        order: The order of the chaos expansion, p.
+        samples: The number of paths, M.
+        iterations: The number of Picard iterations, K_it.
+        fresh_samples: Draw new paths for each iteration, and replay all earlier coefficients on
+            them (Remark `rem2`). This keeps no paths in memory, and costs `iterations / 2` times
+            as much.
+    """
+
+    order: int = 2
+    samples: int = 100_000
+    iterations: int = 5
+    fresh_samples: bool = False
+
+
+class Expansion(NamedTuple):
+    """The chaos decomposition of one F."""
+
+    mean: Array
+    coefficients: Coefficients
+
+
+class _Samples(NamedTuple):
+    brownian: Array
+    counts: Array
+    states: Any  # after each step
+    terminal: Array
+    weight: Array  # 1, but for its derivatives in the intensity and the horizon
+
+
+def tile_size(method: Picard) -> int:
+    """The same for every order, so that one key gives every order the same samples."""
+    return 512
+
+
+def _basis(equation: Equation, steps: int, order: int) -> Basis:
+    drift = jnp.zeros(equation.brownians)
+    return Basis(order, np.ones(steps, int), equation.horizon / steps, drift, equation.rates)
+
+
+def _integral(equation: Equation, steps: int, states: Any, y: Array, zu: Integrands) -> Array:
+    """`h Σ_{i ≤ j} f(t_i, Y_i, Z_i, U_i)` at each date j ≥ 1: `eq:YZ_qpNM_barre`.
+
+    On a finer grid, the unfinished step takes the driver's current value, so Y stays adapted.
+    """
+    driver = jax.vmap(jax.vmap(equation.driver, (None, -1, -1, -1, -1)))
+    values = driver(equation.times(len(y))[1:], states, y, *zu) * (equation.horizon / steps)
+    if len(y) == steps:
+        return running_sum(values)
+    values = values.reshape(steps, len(y) // steps, -1)
+    elapsed = real(np.arange(1, values.shape[1] + 1) / values.shape[1])[None, :, None]
+    finished = prepend(real(0), running_sum(values[:, -1])[:-1])
+    return (finished[:, None] + elapsed * values).reshape(y.shape)
+
+
+def _first_integral(equation: Equation, steps: int, samples: _Samples) -> Array:
+    """The integral along Y = Z = U = 0."""
+    zu = Integrands(jnp.zeros_like(samples.brownian), jnp.zeros_like(samples.counts))
+    y = jnp.zeros((len(zu.z), zu.z.shape[-1]))
+    return _integral(equation, steps, samples.states, y, zu)
+
+
+def _iterate(features: Features, expansion: Expansion, integral: Array) -> tuple[Array, Integrands]:
+    """Y, Z and U after each step, from F's expansion and the integral that F was built with."""
+    if len(integral) == features.basis.blocks:
+        increments, integrands = features.at_block_ends(expansion.coefficients)
+    else:
+        increments, _, integrands = features.martingale(expansion.coefficients)
+    return expansion.mean + running_sum(increments) - integral, integrands
+
+
+def _replay(
+    equation: Equation, features: Features, samples: _Samples, expansions: Expansion, count: Any
+) -> tuple[Array, Array]:
+    """The integral along iterate number `count`, and that iterate's Y at the horizon."""
+    steps = features.basis.blocks
+
+    def advance(carry: tuple[Array, Array], inputs: tuple[Array, Expansion]) -> tuple:
+        def apply() -> tuple[Array, Array]:
+            y, integrands = _iterate(features, inputs[1], carry[0])
+            return _integral(equation, steps, samples.states, y, integrands), y[-1]
+
+        return lax.cond(inputs[0] < count, apply, lambda: carry), None
+
+    integral = _first_integral(equation, steps, samples)
+    inputs = jnp.arange(len(expansions.mean)), expansions
+    return lax.scan(advance, (integral, jnp.zeros_like(integral[-1])), inputs)[0]
+
+
+def estimate(
+    equation: Equation, steps: int, method: Picard, key: Array, batching: Batching
+) -> Estimate:
+    """Run the algorithm. One further pass measures the residual and the next change of Y0."""
+    sampler = Sampler(equation, steps, key, batching.tile, stratified=False)
+    basis = _basis(equation, steps, method.order)
+
+    def draw(stream: Array | int, index: Array, mask: Array) -> tuple[_Samples, Array]:
+        increments = sampler.draw(stream, index)
+        paths, totals = simulate(equation, increments), increments.counts.sum(axis=0)
+        states = jax.tree.map(lambda leaf: leaf[1:], paths.state)
+        weight = mask * sampler.likelihood(totals, equation.rates)
+        samples = _Samples(*increments[:2], states, terminal_values(equation, paths), weight)
+        return samples, jnp.sum(mask * sampler.overflow(totals))
+
+    def sums(features: Features, samples: _Samples, integral: Array, last: Array) -> tuple:
+        value, weight = samples.terminal + integral[-1], samples.weight / method.samples
+        expansion = Expansion(jnp.sum(weight * value), features.project(weight * value))
+        return (
+            expansion,
+            jnp.sum(weight * value**2),
+            jnp.sum(weight * (samples.terminal - last) ** 2),
+        )
+
+    def over_tiles(function: Any, iteration: Any, stored: Any = None) -> tuple[tuple, Any]:
+        stage = iteration, method.iterations + 1
+        ((expansion, *moments), lost), kept = batching.sum(
+            function, method.samples, stored, stage=stage
+        )
+        return (
+            Expansion(expansion.mean, basis.masked(expansion.coefficients)),
+            *moments,
+            lost,
+        ), kept
+
+    def on_same_samples() -> tuple:
+        def first(index: Array, mask: Array, _: None) -> tuple:
+            samples, lost = draw(0, index, mask)
+            integral = _first_integral(equation, steps, samples)
+            features = Features(basis, samples.brownian, samples.counts)
+            return (sums(features, samples, integral, real(0)), lost), (samples, integral)
+
+        start, (samples, integrals) = over_tiles(first, 0)
+
+        def iteration(carry: tuple[Expansion, Array], number: Array) -> tuple:
+            def later(index: Array, mask: Array, stored: tuple[_Samples, Array]) -> tuple:
+                samples, integral = stored
+                features = Features(basis, samples.brownian, samples.counts)
+                y, integrands = _iterate(features, carry[0], integral)
+                integral = _integral(equation, steps, samples.states, y, integrands)
+                return (sums(features, samples, integral, y[-1]), real(0)), integral
+
+            result, integrals = over_tiles(later, number, (samples, carry[1]))
+            return (result[0], integrals), result
+
+        rest = lax.scan(iteration, (start[0], integrals), jnp.arange(1, method.iterations + 1))[1]
+        return jax.tree.map(prepend, start, rest)
+
+    def on_fresh_samples() -> tuple:
+        def iteration(expansions: Expansion, number: Array) -> tuple:
+            def fresh(index: Array, mask: Array, _: None) -> tuple:
+                samples, lost = draw(number, index, mask)
+                features = Features(basis, samples.brownian, samples.counts)
+                integral, last = _replay(equation, features, samples, expansions, number)
+                return (sums(features, samples, integral, last), lost), None
+
+            result = over_tiles(fresh, number)[0]
+            return jax.tree.map(lambda a, b: a.at[number].set(b), expansions, result[0]), result
+
+        passes, zero = jnp.arange(method.iterations + 1), Expansion(real(0), basis.zeros())
+        blank = jax.tree.map(lambda part: jnp.zeros((len(passes), *part.shape)), zero)
+        return lax.scan(iteration, blank, passes)[1]
+
+    expansions, squares, misses, lost = (
+        on_fresh_samples() if method.fresh_samples else on_same_samples()
+    )
+    fit = jax.tree.map(lambda part: part[:-1], expansions)
+    final = jax.tree.map(lambda part: part[-1], fit)
+    faults = _faults(equation, sampler, method, expansions.mean, squares)
+    faults[Status.TOO_MANY_JUMPS] = lost.sum() >= 0.5
+    values = final.mean, *basis.initial(final.coefficients)
+    return Estimate(values, None, None, fit.mean, safe_sqrt(misses[-1]), faults, fit)
+
+
+def _faults(
+    equation: Equation, sampler: Sampler, method: Picard, means: Array, squares: Array
+) -> dict[Status, Array]:
+    """From the mean and the mean square of each F, the one after the last iteration included."""
+    sizes = jnp.sqrt(squares)
+    noise = 6 * method.samples**-0.5 if method.fresh_samples else 0.0
+    moves = jnp.maximum(jnp.abs(jnp.diff(means)), jnp.abs(jnp.diff(sizes)))
+    unsettled = moves[-1] / nonzero(sizes[-1]) > _SETTLED + noise
+    functions = basis_size(equation.channels, sampler.steps, method.order)
+    first_jumps = sampler.means * method.samples
+    return {
+        Status.NOT_FINITE: ~jnp.isfinite(sizes[-1]),
+        Status.DIVERGING: unsettled & (moves[-1] > moves[max(len(moves) - 2, 0)]),
+        Status.FEW_SAMPLES: jnp.any((first_jumps > 0) & (first_jumps < FEWEST_FIRST_JUMPS))
+        | (method.samples < _SAMPLES_PER_FUNCTION * functions),
+        Status.NOT_CONVERGED: unsettled,
+    }
+
+
+def trajectories(
+    equation: Equation,
+    steps: int,
+    method: Picard,
+    fit: Expansion,
+    increments: Increments,
+    states: Any,
+) -> tuple[Array, Array, Array]:
+    """Y, Z and U of the last iterate at every date, by replaying every iteration."""
+    basis = _basis(equation, steps, method.order)
+    features = Features(basis, increments.brownian, increments.counts)
+    later = jax.tree.map(lambda leaf: leaf[1:], states)
+    samples = _Samples(increments.brownian, increments.counts, later, real(0), real(1))
+    integral, _ = _replay(equation, features, samples, fit, method.iterations - 1)
+    final = jax.tree.map(lambda part: part[-1], fit)
+    y, (z, u) = _iterate(features, final, integral)
+    z0, u0 = basis.initial(final.coefficients)
+    return prepend(final.mean, y), prepend(z0[:, None], z), prepend(u0[:, None], u)

@@ -1,0 +1,137 @@
+"""The statement of a problem, and the records that its functions receive."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
+
+from jax import Array
+from jax.tree_util import Partial, register_dataclass
+
+_STATIC = {"static": True}
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Increment:
+    """One time step of one sample, as `Forward.step` receives it.
+
+    Attributes:
+        t: The start of the step.
+        dt: Its length.
+        intensity: The problem's intensity, for compensators; 0 without jumps.
+        brownian: The Brownian increment, with the shape of `z`.
+        counts: The number of jumps, not compensated, with the shape of `u`.
+        jumps: The sum of the jump sizes; equal to `counts` without `jump_size`.
+    """
+
+    t: Array
+    dt: Array
+    intensity: Array
+    brownian: Array
+    counts: Array
+    jumps: Array
+
+
+class Noise(NamedTuple):
+    """The state of a problem without `forward`: its driving processes, cumulative from 0."""
+
+    brownian: Array
+    counts: Array
+    jumps: Array
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Path:
+    """One sample on the grid. Every array has `steps + 1` rows, time first.
+
+    Attributes:
+        times: The grid, from 0 to the horizon.
+        brownian: The Brownian motions.
+        counts: The number of jumps so far, as floats.
+        jumps: The sum of the jump sizes so far; equal to `counts` without `jump_size`.
+        state: The forward states, stacked.
+    """
+
+    times: Array
+    brownian: Array
+    counts: Array
+    jumps: Array
+    state: Any
+
+
+class Trajectories(NamedTuple):
+    """Y, Z and U along `path`. The axes are sample (from `Solution.paths`), then time."""
+
+    path: Path
+    y: Array
+    z: Array
+    u: Array
+
+
+@dataclass(frozen=True)
+class Forward:
+    """A forward process: `init(params) -> x` and `step(x, increment, params) -> x`.
+
+    The state `x` is any pytree. Both functions are written for one sample.
+    """
+
+    init: Callable[[Any], Any]
+    step: Callable[[Any, Increment, Any], Any]
+
+
+@dataclass(frozen=True)
+class JumpSize:
+    """Random jump sizes: each is `quantile(v, params)` for an independent uniform `v`.
+
+    Attributes:
+        quantile: The inverse distribution function of one jump's size.
+        bins: `u` holds the mean of U over each of this many equally likely ranges of `v`.
+        max_jumps: A bound on the jumps of one path; a path with more fails the solve. `None`
+            is chosen from intensity × horizon, and is 128 where those are traced.
+    """
+
+    quantile: Callable[[Array, Any], Any]
+    bins: int = 4
+    max_jumps: int | None = None
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class BSDE:
+    """The equation `Y_t = ξ + ∫ f(s, X, Y, Z, U) ds − ∫ Z·dB − ∫ U·dÑ`, from t to the horizon.
+
+    A frozen pytree whose leaves are `horizon`, `params` and `intensity`. Nothing is checked
+    here, because a gradient is a `BSDE` too; `solve` checks.
+
+    Attributes:
+        terminal: `terminal(path, params)`, the scalar ξ.
+        driver: `driver(t, x, y, z, u, params)`, the scalar f. `None` is zero.
+        horizon: T, or a function of `params`.
+        params: Any pytree of numbers. A new value does not recompile.
+        intensity: `None`, a scalar, shape `(k,)`, or a function of `params`.
+        brownian_shape: `()` for one Brownian motion, `(d,)` for d, `(0,)` for none.
+        forward: The forward process.
+        jump_size: The law of the jump sizes; needs a scalar `intensity`.
+    """
+
+    terminal: Callable[..., Any] = field(metadata=_STATIC)
+    driver: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
+    _: KW_ONLY
+    horizon: Any
+    params: Any = None
+    intensity: Any = None
+    brownian_shape: tuple[int, ...] = field(default=(), metadata=_STATIC)
+    forward: Forward | None = field(default=None, metadata=_STATIC)
+    jump_size: JumpSize | None = field(default=None, metadata=_STATIC)
+
+    def __post_init__(self) -> None:
+        # A bare function is no valid leaf, and a list cannot be hashed as a static field.
+        for name in ("horizon", "intensity"):
+            value = getattr(self, name)
+            if callable(value) and not isinstance(value, Partial):
+                object.__setattr__(self, name, Partial(value))
+        if isinstance(self.brownian_shape, list):
+            object.__setattr__(self, "brownian_shape", tuple(self.brownian_shape))

@@ -1,0 +1,1 @@
+"""Keys to increments, paths and likelihood weights."""

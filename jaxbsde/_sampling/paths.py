@@ -1,0 +1,58 @@
+"""Increments to paths: cumulative noise, the forward process and the terminal value."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbsde._arrays import prepend, real, running_sum
+from jaxbsde._equation import Equation
+from jaxbsde._problem import Increment, Noise, Path
+
+# The sample axis of each field of a `Path` inside the solver.
+PATH_AXES: Any = Path(None, -1, -1, -1, -1)  # type: ignore[arg-type]
+
+
+class Increments(NamedTuple):
+    """The noise of each step, with flat channels."""
+
+    brownian: Array  # (steps, brownians, samples)
+    counts: Array  # (steps, poissons, samples)
+    sizes: Array | None = None  # (steps, samples), with `jump_size` alone
+
+
+def simulate(equation: Equation, increments: Increments) -> Path:
+    """The paths that these increments drive, with the axes of `PATH_AXES`."""
+    steps, _, samples = increments.brownian.shape
+    times = equation.times(steps)
+    counts = equation.as_u(increments.counts, axis=1)
+    jumps = counts if increments.sizes is None else increments.sizes
+    noise = Noise(equation.as_z(increments.brownian, axis=1), counts, jumps)
+    cumulative = Noise(*(prepend(real(0), running_sum(part)) for part in noise))
+    forward = equation.problem.forward
+    if forward is None:
+        return Path(times, *cumulative, cumulative)
+
+    def step(x: Any, t: Array, noise: Noise) -> Any:
+        increment = Increment(t, equation.horizon / steps, equation.intensity, *noise)
+        return forward.step(x, increment, equation.params)
+
+    def advance(x: Any, inputs: tuple[Array, Noise]) -> tuple[Any, Any]:
+        x = jax.vmap(step, (-1, None, -1), -1)(x, *inputs)
+        return x, x
+
+    start = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, samples)),
+        equation.initial_state,
+    )
+    later = lax.scan(advance, start, (times[:-1], noise))[1]
+    return Path(times, *cumulative, jax.tree.map(prepend, start, later))
+
+
+def terminal_values(equation: Equation, paths: Path) -> Array:
+    """ξ for each sample."""
+    terminal = equation.problem.terminal
+    return jax.vmap(lambda path: real(terminal(path, equation.params)), (PATH_AXES,))(paths)

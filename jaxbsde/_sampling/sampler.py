@@ -1,0 +1,155 @@
+"""Tiles of increments, and the weights that turn their law into another."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._arrays import matmul, nonzero, real
+from jaxbsde._equation import Equation
+from jaxbsde._sampling import uniforms
+from jaxbsde._sampling.arrivals import FIRST_JUMPS, SLOTS, Arrivals, likely_most
+from jaxbsde._sampling.counts import MAX_MEAN, PoissonTable
+from jaxbsde._sampling.paths import Increments
+
+MAX_TILES = 2**22  # in one stream
+MAX_STREAMS = 2**10
+
+# A stratified sampler draws at least this many jumps a path, shared among the channels, and
+# weights them down. It raises no intensity by more than the factor, lest the weights underflow.
+_FEWEST_JUMPS = 0.5
+_MOST_OVERSAMPLING = 1e6
+
+
+class _Rows(NamedTuple):
+    """Which rows of a tile's words serve what."""
+
+    directions: np.ndarray  # (directions, brownians)
+    total: np.ndarray  # (1, 1)
+    times: np.ndarray  # (slots,)
+    marks: np.ndarray  # (slots,)
+    brownian: np.ndarray  # (steps, brownians)
+    counts: np.ndarray  # (steps, poissons)
+    leading: int
+    size: int
+
+
+def _assign_rows(equation: Equation, steps: int, directions: int, slots: int) -> _Rows:
+    """The weightiest draws come first, where the net is best, and keep their rows as `steps`
+    changes: solves on different grids then share their main random numbers."""
+    counter = itertools.count()
+
+    def take(*shape: int) -> np.ndarray:
+        return np.fromiter(counter, np.int32, int(np.prod(shape))).reshape(shape)
+
+    modes, jumps = [take(min(directions, 1), equation.brownians)], []
+    total = take(1, min(slots, 1))
+    for level in range(FIRST_JUMPS):
+        jumps.append(take(min(slots, 1), 2))
+        modes.append(take(int(level + 1 < directions), equation.brownians))
+    leading = next(counter)
+    brownian, counts = take(steps, equation.brownians), take(steps, equation.poissons)
+    marks, times = np.concatenate([*jumps, take(max(slots - FIRST_JUMPS, 0), 2)]).T
+    modes_used = np.concatenate(modes)[:steps]
+    return _Rows(modes_used, total, times, marks, brownian, counts, leading, next(counter))
+
+
+def _directions(steps: int, count: int) -> np.ndarray:
+    """Orthonormal columns: the end point, the first step (for Z0), then the slowest waves."""
+    phase = (np.arange(steps) + 0.5) / steps * np.pi
+    columns = [np.ones(steps), np.eye(1, steps)[0], *(np.cos(n * phase) for n in range(1, count))]
+    q, r = np.linalg.qr(np.stack(columns[:count], axis=1))
+    return q * np.sign(np.diag(r))
+
+
+class Sampler:
+    """Draws tiles of `tile` paths.
+
+    A plain sampler draws independent paths from the problem's own law. A `stratified` one
+    spreads each tile evenly over its weightiest coordinates, and oversamples rare jumps.
+
+    Counts have no pathwise derivative. They are drawn at `means` (a step's expected jumps in each
+    channel), which carries no derivative, and `likelihood` supplies it instead.
+    """
+
+    def __init__(
+        self, equation: Equation, steps: int, key: Array, tile: int, *, stratified: bool
+    ) -> None:
+        self.equation, self.steps = equation, steps
+        self.dt = equation.horizon / steps
+        means = equation.rates * self.dt
+        if stratified and equation.poissons:
+            floor = _FEWEST_JUMPS / (steps * equation.poissons)
+            means = jnp.maximum(means, jnp.minimum(floor, _MOST_OVERSAMPLING * means))
+        self.means = lax.stop_gradient(means)
+        self._per_step = PoissonTable(self.means)
+        self._per_path = PoissonTable(self.means.sum(keepdims=True) * steps)
+
+        sizes = equation.problem.jump_size
+        slots = SLOTS if stratified and equation.poissons else 0
+        if sizes is not None:
+            slots = max(SLOTS, sizes.max_jumps or 0)
+        directions = 0
+        if stratified and equation.brownians:
+            directions = int(np.clip(uniforms.SOBOL_ROWS // 2 // equation.brownians, 1, 8))
+        self._rows = rows = _assign_rows(equation, steps, directions, slots)
+        if stratified:
+            self._words = uniforms.stratified(key, rows.size, tile, rows.leading)
+        else:
+            self._words = uniforms.independent(key, rows.size, tile)
+
+    def draw(self, stream: Array | int, index: Array) -> Increments:
+        """Tile number `index` of one of several independent streams."""
+        words = self._words(jnp.uint32(stream) * MAX_TILES + jnp.uint32(index))
+        return Increments(self._brownian(words), *self._jumps(words))
+
+    def _brownian(self, words: Array) -> Array:
+        normals = uniforms.normal(words[self._rows.brownian])
+        if self._rows.directions.size:
+            # Replace the components along the leading directions by stratified ones.
+            columns = real(_directions(self.steps, len(self._rows.directions)))
+            wanted = uniforms.normal(words[self._rows.directions]).reshape(columns.shape[1], -1)
+            change = wanted - matmul(columns.T, normals.reshape(self.steps, -1))
+            normals += matmul(columns, change).reshape(normals.shape)
+        return jnp.sqrt(self.dt) * normals
+
+    def _jumps(self, words: Array) -> tuple[Array, Array | None]:
+        rows, sizes = self._rows, self.equation.problem.jump_size
+        if not self.equation.poissons:
+            return jnp.zeros((self.steps, 0, words.shape[1])), None
+        if not rows.times.size:
+            return self._per_step.invert(words[rows.counts]), None
+        total = self._per_path.invert(words[rows.total])[0, 0]
+        arrivals = Arrivals(total, *(uniforms.uniform(words[r]) for r in (rows.times, rows.marks)))
+        if sizes is None:
+            return lax.cond(
+                likely_most(self.means.sum() * self.steps) <= SLOTS,
+                lambda: arrivals.counts(self.steps, self.means),
+                lambda: self._per_step.invert(words[rows.counts]),
+            ), None
+        counts = arrivals.counts(self.steps, self.means)
+        sums = arrivals.sizes(self.steps, lambda v: real(sizes.quantile(v, self.equation.params)))
+        # Jumps without a slot stay in the counts, where `overflow` finds them.
+        return counts.at[-1, 0].add(jnp.maximum(total - len(rows.times), 0.0)), sums
+
+    def likelihood(self, totals: Array, rates: Array) -> Array:
+        """The density of the law with these `rates`, from each path's jumps (poissons, samples)."""
+        means = rates * self.dt
+        log_ratios = jnp.log(nonzero(means) / nonzero(self.means))
+        return jnp.exp(matmul(log_ratios, totals) - self.steps * jnp.sum(means - self.means))
+
+    def overflow(self, totals: Array) -> Array:
+        """For each path, how many paths of the problem's own law it shows to exceed `max_jumps`.
+
+        A path that lost jumps counts in full. One that is long only by oversampling does not.
+        """
+        sizes, jumps = self.equation.problem.jump_size, totals.sum(axis=0)
+        if sizes is None or sizes.max_jumps is None:
+            return jnp.zeros_like(jumps)
+        weight = jnp.where(jumps > sizes.max_jumps, self.likelihood(totals, self.equation.rates), 0)
+        lost = (jumps > len(self._rows.times)) | (self.means.sum() * self.steps > MAX_MEAN)
+        return jnp.where(lost, 1.0, weight)

@@ -1,0 +1,107 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxbsde import _trajectories
+from jaxbsde._problem import BSDE, Path, Trajectories
+from jaxbsde._settings import Method
+from jaxbsde._status import SolveError, Status
+from jaxbsde._values import is_traced
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The solution of a BSDE at time 0, and the means to follow it along paths. A pytree.
+
+    Attributes:
+        y0, z0, u0: The estimates, with the shapes of the driver's `y`, `z` and `u`.
+        y0_stderr, z0_stderr, u0_stderr: Their sampling errors. `None` for `Picard`, where one
+            run gives no honest figure.
+        nonlinear_error: The rough size of the bias in `y0` that an imperfect fit leaves under a
+            nonlinear driver. It tends to overstate. `None` for `Picard`.
+        history: The estimate of Y0 after each iteration, before any correction.
+        residual: The root mean square of `ξ − Y_T`: the hedging error.
+        status: A `Status` code, as an array.
+        steps: The number of time steps.
+        method: The method, with every default filled in.
+    """
+
+    y0: Array
+    z0: Array
+    u0: Array
+    y0_stderr: Any
+    z0_stderr: Any
+    u0_stderr: Any
+    nonlinear_error: Any
+    history: Array
+    residual: Array
+    status: Array
+    steps: int = field(metadata={"static": True})
+    method: Method = field(metadata={"static": True})
+    _problem: BSDE
+    _fit: Any
+
+    @property
+    def ok(self) -> Array:
+        """Whether the status is `Status.OK`."""
+        return self.status == Status.OK.value
+
+    def check(self) -> Solution:
+        """Return this solution if it is `ok`, or raise `SolveError`. Not for use under `jit`."""
+        if is_traced(self.status):
+            raise TypeError("`check` needs a known status. Under `jit` or `vmap`, return `ok`.")
+        if fault := self._fault():
+            raise SolveError(fault)
+        return self
+
+    def paths(self, key: Array, samples: int, *, steps: int | None = None) -> Trajectories:
+        """Y, Z and U on new samples. Every array has the sample axis first, then time.
+
+        `steps` may be a multiple of the solve's, to see between its dates.
+        """
+        return _trajectories.on_new_paths(self._fitted(), key, samples, steps)
+
+    def evaluate(self, path: Path) -> Trajectories:
+        """Y, Z and U along one path from `make_path`, with a multiple of the solve's steps."""
+        return _trajectories.on_path(self._fitted(), path)
+
+    def _fitted(self) -> _trajectories.Fitted:
+        if np.ndim(self.y0):
+            raise ValueError("This is a batch of solutions. Use `jax.vmap` over it, or pick one.")
+        return _trajectories.Fitted(self._problem, self._fit, self.y0, self.steps, self.method)
+
+    def _fault(self) -> str:
+        """The cause and the remedy of each status that is not `OK`."""
+        faults = [Status(code) for code in np.unique(self.status).tolist() if code]
+        return "\n".join(f"{fault.name}: {fault.message}" for fault in faults)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+            return f"Solution(y0={self.y0!r}, ...)"
+
+        def text(value: Any, digits: int) -> str:
+            style: Any = {"float_kind": lambda number: f"{number:.{digits}g}"}
+            return np.array2string(np.asarray(value), formatter=style, threshold=8, edgeitems=2)
+
+        lines = [f"Solution by {self.method} in {self.steps} steps"]
+        rows = [("Y0", self.y0, self.y0_stderr), ("Z0", self.z0, self.z0_stderr)]
+        if self._problem.intensity is not None:
+            rows.append(("U0", self.u0, self.u0_stderr))
+        for name, value, error in rows:
+            if value.size:
+                margin = "" if error is None else f" ± {text(error, 2)}"
+                lines.append(f"  {name} = {text(value, 7)}{margin}")
+        lines.append(f"  residual {text(self.residual, 2)}, status {self._fault() or 'OK'}")
+        if self.y0_stderr is None:
+            lines.append("  Picard gives no sampling error: compare several keys.")
+        else:
+            lines.append("  ± is sampling error alone; solve_to_tolerance estimates the bias too.")
+        return "\n".join(lines)

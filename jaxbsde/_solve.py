@@ -1,0 +1,94 @@
+"""`solve`: check the input, choose the defaults, compile, and assemble the `Solution`."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxbsde._batching import Batching, tiles_per_chunk
+from jaxbsde._equation import Equation
+from jaxbsde._extras import require
+from jaxbsde._problem import BSDE
+from jaxbsde._problem_checks import in_range, prepare
+from jaxbsde._settings import Method, complete, numbers_per_sample, scheme_of
+from jaxbsde._solution import Solution
+from jaxbsde._status import SolveWarning, Status, first_fault
+from jaxbsde._values import count, flag, instance, is_traced, random_key
+
+
+def solve(
+    problem: BSDE,
+    key: Array,
+    *,
+    steps: int = 32,
+    method: Method | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Solve a BSDE. Already jitted, and pure: it works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        problem: The equation.
+        key: A JAX random key, typed or legacy.
+        steps: The number of equal time steps.
+        method: `CorrectedPicard(...)`, the default, or `Picard(...)`.
+        mesh: Split the samples over all its devices. The result is the same but for rounding.
+        progress: Show a progress bar. Needs the `progress` extra, and adds a host callback.
+
+    Raises:
+        TypeError, ValueError: For wrong input. A wrong value that is traced cannot raise: the
+            estimates are then NaN, and `status` says why.
+
+    Warns:
+        SolveWarning: If the status is known and is not `Status.OK`.
+    """
+    key, steps = random_key(key), count("steps", steps)
+    problem, sizes = prepare(problem, steps)
+    method = complete(method, sizes.channels, steps, sizes.state)
+    if mesh is not None:
+        instance("mesh", mesh, Mesh)
+    if flag("progress", progress):
+        require("tqdm", "progress")
+
+    tile = scheme_of(method).tile_size(method)
+    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    chunk = tiles_per_chunk(platform, tile * numbers_per_sample(method, steps, *sizes))
+    solution = _solve(problem, key, steps, method, Batching(tile, chunk, mesh, bool(progress)))
+    if not is_traced(solution.status) and (fault := solution._fault()):
+        warnings.warn(fault, SolveWarning, stacklevel=2)
+    return solution
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _solve(problem: BSDE, key: Array, steps: int, method: Method, batching: Batching) -> Solution:
+    def run(problem: BSDE, key: Array) -> Solution:
+        equation = Equation(problem)
+        estimate = scheme_of(method).estimate(equation, steps, method, key, batching)
+        numbers = estimate.values, estimate.stderrs, estimate.residual
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)]).all()
+        faults = {**estimate.faults, Status.INVALID_INPUT: ~in_range(equation, steps)}
+        faults[Status.NOT_FINITE] = faults.get(Status.NOT_FINITE, False) | ~finite
+        status = first_fault(faults)
+
+        # Under `grad` nobody sees the status, so a meaningless result must be NaN, and by
+        # multiplication, so that its derivatives are too.
+        void = (status != Status.OK.value) & (status <= Status.NOT_FINITE.value)
+        factor = jnp.where(void, jnp.nan, 1.0)
+        values, stderrs, *others = jax.tree.map(lambda leaf: leaf * factor, estimate[:5])
+
+        def shaped(y: Array, z: Array, u: Array) -> tuple[Array, Array, Array]:
+            return y, equation.as_z(z), equation.as_u(u)
+
+        errors = (None,) * 3 if stderrs is None else shaped(*stderrs)
+        return Solution(
+            *shaped(*values), *errors, *others, status, steps, method, problem, estimate.fit
+        )
+
+    # The library's own products set their precision. This covers those in the user's functions.
+    with jax.default_matmul_precision("highest"):
+        return batching.spread(run)(problem, key)

@@ -1,0 +1,69 @@
+"""Checks of single arguments. Each error names the argument and the remedy."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of `value` is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def number(name: str, value: Any) -> float:
+    """A known real scalar."""
+    if is_traced(value):
+        raise TypeError(f"`{name}` cannot be traced. Pass a Python number, static under `jit`.")
+    array = np.asarray(
+        value if isinstance(value, float | np.generic | np.ndarray | Array) else None
+    )
+    if isinstance(value, int) and not isinstance(value, bool):
+        return value
+    if array.shape or array.dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must be a single number, not {value!r}.")
+    return array.item()
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number of at least `least`; `1e6` is one."""
+    value = number(name, value)
+    if not (math.isfinite(value) and value == int(value) and value >= least):
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def instance(name: str, value: Any, *kinds: type) -> None:
+    """Require an instance of one of `kinds`."""
+    if isinstance(value, type) and issubclass(value, kinds):
+        kind = value.__name__
+        raise TypeError(f"`{name}` is the class {kind}. Pass an instance: `{kind}(...)`.")
+    if not isinstance(value, kinds):
+        wanted = " or ".join(f"`{kind.__name__}(...)`" for kind in kinds)
+        raise TypeError(f"`{name}` must be a {wanted}, not a {type(value).__name__}.")
+
+
+def random_key(key: Any) -> Array:
+    """One typed key, from a typed or a legacy one."""
+    dtype, remedy = getattr(key, "dtype", None), "Pass `jax.random.key(seed)`."
+    if dtype == jnp.uint32 and key.shape[-1:] in ((2,), (4,)):
+        key = jax.random.wrap_key_data(key)
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"`key` must be a JAX random key, not {key!r}. {remedy}")
+    if key.shape:
+        raise ValueError(
+            f"`key` holds keys of shape {key.shape}. Pass one, and `jax.vmap` for more."
+        )
+    return key
