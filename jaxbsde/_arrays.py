@@ -18,6 +18,11 @@ def matmul(left: Any, right: Any) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def row_sum(rows: Array) -> Array:
+    """The sum of a matrix's rows. XLA's CPU reductions are slow when a broadcast feeds them."""
+    return rows[0] if len(rows) == 1 else matmul(jnp.ones(len(rows), rows.dtype), rows)
+
+
 def running_sum(terms: Array) -> Array:
     """The cumulative sum along axis 0. On a CPU a scan is many times faster than `cumsum`."""
     return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(terms[0]), terms)[1]

@@ -34,7 +34,7 @@ _BUDGET, _LOCAL_BUDGET = 500, 130
 def _default_basis(channels: int, steps: int, order: Any, blocks: Any) -> tuple[int, int]:
     """Blocks follow the path, and the order the payoff's shape. Few channels afford both."""
     if blocks is None:
-        blocks = 4 if channels <= 2 else 2
+        blocks = {1: 3, 2: 4}.get(channels, 2)
         while (
             order is not None and blocks > 1 and basis_size(channels, blocks, order) > 4 * _BUDGET
         ):
@@ -43,7 +43,7 @@ def _default_basis(channels: int, steps: int, order: Any, blocks: Any) -> tuple[
     if order is None:
         order = 1
         while (
-            order < 8
+            order < 12
             and basis_size(channels, blocks, order + 1) <= (4 if order == 1 else 1) * _BUDGET
             and basis_size(channels, 1, order + 1) <= (4 if order == 1 else 1) * _LOCAL_BUDGET
         ):

@@ -72,7 +72,7 @@ def _on_new_paths(fitted: Fitted, key: Array, samples: int, steps: int) -> Traje
 
     def tile(index: Array) -> Trajectories:
         increments = sampler.draw(0, index)
-        lost = sampler.overflow(increments.counts.sum(axis=0)) > 0
+        lost = sampler.overflow(increments) > 0
         return _follow(fitted, increments, simulate(equation, increments), lost)
 
     tiles = lax.map(tile, jnp.arange(-(-samples // _TILE)))

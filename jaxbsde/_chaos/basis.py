@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import matmul, nonzero, real
+from jaxbsde._arrays import matmul, nonzero, prepend, real, row_sum, running_sum
 from jaxbsde._chaos.indices import indices
-from jaxbsde._chaos.local import Polynomials, local_polynomials, local_sums, products
+from jaxbsde._chaos.local import Polynomials, local_polynomials, local_sums, products, written_out
 from jaxbsde._chaos.polynomials import charlier, hermite
 
 
@@ -69,13 +69,15 @@ class Basis:
 
     def zeros(self) -> Coefficients:
         """The expansion of 0."""
-        tiers = tuple(jnp.zeros(tier.mask.shape) for tier in self.tables.tiers)
+        tiers = tuple(jnp.zeros(tier.degrees.shape) for tier in self.tables.tiers)
         return Coefficients(jnp.zeros((self.blocks, len(self.tables.locals))), tiers)
 
-    def masked(self, sums: Coefficients) -> Coefficients:
-        """Sums of `Features.project`, without the entries that are no basis function."""
-        pairs = zip(self.tables.tiers, sums.tiers, strict=True)
-        return Coefficients(sums.shared, tuple(jnp.where(t.mask, part, 0.0) for t, part in pairs))
+    def truncated(self, sums: Coefficients, order: Array | int) -> Coefficients:
+        """Sums of `Features.project`, with 0 but for the basis functions up to `order`."""
+        degrees = Coefficients(
+            real(self.tables.local_degrees[None]), tuple(real(t.degrees) for t in self.tables.tiers)
+        )
+        return jax.tree.map(lambda d, part: jnp.where(d <= real(order), part, 0.0), degrees, sums)
 
     def initial(self, coefficients: Coefficients) -> tuple[Array, Array]:
         """Z and U at time 0, as in Remark `rem1`."""
@@ -130,24 +132,29 @@ class Features:
         return local_polynomials(self.tables, self._at_ends)
 
     def project(self, values: Array) -> Coefficients:
-        """The sum over samples of `values` times each basis function; see `Basis.masked`."""
+        """The sum over samples of `values` times each basis function; see `Basis.truncated`."""
         tiers = []
         for tier in self.tables.tiers:
-            rows, columns = tier.mask.shape
+            rows, columns = tier.degrees.shape
             weighted = (self._locals[:, tier.locals] * values[None, None]).reshape(rows, -1)
             tiers.append(matmul(weighted, self._prefixes[:columns].T))
         return Coefficients(matmul(self._locals, values), tuple(tiers))
 
-    def squared_norms(self) -> Array:
-        """Each sample's sum of squares over the whole basis: its leverage times the samples."""
-        tables, order = self.tables, self.basis.order
-        degrees = np.arange(1, order + 1)[:, None]
+    def squared_norms(self, order: Array | int) -> Array:
+        """Each sample's sum of squares of the basis up to `order`: its leverage × the samples."""
+        tables, degrees = self.tables, np.arange(1, self.basis.order + 1)[:, None]
         # Far out a square overflows, and 0 × inf would spoil the sample. It is huge either way.
         squares = [jnp.clip(part, -1e9, 1e9) ** 2 for part in (self._locals, self._prefixes)]
-        by_degree = matmul(real(tables.local_degrees == degrees)[None], squares[0])
-        allowed = np.arange(len(self._prefixes)) < tables.prefix_counts[order - degrees]
+        room = real(order) - real(degrees)  # for the prefix, beside each local degree
+        by_degree = matmul(real((room >= 0) & (tables.local_degrees == degrees))[None], squares[0])
         before = tables.prefix_ends < np.arange(self.basis.blocks)[:, None, None]
-        return 1 + jnp.sum(by_degree * (1 + matmul(real(allowed & before), squares[1])), (0, 1))
+        allowed = (real(tables.prefix_degrees[None]) <= room)[None] & before
+        prefixes = (
+            matmul(real(allowed).reshape(len(before) * len(room), -1), squares[1])
+            if allowed.size
+            else 0.0
+        )
+        return 1 + row_sum(by_degree.reshape(-1, by_degree.shape[-1]) * (1 + prefixes))
 
     def _own_coefficients(self, coefficients: Coefficients) -> Array:
         """What each sample's prefixes add to its local coefficients: (blocks, locals, samples)."""
@@ -173,20 +180,22 @@ class Features:
         own, firsts = self._own_coefficients(coefficients), np.cumsum(lengths) - lengths
         # All blocks advance together. A short one idles at its end, on values that are not read.
         nodes = np.arange(lengths.max() + 1)[:, None]
-        following = firsts + np.minimum(nodes, lengths - 1)
+        steps = firsts + np.minimum(nodes[:-1], lengths - 1)
+        so_far = (prepend(real(0), running_sum(part[steps])) for part in self._increments)
         fractions = real(np.minimum(nodes / lengths, 1))[:, :, None, None]
 
-        def visit(so_far: tuple[Array, Array], node: tuple[Array, tuple[Array, Array]]) -> tuple:
-            tau, increments = node
-            polynomials = basis.polynomials(*so_far, tau)
+        def at(node: tuple[Array, Array, Array]) -> tuple[Array, Integrands]:
+            polynomials = basis.polynomials(*node)
             value, z, u = local_sums(
                 self.tables, polynomials, coefficients.shared, own, derivatives
             )
-            return jax.tree.map(jnp.add, so_far, increments), (value, basis.scaled(z, u))
+            return value, basis.scaled(z, u)
 
-        increments = tuple(part[following] for part in self._increments)
-        start = tuple(jnp.zeros_like(part[0]) for part in increments)
-        values = lax.scan(visit, start, (fractions, increments))[1]
+        # Written-out sums fuse across nodes. The others would outgrow the cache.
+        inputs = *so_far, fractions
+        values = (
+            jax.vmap(at)(inputs) if written_out(self.tables, derivatives) else lax.map(at, inputs)
+        )
 
         block = np.repeat(np.arange(basis.blocks), lengths)
         node = np.arange(len(block)) - firsts[block]

@@ -29,7 +29,7 @@ class Tier(NamedTuple):
     """One coefficient matrix. Its rows are (block, local polynomial), its columns prefixes."""
 
     locals: slice
-    mask: np.ndarray  # where the prefix ends before the block and the degree is within the order
+    degrees: np.ndarray  # of each entry; infinite unless the prefix ends before the block
 
 
 class Terms(NamedTuple):
@@ -52,7 +52,7 @@ class Indices(NamedTuple):
     locals: np.ndarray
     local_degrees: np.ndarray
     prefixes: np.ndarray  # without the constant
-    prefix_counts: np.ndarray  # [j]: how many have degree at most j
+    prefix_degrees: np.ndarray
     prefix_ends: np.ndarray  # the last block of each
     tiers: tuple[Tier, ...]
     terms: Terms
@@ -98,15 +98,15 @@ def indices(channels: int, blocks: int, order: int) -> Indices:
         while high < order and (starts[high + 1] - starts[low]) * blocks * columns < _SMALL_MATRIX:
             high += 1
         rows = slice(starts[low], starts[high])
-        within = degrees[rows, None] + prefix_degrees[:columns] <= order
+        total = degrees[rows, None] + prefix_degrees[:columns]
         before = ends[:columns] < np.arange(blocks)[:, None, None]
-        tiers.append(Tier(rows, (within & before).reshape(-1, columns)))
+        tiers.append(Tier(rows, np.where(before, total, np.inf).reshape(-1, columns)))
         low = high
     return Indices(
         _factors(local, channels),
         degrees,
         _factors(prefix, channels * (blocks - 1)),
-        counts,
+        prefix_degrees,
         ends,
         tuple(tiers),
         _terms(local),

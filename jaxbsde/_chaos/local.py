@@ -39,6 +39,11 @@ def local_polynomials(tables: Indices, polynomials: Polynomials) -> Array:
     return products(rows, tables.locals)
 
 
+def written_out(tables: Indices, derivatives: bool) -> bool:
+    """Whether `local_sums` has few enough terms to write each out."""
+    return (len(tables.terms.output) if derivatives else len(tables.locals)) <= _FEW_TERMS
+
+
 def local_sums(
     tables: Indices, polynomials: Polynomials, shared: Array, own: Array, derivatives: bool
 ) -> tuple[Array, Array, Array]:
@@ -57,8 +62,8 @@ def local_sums(
     hermite, charlier = polynomials[0]
     brownians = hermite.shape[1]
     outputs = 1 + (brownians + charlier.shape[1]) * derivatives
-    if len(terms.output) <= _FEW_TERMS:
-        sums = _written_out(tables, terms, outputs, polynomials, shared, own)
+    if written_out(tables, derivatives):
+        sums = _term_by_term(tables, terms, outputs, polynomials, shared, own)
         value = sums[0]
         z = jnp.stack(sums[1 : 1 + brownians], axis=1) if sums[1 : 1 + brownians] else hermite
         u = jnp.stack(sums[1 + brownians :], axis=1) if sums[1 + brownians :] else charlier
@@ -70,7 +75,7 @@ def local_sums(
     return value, z, u
 
 
-def _written_out(
+def _term_by_term(
     tables: Indices, terms: Terms, outputs: int, polynomials: Polynomials, shared: Array, own: Array
 ) -> list[Array]:
     rows = [part[:, c] for degree in polynomials for part in degree for c in range(part.shape[1])]

@@ -126,11 +126,11 @@ def estimate(
 
     def draw(stream: Array | int, index: Array, mask: Array) -> tuple[_Samples, Array]:
         increments = sampler.draw(stream, index)
-        paths, totals = simulate(equation, increments), increments.counts.sum(axis=0)
+        paths = simulate(equation, increments)
         states = jax.tree.map(lambda leaf: leaf[1:], paths.state)
-        weight = mask * sampler.likelihood(totals, equation.rates)
+        weight = mask * sampler.density(increments, equation.rates)
         samples = _Samples(*increments[:2], states, terminal_values(equation, paths), weight)
-        return samples, jnp.sum(mask * sampler.overflow(totals))
+        return samples, jnp.sum(mask * sampler.overflow(increments))
 
     def sums(features: Features, samples: _Samples, integral: Array, last: Array) -> tuple:
         value, weight = samples.terminal + integral[-1], samples.weight / method.samples
@@ -147,7 +147,7 @@ def estimate(
             function, method.samples, stored, stage=stage
         )
         return (
-            Expansion(expansion.mean, basis.masked(expansion.coefficients)),
+            Expansion(expansion.mean, basis.truncated(expansion.coefficients, method.order)),
             *moments,
             lost,
         ), kept

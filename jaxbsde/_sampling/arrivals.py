@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxbsde._arrays import real
 
 SLOTS = 64  # jumps that a path has room for, at the least
-FIRST_JUMPS = 8  # these are stratified, and are all that most problems ever use
+_USUAL_JUMPS = 12  # the sizes of later ones are computed only in tiles that have them
 
 
 def likely_most(mean: Array | float) -> Array | float:
@@ -37,23 +37,26 @@ class Arrivals(NamedTuple):
     times: Array  # (slots, samples), uniform
     marks: Array  # (slots, samples), uniform
 
-    def _in_step(self, slot: Array, steps: int) -> Array:
-        """Whether this jump falls in each step: (steps, samples)."""
-        step = jnp.where(real(slot) < self.total, jnp.floor(self.times[slot] * steps), -1.0)
-        return step[None] == real(jnp.arange(steps))[:, None]
+    def _add(self, sums: Array, row: Array, slot: Array, amount: Array | float) -> Array:
+        """Add to each sample's `row` of `sums`, where the sample has this jump."""
+        amount = jnp.where(real(slot) < self.total, amount, 0.0)
+        cells = row.astype(int) * len(amount) + jnp.arange(len(amount))
+        return sums.at[cells].add(amount, unique_indices=True, mode="promise_in_bounds")
+
+    def _step(self, slot: Array, steps: int) -> Array:
+        return jnp.minimum(jnp.floor(self.times[slot] * steps), steps - 1)
 
     def counts(self, steps: int, means: Array) -> Array:
         """(steps, channels, samples). A mark picks each channel in proportion to `means`."""
-        upper = jnp.cumsum(means)[:, None] / jnp.cumsum(means)[-1]
-        lower = jnp.pad(upper[:-1], ((1, 0), (0, 0)))
+        edges = jnp.cumsum(means)[:-1, None] / jnp.cumsum(means)[-1]
 
         def add(slot: Array, counts: Array) -> Array:
-            mark = self.marks[slot][None]
-            channel = (lower <= mark) & (mark < upper)
-            return counts + real(self._in_step(slot, steps)[:, None] & channel[None])
+            channel = real(self.marks[slot][None] >= edges).sum(axis=0)
+            return self._add(counts, self._step(slot, steps) * len(means) + channel, slot, 1.0)
 
         most = jnp.minimum(self.total.max(), len(self.times)).astype(int)
-        return lax.fori_loop(0, most, add, jnp.zeros((steps, len(means), len(self.total))))
+        shape = steps, len(means), len(self.total)
+        return lax.fori_loop(0, most, add, jnp.zeros(math.prod(shape))).reshape(shape)
 
     def sizes(self, steps: int, quantile: Callable[[Array], Array]) -> Array:
         """The sum of each step's jump sizes: (steps, samples). Differentiable in both modes."""
@@ -61,14 +64,14 @@ class Arrivals(NamedTuple):
         @jax.checkpoint
         def add(sums: Array, slot: Array) -> tuple[Array, None]:
             size = jax.vmap(quantile)(self.marks[slot])
-            return sums + jnp.where(self._in_step(slot, steps), size[None], 0.0), None
+            return self._add(sums, self._step(slot, steps), slot, size), None
 
         def add_range(sums: Array, start: int, stop: int) -> Array:
             return lax.scan(add, sums, jnp.arange(start, stop))[0]
 
-        sums = add_range(jnp.zeros((steps, len(self.total))), 0, FIRST_JUMPS)
+        sums = add_range(jnp.zeros(steps * len(self.total)), 0, _USUAL_JUMPS)
         return lax.cond(
-            self.total.max() > FIRST_JUMPS,
-            lambda: add_range(sums, FIRST_JUMPS, len(self.times)),
+            self.total.max() > _USUAL_JUMPS,
+            lambda: add_range(sums, _USUAL_JUMPS, len(self.times)),
             lambda: sums,
-        )
+        ).reshape(steps, -1)

@@ -25,15 +25,16 @@ class PoissonTable:
         # survival[j] = P(count > lowest + j), of shape (channels, 1); the last row ends the search.
         self.survival = jnp.pad(tails / (1 + tails[:, :1]), ((0, 0), (0, 1))).T[:, :, None]
 
-    def invert(self, words: Array) -> Array:
-        """Counts, as floats, from `words` of shape (draws, channels, samples)."""
-        # Small words give jumps: floats are densest at 0, so a mean of 1e-6 is resolved.
-        level = (real(words) + 0.5) * 2.0**-32
+    def invert(self, level: Array) -> Array:
+        """Counts, as floats, from uniform levels of shape (draws, channels, samples).
+
+        Low levels give jumps: floats are densest at 0, so a mean of 1e-6 is resolved.
+        """
         least = level.min(axis=(0, 2))[:, None]
 
         def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             atom, counts = carry
             return atom + 1, counts + real(level < self.survival[atom][None])
 
-        start = jnp.int32(0), jnp.broadcast_to(self.lowest[None], words.shape)
+        start = jnp.int32(0), jnp.broadcast_to(self.lowest[None], level.shape)
         return lax.while_loop(lambda c: jnp.any(least < self.survival[c[0]]), climb, start)[1]

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxbsde._arrays import nonzero
 from jaxbsde._equation import Equation
-from jaxbsde._methods.corrected.guard import Point
+from jaxbsde._methods.corrected.guard import Point, flat
 from jaxbsde._sampling.paths import Increments
 
 
@@ -25,10 +25,8 @@ def _power(base: Array, count: Array) -> Array:
     return jnp.where(count > 2, many, few)
 
 
-def tilts(
-    equation: Equation, frame: Point, slopes: Point, increments: Increments
-) -> tuple[Array, Array, Array]:
-    """Γ without its discount, and the same times the first step's weights for Z0 and for U0.
+def tilts(equation: Equation, frame: Point, slopes: Point, increments: Increments) -> Array:
+    """Γ without its discount, and the same times the first step's weights for Z0 and U0: flat.
 
     Those weights, `ΔB/h − f_z` and `ΔN/((κ + f_u)h) − 1`, are the derivatives of the first factor
     in its slopes, over h. Taken that way they need no division by `κ + f_u`, which can be 0.
@@ -49,4 +47,4 @@ def tilts(
         rest = tuple(part[1:] for part in steps)
         later = lax.scan(lambda product, step: (product * factor(*step), None), later, rest)[0]
     for_z, for_u = pullback(later / dt)
-    return first * later, for_z, jnp.where(rates == 0, 0.0, for_u)
+    return flat(Point(first * later, for_z, jnp.where(rates == 0, 0.0, for_u)))

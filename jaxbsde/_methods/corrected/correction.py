@@ -18,7 +18,7 @@ from jaxbsde._batching import Batching
 from jaxbsde._chaos.basis import Basis, Features
 from jaxbsde._equation import Equation
 from jaxbsde._methods.corrected.adjoint import tilts
-from jaxbsde._methods.corrected.guard import Point
+from jaxbsde._methods.corrected.guard import Point, flat, unflat
 from jaxbsde._methods.corrected.march import Fit, Run, frame_density, growth, march
 from jaxbsde._sampling.paths import simulate, terminal_values
 from jaxbsde._sampling.sampler import Sampler
@@ -27,7 +27,7 @@ _PROBED_SAMPLES = 16_384  # enough for the order of magnitude of the second-orde
 
 
 class Evidence(NamedTuple):
-    """What the fresh samples say about the correction. Means, but for the last two."""
+    """What the fresh samples say about the correction. Means, but for `overflow` and the last."""
 
     tilt: Array  # Γ without its discount; the true mean is 1
     tilt_square: Array
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
     spread: Array  # the typical deviation of ξ and of the martingale from their means
     overflow: Array
     nonlinear_error: Array
-    largest_correction: Array
+    largest_correction: Any = None
 
 
 def _second_order(equation: Equation, fit: Fit, run: Run, states: Any, residual: Array) -> Array:
@@ -78,66 +78,60 @@ def correct(
 ) -> tuple[Point, Point, Evidence]:
     """The corrected values at time 0, their standard errors, and the evidence on them."""
     equation, dt = sampler.equation, sampler.dt
-    scale, rates = growth(fit.frame.y, equation.horizon), equation.rates + fit.frame.u
+    scale, rates = growth(fit.frame.y, equation.horizon)[0], equation.rates + fit.frame.u
     probed = min(samples, _PROBED_SAMPLES)
 
     def tile(index: Array, mask: Array, _: None) -> tuple:
         increments = sampler.draw(0, index)
-        paths, totals = simulate(equation, increments), increments.counts.sum(axis=0)
+        paths = simulate(equation, increments)
         terminal = terminal_values(equation, paths)
         features = Features(basis, increments.brownian, increments.counts)
         martingale = features.martingale(fit.coefficients, equation.reads_integrands)
         run = march(equation, fit, martingale, paths.state)
         residual = terminal - run.y[-1]
 
-        weight = mask * frame_density(sampler, fit.frame, increments)
+        weight = frame_density(sampler, fit.frame, increments)
         discount = jnp.exp(dt * run.slopes.y.sum(axis=0))
-        tilt, for_z, for_u = tilts(equation, fit.frame, run.slopes, increments)
-        carried = weight * discount * residual
+        gamma = weight[None] * tilts(equation, fit.frame, run.slopes, increments)
         # Z0 and U0 also see how the rest of the driver responds to the first step's noise.
-        response = weight * run.rest_change[0] / 2
         brownian = increments.brownian[0] - fit.frame.z[:, None] * dt
         counts = (increments.counts[0] - rates[:, None] * dt) / nonzero(rates)[:, None]
-        corrections = Point(
-            jnp.sum(tilt * carried),
-            matmul(for_z, carried) + matmul(brownian, response),
-            matmul(for_u, carried) + matmul(counts, response),
+        noise = flat(Point(jnp.zeros_like(weight), brownian, counts))
+        corrections = (
+            gamma * (discount * residual)[None] + noise * (weight * run.rest_change / 2)[None]
         )
 
-        def evidence() -> tuple[Evidence, Array]:
-            real_world = mask * sampler.likelihood(totals, equation.rates)
-            centre = jnp.sum(real_world * terminal) / real_world.sum()
-            spread = jnp.abs(terminal - centre) + jnp.abs(martingale.increments.sum(axis=0))
-            spread = scale[0] * jnp.sum(real_world * spread) / 2
-            missed = lax.cond(
-                index * batching.tile < probed,
-                lambda: discount * _second_order(equation, fit, run, paths.state, residual),
-                lambda: jnp.zeros_like(residual),
-            )
-            # A wild path, whose driver may even be NaN, counts as no more than wholly wrong.
-            missed = jnp.fmin(missed, jnp.abs(fit.y0) + spread / mask.sum())
-            missed = jnp.sum(jnp.abs(weight * tilt) * missed) * (samples / probed)
-            parts = weight * tilt, (weight * tilt) ** 2, (tilt * carried) ** 2
-            sums = [part.sum() for part in (*parts, real_world * residual**2)]
-            overflow = jnp.sum(mask * sampler.overflow(totals)) * samples
-            return Evidence(*sums, spread, overflow, missed, real(0)), jnp.abs(tilt * carried).max()
-
-        sums, largest = evidence()
-        return sums, (corrections, largest)
+        real_world = sampler.density(increments, equation.rates)
+        centre = matmul(real_world, terminal) / real_world.sum()
+        spread = (
+            scale * (jnp.abs(terminal - centre) + jnp.abs(martingale.increments.sum(axis=0))) / 2
+        )
+        missed = lax.cond(
+            index * batching.tile < probed,
+            lambda: discount * _second_order(equation, fit, run, paths.state, residual),
+            lambda: jnp.zeros_like(residual),
+        )
+        # A wild path, whose driver may even be NaN, counts as no more than wholly wrong.
+        missed = jnp.fmin(missed, jnp.abs(fit.y0) + spread)
+        evidence = Evidence(
+            tilt=gamma[0],
+            tilt_square=gamma[0] ** 2,
+            correction_square=corrections[0] ** 2,
+            residual_square=real_world * residual**2,
+            spread=real_world * spread,
+            overflow=sampler.overflow(increments) * samples,
+            nonlinear_error=jnp.abs(gamma[0]) * missed * (samples / probed),
+        )
+        largest = jnp.max(mask * jnp.abs(corrections[0]))
+        return matmul(jnp.stack(evidence[:-1]), mask), (matmul(corrections, mask), largest)
 
     sums, outputs = batching.sum(tile, samples, stage=(passes - 1, passes))
     corrections, largest = batching.collect(outputs, samples)
-    evidence = jax.tree.map(lambda part: part / samples, sums)
+    evidence = Evidence(*(sums / samples), largest_correction=largest.max())
 
     # Samples within a tile are stratified, so the error comes from the spread between tiles.
-    sizes = batching.sizes(samples)
-    means = jax.tree.map(lambda rows: rows.sum(axis=0) / samples, corrections)
-
-    def stderr(rows: Array, mean: Array) -> Array:
-        deviations = (rows - jnp.outer(real(sizes), mean).reshape(rows.shape)) / samples
-        return safe_sqrt(jnp.sum(deviations**2, axis=0) * len(sizes) / max(len(sizes) - 1, 1))
-
-    start = Point(fit.y0, *(scale[0] * part for part in basis.initial(fit.coefficients)))
-    values = jax.tree.map(jnp.add, start, means)
-    evidence = evidence._replace(largest_correction=largest.max())
-    return values, jax.tree.map(stderr, corrections, means), evidence
+    tiles, means = len(corrections), corrections.sum(axis=0) / samples
+    deviations = (corrections - real(batching.sizes(samples))[:, None] * means[None]) / samples
+    stderrs = safe_sqrt(jnp.sum(deviations**2, axis=0) * tiles / max(tiles - 1, 1))
+    start = flat(Point(fit.y0, *(scale * part for part in basis.initial(fit.coefficients))))
+    return unflat(equation, start + means), unflat(equation, stderrs), evidence

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._batching import Batching
-from jaxbsde._chaos.basis import Features
-from jaxbsde._methods.corrected.guard import Point, enclose, extremes, unbounded
+from jaxbsde._chaos.basis import Basis, Coefficients, Features
+from jaxbsde._methods.corrected.guard import Point, empty, enclose, extremes
 from jaxbsde._methods.corrected.march import (
     Fit,
     centred_basis,
@@ -29,6 +29,10 @@ WARM_UP = 2
 
 _MOST_LEVERAGE = 0.25  # a sample's weight is capped here; without it, high orders diverge
 
+# The order rises over this many passes. A high degree lives in tails that few samples reach, so it
+# would never shed the noise of a large early residual.
+_RAMP = 4
+
 
 class Progress(NamedTuple):
     """A row for each iteration."""
@@ -38,65 +42,88 @@ class Progress(NamedTuple):
     overflow: Array
 
 
+class _Sums(NamedTuple):
+    """Weighted sums over the samples of one pass."""
+
+    moments: Array  # of the residual, of orders 0, 1 and 2
+    slopes: Point
+    projection: Coefficients
+    overflow: Array
+
+
+def _observe(
+    sampler: Sampler,
+    basis: Basis,
+    fit: Fit,
+    number: Array,
+    order: Array,
+    samples: int,
+    index: Array,
+    mask: Array,
+) -> tuple[_Sums, tuple[Array, Array]]:
+    """One tile of pass `number`, which fits up to `order`: its sums, and what it reaches."""
+    equation, driven = sampler.equation, number >= WARM_UP
+    increments = sampler.draw(1 + number, index)
+    paths = simulate(equation, increments)
+    terminal = terminal_values(equation, paths)
+    features = Features(basis, increments.brownian, increments.counts)
+    density = frame_density(sampler, fit.frame, increments)
+    leverage = density * features.squared_norms(order) / samples
+    weight = mask * density / jnp.maximum(leverage / _MOST_LEVERAGE, 1.0)
+
+    def follow() -> tuple[Array, Point, Array]:
+        martingale = features.martingale(fit.coefficients, equation.reads_integrands)
+        run = march(equation, fit, martingale, paths.state, driven)
+        # Where f_y is below the frame's, the march has magnified the errors. Undo that.
+        excess = sampler.dt * (run.slopes.y.sum(axis=0) - fit.frame.y.sum())
+        residual = (terminal - run.y[-1]) * jnp.exp(jnp.where(driven & (excess < 0), excess, 0.0))
+        y, z, u = (matmul(slope, weight) for slope in run.slopes)
+        return (
+            residual,
+            Point(y, z.mean(axis=0), u.mean(axis=0)),
+            extremes(Point(run.y, *run.end), density),
+        )
+
+    residual, slopes, reach = lax.cond(
+        number > 0, follow, lambda: (terminal, jax.tree.map(jnp.zeros_like, fit.frame), fit.box)
+    )
+    moments = matmul(jnp.stack([jnp.ones_like(residual), residual, residual**2]), weight)
+    # Uncentred, a constant in the residual would become noise in every coefficient.
+    projection = features.project(weight * (residual - moments[1] / nonzero(moments[0])))
+    overflow = jnp.sum(mask * sampler.overflow(increments))
+    sums = _Sums(moments, slopes, projection, overflow)
+    return sums, (reach, jnp.stack([terminal, -terminal]).max(axis=1))
+
+
 def iterate(
     sampler: Sampler, batching: Batching, order: int, blocks: int, samples: int, iterations: int
 ) -> tuple[Fit, Progress]:
     """Fit a solution, on new samples for each pass. Stream 0 of the sampler is left unused."""
-    equation, steps = sampler.equation, sampler.steps
-    frame = Point(*map(jnp.zeros, (steps, equation.brownians, equation.poissons)))
+    equation, passes = sampler.equation, WARM_UP + iterations
 
     def one_pass(fit: Fit, number: Array) -> tuple[Fit, Progress]:
         basis = centred_basis(equation, fit.frame, order, blocks)
-
-        def tile(index: Array, mask: Array, _: None) -> tuple:
-            increments = sampler.draw(1 + number, index)
-            paths = simulate(equation, increments)
-            terminal = terminal_values(equation, paths)
-            features = Features(basis, increments.brownian, increments.counts)
-            weight = frame_density(sampler, fit.frame, increments)
-            leverage = weight * features.squared_norms() / samples
-            weight *= mask / jnp.maximum(leverage / _MOST_LEVERAGE, 1.0)
-
-            def follow() -> tuple:
-                martingale = features.martingale(fit.coefficients, equation.reads_integrands)
-                run = march(equation, fit, martingale, paths.state, number >= WARM_UP)
-                y, z, u = (matmul(slope, weight) for slope in run.slopes)
-                reach = extremes(Point(run.y, *run.end))
-                return run.y[-1], Point(y, z.mean(axis=0), u.mean(axis=0)), reach
-
-            def blank() -> tuple:
-                return jax.tree.map(jnp.zeros_like, (terminal, fit.frame, fit.box))
-
-            last, slopes, reach = lax.cond(number > 0, follow, blank)
-            residual, total = terminal - last, weight.sum()
-            mean = jnp.sum(weight * residual) / nonzero(total)
-            # Uncentred, a constant in the residual would become noise in every coefficient.
-            projection = features.project(weight * (residual - mean))
-            overflow = jnp.sum(mask * sampler.overflow(increments.counts.sum(axis=0)))
-            sums = total, total * mean, jnp.sum(weight * residual**2), slopes
-            return (sums, projection, overflow), (reach, terminal.min(), terminal.max())
-
-        stage = number, WARM_UP + iterations + 1
-        ((total, *sums), projection, overflow), ranges = batching.sum(tile, samples, stage=stage)
-        mean, square, slopes = jax.tree.map(lambda part: part / total, sums)
-        reach, lowest, highest = batching.collect(ranges, samples)
-
-        box = enclose(reach, lowest.min(), highest.max())
-        terminal_range = fit.box._make(
-            side._replace(y=edge)
-            for side, edge in zip(fit.box, (lowest.min(), highest.max()), strict=True)
+        active = jnp.minimum(order, -(-order * (number + 1) // min(_RAMP, passes)))
+        sums, ranges = batching.sum(
+            lambda index, mask, _: _observe(
+                sampler, basis, fit, number, active, samples, index, mask
+            ),
+            samples,
+            stage=(number, passes + 1),
         )
-        box = jax.tree.map(lambda a, b: jnp.where(number > 0, a, b), box, terminal_range)
-        frame = frame_from(slopes, sampler)
+        update = basis.truncated(sums.projection, active)
+        coefficients = jax.tree.map(lambda old, new: old + new / samples, fit.coefficients, update)
+        total, first, second = sums.moments
+        frame = frame_from(jax.tree.map(lambda part: part / total, sums.slopes), sampler)
         # Newton's step for Y0. An undriven Y0 is itself a value at the horizon, to be discounted.
         scale = growth(frame.y, equation.horizon)[0]
-        y0 = scale * mean + fit.y0 * jnp.where(number >= WARM_UP, 1.0, scale)
-        coefficients = jax.tree.map(
-            lambda old, sum_: old + sum_ / samples, fit.coefficients, basis.masked(projection)
-        )
-        return Fit(y0, coefficients, frame, box), Progress(y0, safe_sqrt(square), overflow)
+        y0 = scale * first / total + fit.y0 * jnp.where(number >= WARM_UP, 1.0, scale)
+        box = enclose(*batching.collect(ranges, samples))
+        progress = Progress(y0, safe_sqrt(second / total), sums.overflow)
+        return Fit(y0, coefficients, frame, box), progress
 
+    frame = Point(*map(jnp.zeros, (sampler.steps, equation.brownians, equation.poissons)))
     zero = centred_basis(equation, frame, order, blocks).zeros()
-    start = Fit(real(0), zero, frame, unbounded(equation))
-    fit, progress = lax.scan(one_pass, start, jnp.arange(WARM_UP + iterations))
+    start = Fit(real(0), zero, frame, empty(equation))
+    fit, progress = lax.scan(one_pass, start, jnp.arange(passes))
     return fit, jax.tree.map(lambda rows: rows[WARM_UP:], progress)

@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxbsde._arrays import real
 from jaxbsde._equation import Equation
 
 _MARGIN = 0.25  # of the range of z or u, added on each side
+_TYPICAL = 0.1  # of the mean weight
+_FAR = 1e30
 
 
 class Point(NamedTuple):
@@ -25,40 +29,48 @@ class Point(NamedTuple):
     u: Array
 
 
-class Box(NamedTuple):
-    low: Point
-    high: Point
+def flat(point: Point) -> Array:
+    """y, z and u as the rows of one array. Small arrays compile faster together."""
+    return jnp.concatenate([point.y[None], point.z, point.u])
 
 
-def unbounded(equation: Equation) -> Box:
-    """The box that guards nothing."""
-    high = Point(*(jnp.full(s, jnp.inf) for s in ((), equation.brownians, equation.poissons)))
-    return Box(jax.tree.map(jnp.negative, high), high)
+def unflat(equation: Equation, rows: Array) -> Point:
+    """The inverse of `flat`."""
+    return Point(rows[0], rows[1 : 1 + equation.brownians], rows[1 + equation.brownians :])
 
 
-def extremes(values: Point) -> Box:
-    """The range of a tile over all times. The axes are (time, [channel,] sample)."""
-    return Box(
-        Point(*(part.min(axis=(0, -1)) for part in values)),
-        Point(*(part.max(axis=(0, -1)) for part in values)),
-    )
+def empty(equation: Equation) -> Array:
+    """A *box* holds the flat upper edges, and the lower ones negated: shape (2, 1 + channels).
+
+    This is the box before anything is known. It holds no y, and every z and u.
+    """
+    return real(np.tile([-_FAR] + [_FAR] * equation.channels, (2, 1)))
 
 
-def enclose(tiles: Box, lowest: Array, highest: Array) -> Box:
-    """A box from each tile's `extremes`, and the range of ξ.
+def extremes(values: Point, weight: Array) -> Array:
+    """The box of a tile over all times. The axes are (time, [channel,] sample).
+
+    Paths of little `weight` are left out: they were drawn from the far tails on purpose.
+    """
+    high = flat(Point(*(part.max(axis=0) for part in values)))
+    low = flat(Point(*(part.min(axis=0) for part in values)))
+    typical = (weight >= _TYPICAL * weight.mean())[None, None]
+    return jnp.where(typical, jnp.stack([high, -low]), -jnp.inf).max(axis=-1)
+
+
+def enclose(boxes: Array, terminal: Array) -> Array:
+    """One box from each tile's `extremes`, and each tile's largest ξ and −ξ.
 
     The median over tiles ignores the wild paths. Every value of ξ is a true value of Y, so those
     are all kept. y gets no margin, which might cross the edge of the driver's domain.
     """
-    low, high = jax.tree.map(lambda part: jnp.median(part, axis=0), tiles)
-    z, u = _MARGIN * (high.z - low.z), _MARGIN * (high.u - low.u)
-    return Box(
-        Point(jnp.minimum(low.y, lowest), low.z - z, low.u - u),
-        Point(jnp.maximum(high.y, highest), high.z + z, high.u + u),
-    )
+    box = jnp.sort(boxes, axis=0)[(len(boxes) - 1) // 2]
+    is_y = np.arange(box.shape[1])[None] == 0
+    widened = box + _MARGIN * (box[:1] + box[1:])
+    return jnp.where(is_y, jnp.maximum(box, terminal.max(axis=0)[:, None]), widened)
 
 
-def guarded(equation: Equation, box: Box, t: Array, x: Any, point: Point) -> tuple[Array, Point]:
+def guarded(equation: Equation, box: Array, t: Array, x: Any, point: Point) -> tuple[Array, Point]:
     """f and its slopes for each sample."""
 
     def clip(value: Array, low: Array, high: Array) -> Array:
@@ -66,7 +78,7 @@ def guarded(equation: Equation, box: Box, t: Array, x: Any, point: Point) -> tup
         return jnp.where(value < low, low, jnp.where(value > high, high, value))
 
     def one(x: Any, point: Point) -> tuple[Array, Point]:
-        edge = jax.tree.map(clip, point, *box)
+        edge = jax.tree.map(clip, point, unflat(equation, -box[1]), unflat(equation, box[0]))
         value, slopes = jax.value_and_grad(lambda at: equation.driver(t, x, *at))(edge)
         # A norm's slope at 0 is NaN to autodiff, and 0 is a valid one.
         slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0.0), slopes)

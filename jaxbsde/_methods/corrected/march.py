@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._arrays import nonzero, prepend, real
+from jaxbsde._arrays import matmul, nonzero, prepend, real
 from jaxbsde._chaos.basis import Basis, Coefficients, Integrands, Martingale, block_lengths
 from jaxbsde._equation import Equation
-from jaxbsde._methods.corrected.guard import Box, Point, guarded
+from jaxbsde._methods.corrected.guard import Point, guarded
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
 
@@ -32,7 +32,7 @@ class Fit(NamedTuple):
     y0: Array
     coefficients: Coefficients  # of the martingale, in money at the horizon
     frame: Point  # `a` for each step, `b` and `c`
-    box: Box
+    box: Array  # see `guard`
 
 
 class Run(NamedTuple):
@@ -43,7 +43,7 @@ class Run(NamedTuple):
     end: Integrands
     driver: Array  # at the start of each step
     slopes: Point  # there too, but in y the mean of both ends
-    rest_change: Array  # of `g` over each step
+    rest_change: Array  # of `g` over the first step
 
 
 def centred_basis(equation: Equation, frame: Point, order: int, blocks: int) -> Basis:
@@ -56,9 +56,9 @@ def centred_basis(equation: Equation, frame: Point, order: int, blocks: int) -> 
 def frame_density(sampler: Sampler, frame: Point, increments: Increments) -> Array:
     """For each sample, the density of the frame's law against the sampler's."""
     equation = sampler.equation
-    drift = jnp.sum(frame.z[:, None] * increments.brownian.sum(axis=0), axis=0)
+    drift = _dot(frame.z, increments.brownian.sum(axis=0))
     girsanov = jnp.exp(drift - jnp.sum(frame.z**2) * equation.horizon / 2)
-    return girsanov * sampler.likelihood(increments.counts.sum(axis=0), equation.rates + frame.u)
+    return girsanov * sampler.density(increments, equation.rates + frame.u)
 
 
 def frame_from(slopes: Point, sampler: Sampler) -> Point:
@@ -84,6 +84,13 @@ def _end_weight(x: Array) -> Array:
     return jnp.where(small, series, (jnp.expm1(x) - x) / x**2)
 
 
+def _dot(vector: Array, rows: Array) -> Array:
+    """`vector @ rows`, in a form that fuses with its neighbours where the vector is short."""
+    if len(vector) > 2:
+        return matmul(vector, rows)
+    return sum((a * row for a, row in zip(vector, rows, strict=True)), real(0))
+
+
 def march(
     equation: Equation, fit: Fit, martingale: Martingale, states: Any, driven: Array | bool = True
 ) -> Run:
@@ -100,29 +107,29 @@ def march(
     late = _end_weight(-rates * dt)
     weights = real(driven) * dt * jnp.stack([1 - rates * dt * late, late], axis=1)
 
-    def rest(t: Array, x: Any, rate: Array, y: Array, zu: Integrands) -> tuple[Array, Array, Point]:
+    def rest(rate: Array, t: Array, x: Any, zu: Integrands, y: Array) -> tuple[Array, Array, Point]:
         value, slopes = guarded(equation, fit.box, t, x, Point(y, *zu))
         linear = rate * y
         if equation.reads_integrands:
-            for slope, part in zip(fit.frame[1:], zu, strict=True):
-                linear += jnp.sum(slope[:, None] * part, axis=0)
+            linear += _dot(fit.frame.z, zu.z) + _dot(fit.frame.u, zu.u)
         return value - linear, value, slopes
 
-    def step(y: Array, inputs: tuple) -> tuple[Array, tuple]:
-        rate, decay, (whole, late), change, (t0, x0, zu0), (t1, x1, zu1) = inputs
-        g0, value, slopes = rest(t0, x0, rate, y, zu0)
-        predicted = decay * y + change - whole * g0
-        g1, _, end_slopes = rest(t1, x1, rate, predicted, zu1)
-        y = predicted - late * (g1 - g0)
-        return y, (y, value, slopes._replace(y=(slopes.y + end_slopes.y) / 2), g1 - g0)
+    def step(y: Array, inputs: tuple) -> tuple[Array, Array]:
+        decay, (whole, late), change, at_start, at_end = inputs
+        early = rest(*at_start, y)[0]
+        predicted = decay * y + change - whole * early
+        return (predicted - late * (rest(*at_end, predicted)[0] - early),) * 2
 
-    inputs = (
-        rates,
-        jnp.exp(-rates * dt),
-        weights,
-        scale[1:, None] * martingale.increments,
-        (times[:-1], jax.tree.map(lambda leaf: leaf[:-1], states), start),
-        (times[1:], jax.tree.map(lambda leaf: leaf[1:], states), end),
+    starts = rates, times[:-1], jax.tree.map(lambda leaf: leaf[:-1], states), start
+    ends = rates, times[1:], jax.tree.map(lambda leaf: leaf[1:], states), end
+    inputs = jnp.exp(-rates * dt), weights, scale[1:, None] * martingale.increments, starts, ends
+    y = prepend(fit.y0, lax.scan(step, jnp.full(samples, fit.y0), inputs)[1])
+
+    # The scan keeps Y alone, which is faster. What a caller does not read here is never computed.
+    _, value, slopes = jax.vmap(rest)(*starts, y[:-1])
+    slopes = slopes._replace(y=(slopes.y + jax.vmap(rest)(*ends, y[1:])[2].y) / 2)
+    before, after = (
+        rest(*jax.tree.map(lambda part: part[0], side), y[date])[0]
+        for date, side in enumerate((starts, ends))
     )
-    y, value, slopes, change = lax.scan(step, jnp.full(samples, fit.y0), inputs)[1]
-    return Run(prepend(fit.y0, y), start, end, value, slopes, change)
+    return Run(y, start, end, value, slopes, after - before)
