@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,6 +27,20 @@ def row_sum(rows: Array) -> Array:
 def running_sum(terms: Array) -> Array:
     """The cumulative sum along axis 0. On a CPU a scan is many times faster than `cumsum`."""
     return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(terms[0]), terms)[1]
+
+
+def interleave(parts: Sequence[Array]) -> Array:
+    """`jnp.stack(parts, axis=1)`. A few are chosen by `where`, which XLA's CPU code vectorises."""
+    if len(parts) > 4:
+        return jnp.stack(parts, axis=1)
+    shape = (len(parts[0]), len(parts), *parts[0].shape[1:])
+    position, result = (
+        lax.broadcasted_iota(int, shape, 1),
+        jnp.broadcast_to(parts[0][:, None], shape),
+    )
+    for index, part in enumerate(parts[1:], 1):
+        result = jnp.where(position == index, part[:, None], result)
+    return result
 
 
 def prepend(first: Array, rest: Array) -> Array:

@@ -122,6 +122,14 @@ def numbers_per_sample(method: Any, steps: int, channels: int, state_size: int) 
     return 4 * steps * (1 + channels + state_size) + 2 * local + prefixes
 
 
+def relative_cost(method: Any, steps: int, channels: int) -> float:
+    """A rough model of the running time of `CorrectedPicard`, good for ratios alone."""
+    local = basis_size(channels, 1, method.order)
+    functions = basis_size(channels, method.blocks, method.order)
+    per_sample = steps * (20 + 10 * channels + local * min(channels, 3) / 2) + functions / 3
+    return per_sample * (method.test_samples + 1.5 * method.samples * (WARM_UP + method.iterations))
+
+
 def scheme_of(method: Method) -> ModuleType:
     """The module whose `tile_size`, `estimate` and `trajectories` implement `method`."""
     return picard if isinstance(method, Picard) else corrected

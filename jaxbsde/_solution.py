@@ -12,7 +12,7 @@ from jax import Array
 from jaxbsde import _trajectories
 from jaxbsde._problem import BSDE, Path, Trajectories
 from jaxbsde._settings import Method
-from jaxbsde._status import SolveError, Status
+from jaxbsde._status import SolveError, Status, describe
 from jaxbsde._values import is_traced
 
 
@@ -29,9 +29,12 @@ class Solution:
             nonlinear driver. It tends to overstate. `None` for `Picard`.
         history: The estimate of Y0 after each iteration, before any correction.
         residual: The root mean square of `ξ − Y_T`: the hedging error.
+        residual_history: The fit's own weighted residual at the start of each iteration; for
+            `Picard`, `residual` after each.
         status: A `Status` code, as an array.
         steps: The number of time steps.
         method: The method, with every default filled in.
+        problem: The problem that was solved.
     """
 
     y0: Array
@@ -43,10 +46,11 @@ class Solution:
     nonlinear_error: Any
     history: Array
     residual: Array
+    residual_history: Any
     status: Array
     steps: int = field(metadata={"static": True})
     method: Method = field(metadata={"static": True})
-    _problem: BSDE
+    problem: BSDE
     _fit: Any
 
     @property
@@ -58,7 +62,7 @@ class Solution:
         """Return this solution if it is `ok`, or raise `SolveError`. Not for use under `jit`."""
         if is_traced(self.status):
             raise TypeError("`check` needs a known status. Under `jit` or `vmap`, return `ok`.")
-        if fault := self._fault():
+        if fault := describe(self.status):
             raise SolveError(fault)
         return self
 
@@ -76,12 +80,7 @@ class Solution:
     def _fitted(self) -> _trajectories.Fitted:
         if np.ndim(self.y0):
             raise ValueError("This is a batch of solutions. Use `jax.vmap` over it, or pick one.")
-        return _trajectories.Fitted(self._problem, self._fit, self.y0, self.steps, self.method)
-
-    def _fault(self) -> str:
-        """The cause and the remedy of each status that is not `OK`."""
-        faults = [Status(code) for code in np.unique(self.status).tolist() if code]
-        return "\n".join(f"{fault.name}: {fault.message}" for fault in faults)
+        return _trajectories.Fitted(self.problem, self._fit, self.y0, self.steps, self.method)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
@@ -93,13 +92,13 @@ class Solution:
 
         lines = [f"Solution by {self.method} in {self.steps} steps"]
         rows = [("Y0", self.y0, self.y0_stderr), ("Z0", self.z0, self.z0_stderr)]
-        if self._problem.intensity is not None:
+        if self.problem.intensity is not None:
             rows.append(("U0", self.u0, self.u0_stderr))
         for name, value, error in rows:
             if value.size:
                 margin = "" if error is None else f" ± {text(error, 2)}"
                 lines.append(f"  {name} = {text(value, 7)}{margin}")
-        lines.append(f"  residual {text(self.residual, 2)}, status {self._fault() or 'OK'}")
+        lines.append(f"  residual {text(self.residual, 2)}, status {describe(self.status) or 'OK'}")
         if self.y0_stderr is None:
             lines.append("  Picard gives no sampling error: compare several keys.")
         else:

@@ -17,7 +17,7 @@ from jaxbsde._problem import BSDE
 from jaxbsde._problem_checks import in_range, prepare
 from jaxbsde._settings import Method, complete, numbers_per_sample, scheme_of
 from jaxbsde._solution import Solution
-from jaxbsde._status import SolveWarning, Status, first_fault
+from jaxbsde._status import SolveWarning, Status, describe, first_fault
 from jaxbsde._values import count, flag, instance, is_traced, random_key
 
 
@@ -59,7 +59,7 @@ def solve(
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     chunk = tiles_per_chunk(platform, tile * numbers_per_sample(method, steps, *sizes))
     solution = _solve(problem, key, steps, method, Batching(tile, chunk, mesh, bool(progress)))
-    if not is_traced(solution.status) and (fault := solution._fault()):
+    if not is_traced(solution.status) and (fault := describe(solution.status)):
         warnings.warn(fault, SolveWarning, stacklevel=2)
     return solution
 
@@ -79,7 +79,7 @@ def _solve(problem: BSDE, key: Array, steps: int, method: Method, batching: Batc
         # multiplication, so that its derivatives are too.
         void = (status != Status.OK.value) & (status <= Status.NOT_FINITE.value)
         factor = jnp.where(void, jnp.nan, 1.0)
-        values, stderrs, *others = jax.tree.map(lambda leaf: leaf * factor, estimate[:5])
+        values, stderrs, *others = jax.tree.map(lambda leaf: leaf * factor, estimate[:-2])
 
         def shaped(y: Array, z: Array, u: Array) -> tuple[Array, Array, Array]:
             return y, equation.as_z(z), equation.as_u(u)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -61,6 +62,12 @@ class SolveError(RuntimeError):
 
 class SolveWarning(RuntimeWarning):
     """Issued when a result is returned that should not be trusted."""
+
+
+def describe(codes: Array | np.ndarray) -> str:
+    """The cause and the remedy of each fault among `codes`; empty if there is none."""
+    faults = [Status(code) for code in np.unique(codes).tolist() if code]
+    return "\n".join(f"{fault.name}: {fault.message}" for fault in faults)
 
 
 def first_fault(faults: dict[Status, Array]) -> Array:

@@ -16,6 +16,12 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def outside_jit(name: str, arguments: Any, remedy: str) -> None:
+    """Require that no argument of the function `name` is traced."""
+    if is_traced(arguments):
+        raise TypeError(f"`{name}` cannot run under `jit`, `vmap` or `grad`. {remedy}")
+
+
 def number(name: str, value: Any) -> float:
     """A known real scalar."""
     if is_traced(value):

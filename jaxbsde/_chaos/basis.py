@@ -13,10 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import matmul, nonzero, prepend, real, row_sum, running_sum
+from jaxbsde._arrays import interleave, matmul, nonzero, prepend, real, row_sum, running_sum
 from jaxbsde._chaos.indices import indices
-from jaxbsde._chaos.local import Polynomials, local_polynomials, local_sums, products, written_out
+from jaxbsde._chaos.local import (
+    Polynomials,
+    local_list,
+    local_polynomials,
+    local_sums,
+    products,
+    written_out,
+)
 from jaxbsde._chaos.polynomials import charlier, hermite
+
+# Up to this many local polynomials are faster one by one than gathered into an array.
+_FEW_LOCALS = 6
 
 
 class Coefficients(NamedTuple):
@@ -121,9 +131,9 @@ class Features:
         samples = self._increments[0].shape[-1]
         if not self.tables.tiers:
             return jnp.zeros((0, samples))
+        if self.basis.order == 2:
+            return self._some_locals(self.tables.tiers[0].locals)[:-1].reshape(-1, samples)
         degrees = [jnp.concatenate(parts, axis=1)[:-1] for parts in self._at_ends[:-1]]
-        if len(degrees) == 1:
-            return degrees[0].reshape(-1, samples)
         rows = jnp.stack([jnp.ones_like(degrees[0]), *degrees]).reshape(-1, samples)
         return products(rows, self.tables.prefixes)
 
@@ -131,14 +141,22 @@ class Features:
     def _locals(self) -> Array:
         return local_polynomials(self.tables, self._at_ends)
 
+    def _some_locals(self, rows: slice) -> Array:
+        if len(self.tables.locals) > _FEW_LOCALS:
+            return self._locals[:, rows]
+        return interleave(local_list(self.tables, self._at_ends)[rows])
+
     def project(self, values: Array) -> Coefficients:
         """The sum over samples of `values` times each basis function; see `Basis.truncated`."""
         tiers = []
         for tier in self.tables.tiers:
             rows, columns = tier.degrees.shape
-            weighted = (self._locals[:, tier.locals] * values[None, None]).reshape(rows, -1)
+            weighted = (self._some_locals(tier.locals) * values[None, None]).reshape(rows, -1)
             tiers.append(matmul(weighted, self._prefixes[:columns].T))
-        return Coefficients(matmul(self._locals, values), tuple(tiers))
+        if len(self.tables.locals) > _FEW_LOCALS:
+            return Coefficients(matmul(self._locals, values), tuple(tiers))
+        shared = [matmul(local, values) for local in local_list(self.tables, self._at_ends)]
+        return Coefficients(jnp.stack(shared, axis=1), tuple(tiers))
 
     def squared_norms(self, order: Array | int) -> Array:
         """Each sample's sum of squares of the basis up to `order`: its leverage × the samples."""

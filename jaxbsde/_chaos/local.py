@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde._arrays import matmul, real
+from jaxbsde._arrays import interleave, matmul, real
 from jaxbsde._chaos.indices import Indices, Terms
 
 # Up to this many terms are written out, and fuse into one loop. More compile too slowly that way.
@@ -39,6 +39,14 @@ def local_polynomials(tables: Indices, polynomials: Polynomials) -> Array:
     return products(rows, tables.locals)
 
 
+def local_list(tables: Indices, polynomials: Polynomials) -> list[Array]:
+    """The same one by one, each (blocks, samples), which suits a few."""
+    rows = [part[:, c] for degree in polynomials for part in degree for c in range(part.shape[1])]
+    channels, ones = len(rows) // len(polynomials), jnp.ones(polynomials[0][0].shape[::2])
+    factors = ([rows[row - channels] for row in line if row] for line in tables.locals)
+    return [_product(line or [ones]) for line in factors]
+
+
 def written_out(tables: Indices, derivatives: bool) -> bool:
     """Whether `local_sums` has few enough terms to write each out."""
     return (len(tables.terms.output) if derivatives else len(tables.locals)) <= _FEW_TERMS
@@ -65,8 +73,8 @@ def local_sums(
     if written_out(tables, derivatives):
         sums = _term_by_term(tables, terms, outputs, polynomials, shared, own)
         value = sums[0]
-        z = jnp.stack(sums[1 : 1 + brownians], axis=1) if sums[1 : 1 + brownians] else hermite
-        u = jnp.stack(sums[1 + brownians :], axis=1) if sums[1 + brownians :] else charlier
+        z = interleave(sums[1 : 1 + brownians]) if sums[1 : 1 + brownians] else hermite
+        u = interleave(sums[1 + brownians :]) if sums[1 + brownians :] else charlier
     else:
         rows = _by_products(terms, outputs, local_polynomials(tables, polynomials), shared, own)
         value, z, u = rows[:, 0], rows[:, 1 : 1 + brownians], rows[:, 1 + brownians :]
@@ -78,15 +86,13 @@ def local_sums(
 def _term_by_term(
     tables: Indices, terms: Terms, outputs: int, polynomials: Polynomials, shared: Array, own: Array
 ) -> list[Array]:
-    rows = [part[:, c] for degree in polynomials for part in degree for c in range(part.shape[1])]
-    channels = len(rows) // len(polynomials)
+    locals = local_list(tables, polynomials)
     sums = [jnp.zeros((own.shape[0], own.shape[2]))] * outputs
     for output, index, local, factor in zip(*(column.tolist() for column in terms), strict=True):
         coefficient = shared[:, index, None]
         if index <= own.shape[1]:
             coefficient = coefficient + own[:, index - 1]
-        factors = [rows[row - channels] for row in tables.locals[local] if row]
-        sums[output] = sums[output] + _product([factor * coefficient, *factors])
+        sums[output] = sums[output] + factor * coefficient * locals[local]
     return sums
 
 

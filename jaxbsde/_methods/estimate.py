@@ -18,5 +18,6 @@ class Estimate(NamedTuple):
     nonlinear_error: Array | None
     history: Array
     residual: Array
+    residual_history: Array
     faults: dict[Any, Array]  # a flag for each `Status` that the method looks for
     fit: Any

@@ -64,57 +64,56 @@ def tile_size(method: Picard) -> int:
 
 
 def _basis(equation: Equation, steps: int, order: int) -> Basis:
-    drift = jnp.zeros(equation.brownians)
-    return Basis(order, np.ones(steps, int), equation.horizon / steps, drift, equation.rates)
+    dt = equation.horizon / steps
+    return Basis(order, np.ones(steps, int), dt, jnp.zeros(equation.brownians), equation.rates)
 
 
-def _integral(equation: Equation, steps: int, states: Any, y: Array, zu: Integrands) -> Array:
-    """`h Σ_{i ≤ j} f(t_i, Y_i, Z_i, U_i)` at each date j ≥ 1: `eq:YZ_qpNM_barre`.
+def _drift(equation: Equation, steps: int, states: Any, y: Array, zu: Integrands) -> Array:
+    """The terms `h·f(t_i, Y_i, Z_i, U_i)`, i ≥ 1, of the sum in `eq:YZ_qpNM_barre`.
 
     On a finer grid, the unfinished step takes the driver's current value, so Y stays adapted.
     """
     driver = jax.vmap(jax.vmap(equation.driver, (None, -1, -1, -1, -1)))
-    values = driver(equation.times(len(y))[1:], states, y, *zu) * (equation.horizon / steps)
+    terms = driver(equation.times(len(y))[1:], states, y, *zu) * (equation.horizon / steps)
     if len(y) == steps:
-        return running_sum(values)
-    values = values.reshape(steps, len(y) // steps, -1)
-    elapsed = real(np.arange(1, values.shape[1] + 1) / values.shape[1])[None, :, None]
-    finished = prepend(real(0), running_sum(values[:, -1])[:-1])
-    return (finished[:, None] + elapsed * values).reshape(y.shape)
+        return terms
+    terms = terms.reshape(steps, len(y) // steps, -1)
+    elapsed = real(np.arange(1, terms.shape[1] + 1) / terms.shape[1])[None, :, None]
+    return jnp.diff(elapsed * terms, axis=1, prepend=0.0).reshape(y.shape)
 
 
-def _first_integral(equation: Equation, steps: int, samples: _Samples) -> Array:
-    """The integral along Y = Z = U = 0."""
+def _first_drift(equation: Equation, steps: int, samples: _Samples) -> Array:
+    """The drift along Y = Z = U = 0."""
     zu = Integrands(jnp.zeros_like(samples.brownian), jnp.zeros_like(samples.counts))
     y = jnp.zeros((len(zu.z), zu.z.shape[-1]))
-    return _integral(equation, steps, samples.states, y, zu)
+    return _drift(equation, steps, samples.states, y, zu)
 
 
-def _iterate(features: Features, expansion: Expansion, integral: Array) -> tuple[Array, Integrands]:
-    """Y, Z and U after each step, from F's expansion and the integral that F was built with."""
-    if len(integral) == features.basis.blocks:
+def _iterate(features: Features, expansion: Expansion, drift: Array) -> tuple[Array, Integrands]:
+    """Y, Z and U after each step, from F's expansion and the drift that F was built with."""
+    if len(drift) == features.basis.blocks:
         increments, integrands = features.at_block_ends(expansion.coefficients)
     else:
         increments, _, integrands = features.martingale(expansion.coefficients)
-    return expansion.mean + running_sum(increments) - integral, integrands
+    return expansion.mean + running_sum(increments - drift), integrands
 
 
 def _replay(
     equation: Equation, features: Features, samples: _Samples, expansions: Expansion, count: Any
 ) -> tuple[Array, Array]:
-    """The integral along iterate number `count`, and that iterate's Y at the horizon."""
+    """The drift along iterate number `count`, and that iterate's Y at the horizon."""
     steps = features.basis.blocks
 
     def advance(carry: tuple[Array, Array], inputs: tuple[Array, Expansion]) -> tuple:
         def apply() -> tuple[Array, Array]:
             y, integrands = _iterate(features, inputs[1], carry[0])
-            return _integral(equation, steps, samples.states, y, integrands), y[-1]
+            return _drift(equation, steps, samples.states, y, integrands), y[-1]
 
         return lax.cond(inputs[0] < count, apply, lambda: carry), None
 
-    integral = _first_integral(equation, steps, samples)
+    drift = _first_drift(equation, steps, samples)
     inputs = jnp.arange(len(expansions.mean)), expansions
-    return lax.scan(advance, (integral, jnp.zeros_like(integral[-1])), inputs)[0]
+    return lax.scan(advance, (drift, jnp.zeros_like(drift[0])), inputs)[0]
 
 
 def estimate(
@@ -132,8 +131,8 @@ def estimate(
         samples = _Samples(*increments[:2], states, terminal_values(equation, paths), weight)
         return samples, jnp.sum(mask * sampler.overflow(increments))
 
-    def sums(features: Features, samples: _Samples, integral: Array, last: Array) -> tuple:
-        value, weight = samples.terminal + integral[-1], samples.weight / method.samples
+    def sums(features: Features, samples: _Samples, drift: Array, last: Array) -> tuple:
+        value, weight = samples.terminal + drift.sum(axis=0), samples.weight / method.samples
         expansion = Expansion(jnp.sum(weight * value), features.project(weight * value))
         return (
             expansion,
@@ -155,24 +154,24 @@ def estimate(
     def on_same_samples() -> tuple:
         def first(index: Array, mask: Array, _: None) -> tuple:
             samples, lost = draw(0, index, mask)
-            integral = _first_integral(equation, steps, samples)
+            drift = _first_drift(equation, steps, samples)
             features = Features(basis, samples.brownian, samples.counts)
-            return (sums(features, samples, integral, real(0)), lost), (samples, integral)
+            return (sums(features, samples, drift, real(0)), lost), (samples, drift)
 
-        start, (samples, integrals) = over_tiles(first, 0)
+        start, (samples, drifts) = over_tiles(first, 0)
 
         def iteration(carry: tuple[Expansion, Array], number: Array) -> tuple:
             def later(index: Array, mask: Array, stored: tuple[_Samples, Array]) -> tuple:
-                samples, integral = stored
+                samples, drift = stored
                 features = Features(basis, samples.brownian, samples.counts)
-                y, integrands = _iterate(features, carry[0], integral)
-                integral = _integral(equation, steps, samples.states, y, integrands)
-                return (sums(features, samples, integral, y[-1]), real(0)), integral
+                y, integrands = _iterate(features, carry[0], drift)
+                drift = _drift(equation, steps, samples.states, y, integrands)
+                return (sums(features, samples, drift, y[-1]), real(0)), drift
 
-            result, integrals = over_tiles(later, number, (samples, carry[1]))
-            return (result[0], integrals), result
+            result, drifts = over_tiles(later, number, (samples, carry[1]))
+            return (result[0], drifts), result
 
-        rest = lax.scan(iteration, (start[0], integrals), jnp.arange(1, method.iterations + 1))[1]
+        rest = lax.scan(iteration, (start[0], drifts), jnp.arange(1, method.iterations + 1))[1]
         return jax.tree.map(prepend, start, rest)
 
     def on_fresh_samples() -> tuple:
@@ -180,8 +179,8 @@ def estimate(
             def fresh(index: Array, mask: Array, _: None) -> tuple:
                 samples, lost = draw(number, index, mask)
                 features = Features(basis, samples.brownian, samples.counts)
-                integral, last = _replay(equation, features, samples, expansions, number)
-                return (sums(features, samples, integral, last), lost), None
+                drift, last = _replay(equation, features, samples, expansions, number)
+                return (sums(features, samples, drift, last), lost), None
 
             result = over_tiles(fresh, number)[0]
             return jax.tree.map(lambda a, b: a.at[number].set(b), expansions, result[0]), result
@@ -198,7 +197,8 @@ def estimate(
     faults = _faults(equation, sampler, method, expansions.mean, squares)
     faults[Status.TOO_MANY_JUMPS] = lost.sum() >= 0.5
     values = final.mean, *basis.initial(final.coefficients)
-    return Estimate(values, None, None, fit.mean, safe_sqrt(misses[-1]), faults, fit)
+    residuals = safe_sqrt(misses[1:])
+    return Estimate(values, None, None, fit.mean, residuals[-1], residuals, faults, fit)
 
 
 def _faults(
@@ -233,8 +233,8 @@ def trajectories(
     features = Features(basis, increments.brownian, increments.counts)
     later = jax.tree.map(lambda leaf: leaf[1:], states)
     samples = _Samples(increments.brownian, increments.counts, later, real(0), real(1))
-    integral, _ = _replay(equation, features, samples, fit, method.iterations - 1)
+    drift, _ = _replay(equation, features, samples, fit, method.iterations - 1)
     final = jax.tree.map(lambda part: part[-1], fit)
-    y, (z, u) = _iterate(features, final, integral)
+    y, (z, u) = _iterate(features, final, drift)
     z0, u0 = basis.initial(final.coefficients)
     return prepend(final.mean, y), prepend(z0[:, None], z), prepend(u0[:, None], u)

@@ -65,7 +65,14 @@ def estimate(
     residual = safe_sqrt(evidence.residual_square)
     missed = lax.stop_gradient(evidence.nonlinear_error)
     return Estimate(
-        values, stderrs, missed, progress.y0, residual, faults, fit._replace(y0=values.y)
+        values,
+        stderrs,
+        missed,
+        progress.y0,
+        residual,
+        progress.residual,
+        faults,
+        fit._replace(y0=values.y),
     )
 
 

@@ -1,0 +1,1 @@
+"""Derivatives of Y0 with standard errors."""

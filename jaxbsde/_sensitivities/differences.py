@@ -1,0 +1,64 @@
+"""Compare autodiff with finite differences on the same samples.
+
+Autodiff misses what a discontinuity contributes, and a finite difference does not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+_BUMP = 0.01  # relative; wide enough for many samples to cross a discontinuity
+_AGREEMENT = 0.02  # relative
+_MOST_GROUPS = 24  # with more numbers than this, they are bumped in groups
+_CONFIRMATIONS = 4  # replications that must agree on a disagreement
+
+
+def disagreeing(
+    value: Callable[[np.ndarray, int], float],
+    point: np.ndarray,
+    gradients: np.ndarray,
+    candidates: np.ndarray,
+    rounding: float,
+) -> list[int]:
+    """The candidates whose derivative a central difference contradicts.
+
+    Args:
+        value: Y0 at a point, on the samples of one replication.
+        point: All the numbers of the problem.
+        gradients: By autodiff, a row for each replication.
+        candidates: The indices to check.
+        rounding: The rounding error of Y0.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(point))
+    bumps = _BUMP * signs * np.where(point == 0, 1.0, np.abs(point))
+
+    def contradicted(group: np.ndarray) -> bool:
+        move = np.zeros_like(point)
+        move[group] = bumps[group]
+        slopes = gradients[:, group] @ move[group]
+
+        def difference(replication: int, share: float = 1.0) -> float:
+            up, down = (value(point + s * share * move, replication) for s in (1, -1))
+            return (up - down) / (2 * share)
+
+        first = difference(0)
+        allowance = _AGREEMENT * max(abs(first), abs(slopes.mean())) + rounding
+        allowance += 3 * slopes.std(ddof=1) / np.sqrt(len(slopes))
+        if not abs(first - slopes[0]) > allowance:
+            return False
+        others = range(1, min(_CONFIRMATIONS, len(slopes)))
+        gaps = np.array([first, *map(difference, others)]) - slopes[:_CONFIRMATIONS]
+        # Curvature also separates the two, and shows when the bump is halved.
+        allowance += 2 * abs(first - difference(0, 0.5))
+        return abs(gaps.mean()) > allowance + 4 * gaps.std(ddof=1) / np.sqrt(len(gaps))
+
+    def search(group: np.ndarray) -> list[int]:
+        if not len(group) or not contradicted(group):
+            return []
+        if len(group) == 1:
+            return group.tolist()
+        return [index for half in np.array_split(group, 2) for index in search(half)]
+
+    return [index for group in np.array_split(candidates, _MOST_GROUPS) for index in search(group)]

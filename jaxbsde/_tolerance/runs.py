@@ -1,0 +1,66 @@
+"""Solves against a deadline: what they have cost, and what another would."""
+
+from __future__ import annotations
+
+import time
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxbsde._problem import BSDE
+from jaxbsde._settings import relative_cost
+from jaxbsde._solution import Solution
+from jaxbsde._solve import solve
+
+
+class Run(NamedTuple):
+    """What to solve. The method has all its settings."""
+
+    problem: BSDE
+    steps: int
+    method: Any
+
+
+@partial(jax.jit, static_argnames=("steps", "method", "mesh"))
+def _quiet_solve(problem: BSDE, key: Array, **options: Any) -> Solution:
+    """Under `jit`, a trial that fails does not warn."""
+    return solve(problem, key, **options)
+
+
+class Runner:
+    """Runs solves, and times compiling and running apart."""
+
+    def __init__(self, seconds: float, channels: int, mesh: Any) -> None:
+        self._start, self._seconds = time.monotonic(), seconds
+        self._channels, self._mesh = channels, mesh
+        self._compiling = self._rate = 0.0
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return self._seconds - self.elapsed
+
+    def running_time(self, run: Run) -> float:
+        """A forecast, from the latest solve."""
+        return self._rate * relative_cost(run.method, run.steps, self._channels)
+
+    def affords(self, run: Run) -> bool:
+        """Whether a solve of a new shape should end in time."""
+        return self._compiling + self.running_time(run) < self.remaining
+
+    def solve(self, run: Run, key: Array) -> Solution:
+        options = dict(steps=run.steps, method=run.method, mesh=self._mesh)
+        start = time.monotonic()
+        compiled = _quiet_solve.lower(run.problem, key, **options).compile()
+        ready = time.monotonic()
+        solution = jax.block_until_ready(compiled(run.problem, key))
+        self._compiling = max(self._compiling, ready - start)
+        self._rate = (time.monotonic() - ready) / relative_cost(
+            run.method, run.steps, self._channels
+        )
+        return solution
