@@ -19,8 +19,29 @@ def matmul(left: Any, right: Any) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def dot(vector: Array, rows: Array) -> Array:
+    """`vector @ rows`, in a form that fuses with its neighbours where the vector is short."""
+    if len(vector) > 2:
+        return matmul(vector, rows)
+    return sum((a * row for a, row in zip(vector, rows, strict=True)), real(0))
+
+
+def expand(values: Array, like: Array) -> Array:
+    """`values[..., None]`, repeated along the sample axis of `like`.
+
+    Written as a product, so that reverse mode sums over the samples by a product too. XLA's CPU
+    reductions are many times slower when a broadcast feeds them.
+    """
+    return matmul(values[..., None], jnp.ones((1, like.shape[-1]), values.dtype))
+
+
+def first_row(rows: Array) -> Array:
+    """`rows[0]`, as a sum. Reverse mode would pad a slice, which XLA's CPU code does slowly."""
+    return jnp.where(lax.broadcasted_iota(int, rows.shape, 0) == 0, rows, 0.0).sum(axis=0)
+
+
 def row_sum(rows: Array) -> Array:
-    """The sum of a matrix's rows. XLA's CPU reductions are slow when a broadcast feeds them."""
+    """The sum of a matrix's rows, as a product for the reason given at `expand`."""
     return rows[0] if len(rows) == 1 else matmul(jnp.ones(len(rows), rows.dtype), rows)
 
 

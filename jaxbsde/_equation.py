@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbsde._arrays import real
+from jaxbsde._dependence import depends, is_rational
 from jaxbsde._problem import BSDE, Increment, Noise
 
 
@@ -100,13 +101,16 @@ class Equation:
     @cached_property
     def reads_integrands(self) -> bool:
         """Whether the driver may depend on z or u. If not, they need not be computed."""
+        zu = jnp.zeros(self.brownians), jnp.zeros(self.poissons)
+        return depends(lambda zu: self.driver(real(0), self.initial_state, real(0), *zu), zu)
 
-        def driver(z: Array, u: Array) -> Array:
-            return self.driver(self.horizon, self.initial_state, real(0), z, u)
-
-        jaxpr = jax.make_jaxpr(driver)(jnp.zeros(self.brownians), jnp.zeros(self.poissons)).jaxpr
-        live = {id(variable) for variable in jaxpr.outvars}
-        for operation in reversed(jaxpr.eqns):
-            if any(id(variable) in live for variable in operation.outvars):
-                live.update(map(id, operation.invars))
-        return any(id(variable) in live for variable in jaxpr.invars)
+    @cached_property
+    def only_discounts(self) -> bool:
+        """Whether the driver is surely `a(t)·y + b(t, x)`, as in most pricing problems."""
+        t, x, y = real(0), self.initial_state, real(0)
+        zu = jnp.zeros(self.brownians), jnp.zeros(self.poissons)
+        return (
+            not self.reads_integrands
+            and is_rational(lambda y: self.driver(t, x, y, *zu), y)
+            and not depends(lambda xy: jax.grad(self.driver, 2)(t, *xy, *zu), (x, y))
+        )

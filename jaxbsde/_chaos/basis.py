@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import interleave, matmul, nonzero, prepend, real, row_sum, running_sum
+from jaxbsde._arrays import expand, interleave, matmul, nonzero, prepend, real, row_sum, running_sum
 from jaxbsde._chaos.indices import indices
 from jaxbsde._chaos.local import (
     Polynomials,
@@ -56,6 +56,39 @@ def block_lengths(steps: int, blocks: int) -> np.ndarray:
     return np.diff(-(-np.arange(blocks + 1) * steps // blocks))
 
 
+def _by_block(rows: Array, lengths: np.ndarray) -> Array:
+    """From (step, ...) to (step within its block, block, ...). Short blocks are padded."""
+    if np.ptp(lengths):
+        firsts = np.cumsum(lengths) - lengths
+        return rows[firsts + np.minimum(np.arange(lengths.max())[:, None], lengths - 1)]
+    return rows.reshape(len(lengths), lengths[0], *rows.shape[1:]).swapaxes(0, 1)
+
+
+def _by_step(rows: Array, lengths: np.ndarray) -> Array:
+    """The inverse of `_by_block`."""
+    rows = lax.collapse(rows.swapaxes(0, 1), 0, 2)
+    return rows[np.flatnonzero(np.arange(lengths.max()) < lengths[:, None])] if np.ptp(lengths) else rows
+
+
+class _Law(NamedTuple):
+    """What standardises each block's increments. The axes are (block, channel)."""
+
+    shift: Array
+    means: Array
+    z_scale: Array
+    u_scale: Array
+
+    def polynomials(self, brownian: Array, counts: Array, tau: Array, order: int) -> Polynomials:
+        """From each block's increments so far, at the fraction `tau` (blocks, 1, 1) of it."""
+        x = brownian * expand(self.z_scale, brownian) - expand(self.shift, brownian) * tau
+        degrees = hermite(x, tau, order), charlier(counts, self.means[..., None], tau, order)
+        return list(zip(*degrees, strict=True))
+
+    def scaled(self, z: Array, u: Array) -> Integrands:
+        """The lowered sums of `local_sums` as derivatives."""
+        return Integrands(z * expand(self.z_scale, z), u * expand(self.u_scale, u))
+
+
 class Basis:
     """Polynomials that are orthonormal when B has the `drift` and the jumps have the `rates`.
 
@@ -72,10 +105,9 @@ class Basis:
         self.brownians, self.channels = len(drift), len(drift) + len(rates)
         self.tables = indices(self.channels, self.blocks, order)
         # Equal blocks share one row, so that their constants are scalars.
-        duration = real(lengths[:1] if np.ptp(lengths) == 0 else lengths)[:, None, None] * dt
-        self._shift = drift[None, :, None] * duration  # (blocks, brownians, 1)
-        self._means = rates[None, :, None] * duration  # (blocks, poissons, 1)
-        self._z_scale, self._u_scale = lax.rsqrt(duration), lax.rsqrt(nonzero(self._means))
+        duration = real(lengths[:1] if np.ptp(lengths) == 0 else lengths)[:, None] * dt
+        means, root = rates[None] * duration, jnp.sqrt(duration)
+        self.law = _Law(drift[None] * root, means, 1 / root, lax.rsqrt(nonzero(means)))
 
     def zeros(self) -> Coefficients:
         """The expansion of 0."""
@@ -92,17 +124,7 @@ class Basis:
     def initial(self, coefficients: Coefficients) -> tuple[Array, Array]:
         """Z and U at time 0, as in Remark `rem1`."""
         z, u = jnp.split(coefficients.shared[0, 1 : 1 + self.channels], [self.brownians])
-        return z * self._z_scale[0, 0, 0], u * self._u_scale[0, :, 0]
-
-    def polynomials(self, brownian: Array, counts: Array, tau: Array) -> Polynomials:
-        """From each block's increments so far, at the fraction `tau` (blocks, 1, 1) of it."""
-        x = (brownian - self._shift * tau) * self._z_scale
-        degrees = hermite(x, tau, self.order), charlier(counts, self._means, tau, self.order)
-        return list(zip(*degrees, strict=True))
-
-    def scaled(self, z: Array, u: Array) -> Integrands:
-        """The lowered sums of `local_sums` as derivatives."""
-        return Integrands(z * self._z_scale, u * self._u_scale)
+        return z * self.law.z_scale[0], u * self.law.u_scale[0]
 
 
 class Features:
@@ -123,7 +145,7 @@ class Features:
                 matmul(adder, part.reshape(len(part), -1)).reshape(len(adder), *part.shape[1:])
                 for part in self._increments
             )
-        self._at_ends = basis.polynomials(brownian, counts, jnp.ones((1, 1, 1)))
+        self._at_ends = basis.law.polynomials(brownian, counts, jnp.ones((1, 1, 1)), basis.order)
         self._prefixes = self._build_prefixes()
 
     def _build_prefixes(self) -> Array:
@@ -187,7 +209,18 @@ class Features:
         """The martingale's increment over each block, and Z and U at its end: Remark `rem1`."""
         own = self._own_coefficients(coefficients)
         value, z, u = local_sums(self.tables, self._at_ends, coefficients.shared, own, True)
-        return value, self.basis.scaled(z, u)
+        return value, self.basis.law.scaled(z, u)
+
+    def block_martingale(self, coefficients: Coefficients) -> Martingale:
+        """A martingale with the same values at the blocks' ends, which moves only there.
+
+        It is far cheaper than `martingale`. Z and U are left at 0.
+        """
+        own = self._own_coefficients(coefficients)
+        value = local_sums(self.tables, self._at_ends, coefficients.shared, own, False)[0]
+        zeros = Integrands(*map(jnp.zeros_like, self._increments))
+        at_end = np.arange(1, len(zeros.z) + 1)[:, None] == np.cumsum(self._lengths)
+        return Martingale(matmul(real(at_end), value), zeros, zeros)
 
     def martingale(self, coefficients: Coefficients, derivatives: bool = True) -> Martingale:
         """The conditional expectation at every step: Proposition `prop2`.
@@ -195,29 +228,27 @@ class Features:
         Without `derivatives`, Z and U are left at 0.
         """
         basis, lengths = self.basis, self._lengths
-        own, firsts = self._own_coefficients(coefficients), np.cumsum(lengths) - lengths
+        own = self._own_coefficients(coefficients)
         # All blocks advance together. A short one idles at its end, on values that are not read.
         nodes = np.arange(lengths.max() + 1)[:, None]
-        steps = firsts + np.minimum(nodes[:-1], lengths - 1)
-        so_far = (prepend(real(0), running_sum(part[steps])) for part in self._increments)
+        so_far = (prepend(real(0), running_sum(_by_block(part, lengths))) for part in self._increments)
         fractions = real(np.minimum(nodes / lengths, 1))[:, :, None, None]
 
-        def at(node: tuple[Array, Array, Array]) -> tuple[Array, Integrands]:
-            polynomials = basis.polynomials(*node)
-            value, z, u = local_sums(
-                self.tables, polynomials, coefficients.shared, own, derivatives
-            )
-            return value, basis.scaled(z, u)
+        def at(node: tuple) -> tuple[Array, Integrands]:
+            law, shared, *arguments = node
+            polynomials = law.polynomials(*arguments, basis.order)
+            value, z, u = local_sums(self.tables, polynomials, shared, own, derivatives)
+            return value, law.scaled(z, u)
 
-        # Written-out sums fuse across nodes. The others would outgrow the cache.
-        inputs = *so_far, fractions
-        values = (
-            jax.vmap(at)(inputs) if written_out(self.tables, derivatives) else lax.map(at, inputs)
-        )
+        # With a copy for each node, reverse mode sums over the samples first: see `expand`.
+        constants = basis.law, coefficients.shared
+        inputs = *jax.tree.map(lambda c: jnp.broadcast_to(c, (len(nodes), basis.blocks, c.shape[1])), constants), *so_far, fractions
+        if written_out(self.tables, derivatives):
+            values = jax.vmap(at)(inputs)
+        else:  # all nodes at once would outgrow the cache
+            values = lax.map(jax.checkpoint(at, prevent_cse=False), inputs)
 
-        block = np.repeat(np.arange(basis.blocks), lengths)
-        node = np.arange(len(block)) - firsts[block]
-        before, after = (
-            jax.tree.map(lambda v, at=at: v[at, block], values) for at in (node, node + 1)
-        )
-        return Martingale(after[0] - before[0], before[1], after[1])
+        value, integrands = values
+        start = jax.tree.map(lambda part: _by_step(part[:-1], lengths), integrands)
+        end = jax.tree.map(lambda part: _by_step(part[1:], lengths), integrands)
+        return Martingale(_by_step(value[1:] - value[:-1], lengths), start, end)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde._arrays import interleave, matmul, real
+from jaxbsde._arrays import expand, interleave, matmul, real
 from jaxbsde._chaos.indices import Indices, Terms
 
 # Up to this many terms are written out, and fuse into one loop. More compile too slowly that way.
@@ -89,7 +89,7 @@ def _term_by_term(
     locals = local_list(tables, polynomials)
     sums = [jnp.zeros((own.shape[0], own.shape[2]))] * outputs
     for output, index, local, factor in zip(*(column.tolist() for column in terms), strict=True):
-        coefficient = shared[:, index, None]
+        coefficient = expand(shared[:, index], own)
         if index <= own.shape[1]:
             coefficient = coefficient + own[:, index - 1]
         sums[output] = sums[output] + factor * coefficient * locals[local]

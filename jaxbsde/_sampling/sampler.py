@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import matmul, nonzero, real, row_sum
+from jaxbsde._arrays import expand, matmul, nonzero, real, row_sum
 from jaxbsde._equation import Equation
 from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.arrivals import SLOTS, Arrivals, likely_most
@@ -133,7 +133,7 @@ class Sampler:
             per_step = per_step.reshape(self.steps, -1)
             change = leading.reshape(columns.shape[1], -1) - matmul(columns.T, per_step)
             per_step += matmul(columns, change)
-        return jnp.sqrt(self.dt) * per_step.reshape(shape)
+        return expand(jnp.full(shape[:2], jnp.sqrt(self.dt)), leading) * per_step.reshape(shape)
 
     def _jumps(self, words: Array, ends: Array) -> tuple[Array, Array | None]:
         rows, sizes = self._rows, self.equation.problem.jump_size

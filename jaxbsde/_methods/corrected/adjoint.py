@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import nonzero
+from jaxbsde._arrays import first_row, nonzero
 from jaxbsde._equation import Equation
 from jaxbsde._methods.corrected.guard import Point, flat
 from jaxbsde._sampling.paths import Increments
@@ -40,11 +41,12 @@ def tilts(equation: Equation, frame: Point, slopes: Point, increments: Increment
         return jnp.exp(exponent) * jnp.prod(_power(1 + u / nonzero(rates), counts), axis=0)
 
     steps = slopes.z, slopes.u, increments.brownian, increments.counts
-    f_z, f_u, *noise = (part[0] for part in steps)
+    f_z, f_u, *noise = map(first_row, steps)
     first, pullback = jax.vjp(lambda z, u: factor(z, u, *noise), f_z, f_u)
     later = jnp.ones_like(first)
     if equation.reads_integrands:
-        rest = tuple(part[1:] for part in steps)
-        later = lax.scan(lambda product, step: (product * factor(*step), None), later, rest)[0]
+        factors = jax.vmap(factor)(*steps)
+        factors = jnp.where(np.arange(len(factors))[:, None] == 0, 1.0, factors)
+        later = lax.scan(lambda product, row: (product * row, None), later, factors)[0]
     for_z, for_u = pullback(later / dt)
     return flat(Point(first * later, for_z, jnp.where(rates == 0, 0.0, for_u)))

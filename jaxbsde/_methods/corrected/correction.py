@@ -16,10 +16,10 @@ from jax import Array, lax
 from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._batching import Batching
 from jaxbsde._chaos.basis import Basis, Features
-from jaxbsde._equation import Equation
 from jaxbsde._methods.corrected.adjoint import tilts
 from jaxbsde._methods.corrected.guard import Point, flat, unflat
-from jaxbsde._methods.corrected.march import Fit, Run, frame_density, growth, march
+from jaxbsde._methods.corrected.frame import frame_density
+from jaxbsde._methods.corrected.march import Fit, March, Run
 from jaxbsde._sampling.paths import simulate, terminal_values
 from jaxbsde._sampling.sampler import Sampler
 
@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
     largest_correction: Any = None
 
 
-def _second_order(equation: Equation, fit: Fit, run: Run, states: Any, residual: Array) -> Array:
+def _second_order(march: March, run: Run, states: Any, residual: Array) -> Array:
     """For each sample, what linearising the driver may have missed, in money at the horizon.
 
     By Itô's isometry the residual's variance is the squared error of Z and U, integrated over
@@ -47,12 +47,11 @@ def _second_order(equation: Equation, fit: Fit, run: Run, states: Any, residual:
     that much, and take the second difference. The unguarded driver is used for the moves, so
     what the guard changed counts too.
     """
-    steps = len(run.driver)
-    scale = growth(fit.frame.y, equation.horizon)[:-1]
+    equation, steps, scale = march.equation, len(run.driver), march.scale[:-1]
     # Fixed signs, unrelated from step to step, so that mixed derivatives are probed as well.
     signs = real(np.random.default_rng(0).choice([-1, 1], (steps, equation.channels)))
     for_z, for_u = jnp.split(signs, [equation.brownians], axis=1)
-    rates = equation.rates + fit.frame.u
+    rates = equation.rates + march.fit.frame.u
     for_u *= jnp.where(rates == 0, 0.0, lax.rsqrt(nonzero(rates)))[None]
     share = scale[:, None] * lax.rsqrt(equation.horizon * max(equation.channels, 1))
     moves = Point(scale * real(0.5**0.5), share * for_z, share * for_u)
@@ -68,8 +67,7 @@ def _second_order(equation: Equation, fit: Fit, run: Run, states: Any, residual:
         return total + jnp.abs((moved(residual) + moved(-residual)) / 2 - value) / scale, None
 
     states = jax.tree.map(lambda leaf: leaf[:-1], states)
-    points = Point(run.y[:-1], *run.start)
-    inputs = equation.times(steps)[:-1], states, points, moves, run.driver, scale
+    inputs = equation.times(steps)[:-1], states, run.start, moves, run.driver, scale
     return lax.scan(one_step, jnp.zeros_like(residual), inputs)[0] * (equation.horizon / steps)
 
 
@@ -78,7 +76,8 @@ def correct(
 ) -> tuple[Point, Point, Evidence]:
     """The corrected values at time 0, their standard errors, and the evidence on them."""
     equation, dt = sampler.equation, sampler.dt
-    scale, rates = growth(fit.frame.y, equation.horizon)[0], equation.rates + fit.frame.u
+    march = March(equation, fit, sampler.steps)
+    scale, rates = march.scale[0], equation.rates + fit.frame.u
     probed = min(samples, _PROBED_SAMPLES)
 
     def tile(index: Array, mask: Array, _: None) -> tuple:
@@ -86,9 +85,9 @@ def correct(
         paths = simulate(equation, increments)
         terminal = terminal_values(equation, paths)
         features = Features(basis, increments.brownian, increments.counts)
-        martingale = features.martingale(fit.coefficients, equation.reads_integrands)
-        run = march(equation, fit, martingale, paths.state)
-        residual = terminal - run.y[-1]
+        martingale = march.cheapest_martingale(features)
+        run = march.run(martingale, paths.state)
+        residual = terminal - run.last
 
         weight = frame_density(sampler, fit.frame, increments)
         discount = jnp.exp(dt * run.slopes.y.sum(axis=0))
@@ -106,11 +105,13 @@ def correct(
         spread = (
             scale * (jnp.abs(terminal - centre) + jnp.abs(martingale.increments.sum(axis=0))) / 2
         )
-        missed = lax.cond(
-            index * batching.tile < probed,
-            lambda: discount * _second_order(equation, fit, run, paths.state, residual),
-            lambda: jnp.zeros_like(residual),
-        )
+        missed = jnp.zeros_like(residual)
+        if not equation.only_discounts:
+            missed = discount * lax.cond(
+                index * batching.tile < probed,
+                lambda: _second_order(march, run, paths.state, residual),
+                lambda: jnp.zeros_like(residual),
+            )
         # A wild path, whose driver may even be NaN, counts as no more than wholly wrong.
         missed = jnp.fmin(missed, jnp.abs(fit.y0) + spread)
         evidence = Evidence(

@@ -12,14 +12,8 @@ from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._batching import Batching
 from jaxbsde._chaos.basis import Basis, Coefficients, Features
 from jaxbsde._methods.corrected.guard import Point, empty, enclose, extremes
-from jaxbsde._methods.corrected.march import (
-    Fit,
-    centred_basis,
-    frame_density,
-    frame_from,
-    growth,
-    march,
-)
+from jaxbsde._methods.corrected.frame import centred_basis, frame_density, frame_from, growth
+from jaxbsde._methods.corrected.march import Fit, March
 from jaxbsde._sampling.paths import simulate, terminal_values
 from jaxbsde._sampling.sampler import Sampler
 
@@ -54,7 +48,7 @@ class _Sums(NamedTuple):
 def _observe(
     sampler: Sampler,
     basis: Basis,
-    fit: Fit,
+    march: March,
     number: Array,
     order: Array,
     samples: int,
@@ -62,7 +56,7 @@ def _observe(
     mask: Array,
 ) -> tuple[_Sums, tuple[Array, Array]]:
     """One tile of pass `number`, which fits up to `order`: its sums, and what it reaches."""
-    equation, driven = sampler.equation, number >= WARM_UP
+    equation, fit, driven = sampler.equation, march.fit, number >= WARM_UP
     increments = sampler.draw(1 + number, index)
     paths = simulate(equation, increments)
     terminal = terminal_values(equation, paths)
@@ -72,16 +66,15 @@ def _observe(
     weight = mask * density / jnp.maximum(leverage / _MOST_LEVERAGE, 1.0)
 
     def follow() -> tuple[Array, Point, Array]:
-        martingale = features.martingale(fit.coefficients, equation.reads_integrands)
-        run = march(equation, fit, martingale, paths.state, driven)
+        run = march.run(march.cheapest_martingale(features), paths.state)
         # Where f_y is below the frame's, the march has magnified the errors. Undo that.
         excess = sampler.dt * (run.slopes.y.sum(axis=0) - fit.frame.y.sum())
-        residual = (terminal - run.y[-1]) * jnp.exp(jnp.where(driven & (excess < 0), excess, 0.0))
+        residual = (terminal - run.last) * jnp.exp(jnp.where(driven & (excess < 0), excess, 0.0))
         y, z, u = (matmul(slope, weight) for slope in run.slopes)
         return (
             residual,
             Point(y, z.mean(axis=0), u.mean(axis=0)),
-            extremes(Point(run.y, *run.end), density),
+            extremes(run.end, density),
         )
 
     residual, slopes, reach = lax.cond(
@@ -103,10 +96,11 @@ def iterate(
 
     def one_pass(fit: Fit, number: Array) -> tuple[Fit, Progress]:
         basis = centred_basis(equation, fit.frame, order, blocks)
+        march = March(equation, fit, sampler.steps, number >= WARM_UP)
         active = jnp.minimum(order, -(-order * (number + 1) // min(_RAMP, passes)))
         sums, ranges = batching.sum(
             lambda index, mask, _: _observe(
-                sampler, basis, fit, number, active, samples, index, mask
+                sampler, basis, march, number, active, samples, index, mask
             ),
             samples,
             stage=(number, passes + 1),

@@ -77,14 +77,16 @@ def guarded(equation: Equation, box: Array, t: Array, x: Any, point: Point) -> t
         # Unlike `jnp.clip`, this passes the whole derivative at an edge.
         return jnp.where(value < low, low, jnp.where(value > high, high, value))
 
+    low, high = unflat(equation, -box[1]), unflat(equation, box[0])
+
     def one(x: Any, point: Point) -> tuple[Array, Point]:
-        edge = jax.tree.map(clip, point, unflat(equation, -box[1]), unflat(equation, box[0]))
+        edge = point if equation.only_discounts else jax.tree.map(clip, point, low, high)
         value, slopes = jax.value_and_grad(lambda at: equation.driver(t, x, *at))(edge)
         # A norm's slope at 0 is NaN to autodiff, and 0 is a valid one.
         slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0.0), slopes)
         # Jumps that never happen have no U to be sensitive to.
         slopes = slopes._replace(u=jnp.where(equation.rates == 0, 0.0, slopes.u))
-        beyond = (jnp.sum(s * (p - e)) for s, p, e in zip(slopes, point, edge, strict=True))
-        return sum(beyond, value), slopes
+        beyond = (s * (p - e) for s, p, e in zip(slopes, point, edge, strict=True))
+        return sum((part.sum() for part in beyond if part.size), value), slopes
 
     return jax.vmap(one, -1, -1)(x, point)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,7 +15,8 @@ from jaxbsde._chaos.basis import Features
 from jaxbsde._equation import Equation
 from jaxbsde._methods.corrected.correction import Evidence, correct
 from jaxbsde._methods.corrected.fitting import WARM_UP, Progress, iterate
-from jaxbsde._methods.corrected.march import Fit, centred_basis, march
+from jaxbsde._methods.corrected.frame import centred_basis
+from jaxbsde._methods.corrected.march import Fit, March
 from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, Estimate
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
@@ -105,6 +107,7 @@ def trajectories(
     """Y, Z and U at every date. Z and U are those held from each date, and up to the last."""
     basis = centred_basis(equation, fit.frame, method.order, method.blocks)
     features = Features(basis, increments.brownian, increments.counts)
-    run = march(equation, fit, features.martingale(fit.coefficients), states)
-    z, u = (jnp.concatenate([a, b[-1:]]) for a, b in zip(run.start, run.end, strict=True))
-    return run.y, z, u
+    run = March(equation, fit, len(increments.brownian)).run(
+        features.martingale(fit.coefficients), states
+    )
+    return jax.tree.map(lambda start, end: jnp.concatenate([start, end[-1:]]), run.start, run.end)
