@@ -67,7 +67,11 @@ def _by_block(rows: Array, lengths: np.ndarray) -> Array:
 def _by_step(rows: Array, lengths: np.ndarray) -> Array:
     """The inverse of `_by_block`."""
     rows = lax.collapse(rows.swapaxes(0, 1), 0, 2)
-    return rows[np.flatnonzero(np.arange(lengths.max()) < lengths[:, None])] if np.ptp(lengths) else rows
+    return (
+        rows[np.flatnonzero(np.arange(lengths.max()) < lengths[:, None])]
+        if np.ptp(lengths)
+        else rows
+    )
 
 
 class _Law(NamedTuple):
@@ -78,10 +82,11 @@ class _Law(NamedTuple):
     z_scale: Array
     u_scale: Array
 
-    def polynomials(self, brownian: Array, counts: Array, tau: Array, order: int) -> Polynomials:
+    def polynomials(self, brownian: Array, counts: Array, tau: Array, basis: Basis) -> Polynomials:
         """From each block's increments so far, at the fraction `tau` (blocks, 1, 1) of it."""
         x = brownian * expand(self.z_scale, brownian) - expand(self.shift, brownian) * tau
-        degrees = hermite(x, tau, order), charlier(counts, self.means[..., None], tau, order)
+        x, means = lax.stop_gradient((x, self.means)) if basis.fixed else (x, self.means)
+        degrees = hermite(x, tau, basis.order), charlier(counts, means[..., None], tau, basis.order)
         return list(zip(*degrees, strict=True))
 
     def scaled(self, z: Array, u: Array) -> Integrands:
@@ -98,9 +103,20 @@ class Basis:
         dt: The length of a step.
         drift: (brownians,).
         rates: (poissons,).
+        fixed: A promise that the standardised increments and their law have no derivatives.
     """
 
-    def __init__(self, order: int, lengths: np.ndarray, dt: Array, drift: Array, rates: Array):
+    def __init__(
+        self,
+        order: int,
+        lengths: np.ndarray,
+        dt: Array,
+        drift: Array,
+        rates: Array,
+        *,
+        fixed: bool = False,
+    ):
+        self.fixed = fixed
         self.order, self.lengths, self.blocks = order, lengths, len(lengths)
         self.brownians, self.channels = len(drift), len(drift) + len(rates)
         self.tables = indices(self.channels, self.blocks, order)
@@ -145,7 +161,7 @@ class Features:
                 matmul(adder, part.reshape(len(part), -1)).reshape(len(adder), *part.shape[1:])
                 for part in self._increments
             )
-        self._at_ends = basis.law.polynomials(brownian, counts, jnp.ones((1, 1, 1)), basis.order)
+        self._at_ends = basis.law.polynomials(brownian, counts, jnp.ones((1, 1, 1)), basis)
         self._prefixes = self._build_prefixes()
 
     def _build_prefixes(self) -> Array:
@@ -231,18 +247,26 @@ class Features:
         own = self._own_coefficients(coefficients)
         # All blocks advance together. A short one idles at its end, on values that are not read.
         nodes = np.arange(lengths.max() + 1)[:, None]
-        so_far = (prepend(real(0), running_sum(_by_block(part, lengths))) for part in self._increments)
+        so_far = (
+            prepend(real(0), running_sum(_by_block(part, lengths))) for part in self._increments
+        )
         fractions = real(np.minimum(nodes / lengths, 1))[:, :, None, None]
 
         def at(node: tuple) -> tuple[Array, Integrands]:
             law, shared, *arguments = node
-            polynomials = law.polynomials(*arguments, basis.order)
+            polynomials = law.polynomials(*arguments, basis)
             value, z, u = local_sums(self.tables, polynomials, shared, own, derivatives)
             return value, law.scaled(z, u)
 
         # With a copy for each node, reverse mode sums over the samples first: see `expand`.
         constants = basis.law, coefficients.shared
-        inputs = *jax.tree.map(lambda c: jnp.broadcast_to(c, (len(nodes), basis.blocks, c.shape[1])), constants), *so_far, fractions
+        inputs = (
+            *jax.tree.map(
+                lambda c: jnp.broadcast_to(c, (len(nodes), basis.blocks, c.shape[1])), constants
+            ),
+            *so_far,
+            fractions,
+        )
         if written_out(self.tables, derivatives):
             values = jax.vmap(at)(inputs)
         else:  # all nodes at once would outgrow the cache

@@ -12,7 +12,13 @@ from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._batching import Batching
 from jaxbsde._chaos.basis import Basis, Coefficients, Features
 from jaxbsde._methods.corrected.guard import Point, empty, enclose, extremes
-from jaxbsde._methods.corrected.frame import centred_basis, frame_density, frame_from, growth
+from jaxbsde._methods.corrected.frame import (
+    centred_basis,
+    frame_density,
+    frame_from,
+    growth,
+    tuning,
+)
 from jaxbsde._methods.corrected.march import Fit, March
 from jaxbsde._sampling.paths import simulate, terminal_values
 from jaxbsde._sampling.sampler import Sampler
@@ -63,13 +69,15 @@ def _observe(
     features = Features(basis, increments.brownian, increments.counts)
     density = frame_density(sampler, fit.frame, increments)
     leverage = density * features.squared_norms(order) / samples
-    weight = mask * density / jnp.maximum(leverage / _MOST_LEVERAGE, 1.0)
+    weight = mask * density * tuning(1 / jnp.maximum(leverage / _MOST_LEVERAGE, 1.0))
 
     def follow() -> tuple[Array, Point, Array]:
         run = march.run(march.cheapest_martingale(features), paths.state)
         # Where f_y is below the frame's, the march has magnified the errors. Undo that.
         excess = sampler.dt * (run.slopes.y.sum(axis=0) - fit.frame.y.sum())
-        residual = (terminal - run.last) * jnp.exp(jnp.where(driven & (excess < 0), excess, 0.0))
+        residual = (terminal - run.last) * tuning(
+            jnp.exp(jnp.where(driven & (excess < 0), excess, 0.0))
+        )
         y, z, u = (matmul(slope, weight) for slope in run.slopes)
         return (
             residual,
@@ -112,7 +120,7 @@ def iterate(
         # Newton's step for Y0. An undriven Y0 is itself a value at the horizon, to be discounted.
         scale = growth(frame.y, equation.horizon)[0]
         y0 = scale * first / total + fit.y0 * jnp.where(number >= WARM_UP, 1.0, scale)
-        box = enclose(*batching.collect(ranges, samples))
+        box = tuning(enclose(*batching.collect(ranges, samples)))
         progress = Progress(y0, safe_sqrt(second / total), sums.overflow)
         return Fit(y0, coefficients, frame, box), progress
 

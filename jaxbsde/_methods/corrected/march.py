@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbsde._arrays import dot, expand, first_row, matmul, real
 from jaxbsde._chaos.basis import Coefficients, Features, Integrands, Martingale
 from jaxbsde._equation import Equation
 from jaxbsde._methods.corrected.frame import growth
 from jaxbsde._methods.corrected.guard import Point, guarded
-from jaxbsde._recursion import recur
 
 
 class Fit(NamedTuple):
@@ -80,11 +79,12 @@ class March:
             linear += dot(self.fit.frame.z, zu.z) + dot(self.fit.frame.u, zu.u)
         return value - linear, value, slopes
 
-    def _step(self, y: Array, inputs: tuple) -> Array:
+    def _step(self, y: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
         (decay, whole, late), change, at_start, at_end = inputs
         early = self._rest(*at_start, y)[0]
         predicted = decay * y + change - whole * early
-        return predicted - late * (self._rest(*at_end, predicted)[0] - early)
+        after = predicted - late * (self._rest(*at_end, predicted)[0] - early)
+        return after, (y, after)
 
     def run(self, martingale: Martingale, states: Any) -> Run:
         """Run Y to the horizon."""
@@ -97,10 +97,21 @@ class March:
         starts, ends = side(np.s_[:-1], martingale.start), side(np.s_[1:], martingale.end)
         changes = expand(self.scale[1:], martingale.increments) * martingale.increments
         inputs = tuple(self._weights.T), changes, starts, ends
-        before, after, last = recur(self._step, jnp.full(changes.shape[1], self.fit.y0), inputs)
+        step, y0 = (
+            jax.checkpoint(self._step, prevent_cse=False),
+            jnp.full(changes.shape[1], self.fit.y0),
+        )
+        last, (before, after) = lax.scan(step, y0, inputs)
 
-        # The recursion keeps Y alone, which is faster. What no caller reads is never computed.
+        # The scan keeps Y alone, which is faster. What no caller reads is never computed.
         early, value, slopes = jax.vmap(self._rest)(*starts, before)
         late, _, end_slopes = jax.vmap(self._rest)(*ends, after)
         slopes = slopes._replace(y=(slopes.y + end_slopes.y) / 2)
-        return Run(last, Point(before, *starts[-1]), Point(after, *ends[-1]), value, slopes, first_row(late - early))
+        return Run(
+            last,
+            Point(before, *starts[-1]),
+            Point(after, *ends[-1]),
+            value,
+            slopes,
+            first_row(late - early),
+        )
