@@ -24,9 +24,8 @@ def all_devices() -> jax.sharding.Mesh:
     """A mesh of every accelerator, or of every CPU core. Call it before anything is computed."""
     jax.config.update("jax_num_cpu_devices", os.cpu_count())
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("samples",))
-    print(
-        f"{mesh.size} x {jax.devices()[0].device_kind} ({platform.machine()}), JAX {jax.__version__}"
-    )
+    kind = f"{jax.devices()[0].device_kind} ({platform.machine()})"
+    print(f"{mesh.size} x {kind}, JAX {jax.__version__}")
     return mesh
 
 

@@ -1,4 +1,4 @@
-"""More problems with exact solutions, unlike the examples, to test the error budget on."""
+"""More problems with exact solutions to try the error budget on."""
 
 from __future__ import annotations
 
@@ -9,15 +9,8 @@ import numpy as np
 from scipy.stats import norm
 
 import jaxbsde as jb
+from experiments.closed_forms import black_scholes
 from jaxbsde.examples import Example
-
-
-def black_scholes(spot: float, strike: float, rate: float, sigma: float, horizon: float) -> float:
-    """A call's price."""
-    deviation = sigma * math.sqrt(horizon)
-    upper = (math.log(spot / strike) + rate * horizon) / deviation + deviation / 2
-    discounted = strike * math.exp(-rate * horizon)
-    return float(spot * norm.cdf(upper) - discounted * norm.cdf(upper - deviation))
 
 
 def _vasicek_bond() -> Example:
@@ -39,11 +32,13 @@ def _exchange() -> Example:
     problem = model.problem(
         lambda path, p: jnp.maximum(-jnp.diff(path.state.spot[-1])[0], 0), horizon=1.0
     )
-    return Example(problem, black_scholes(100, 95, 0.0, math.sqrt(0.09 + 0.04 - 0.8 * 0.06), 1.0))
+    return Example(
+        problem, float(black_scholes(100, 95, 0.0, math.sqrt(0.09 + 0.04 - 0.8 * 0.06), 1.0))
+    )
 
 
 def _gompertz() -> Example:
-    """With f = −y·log y + y and ξ = exp(B_T/2), log Y is `a(t)·B_t + b(t)`, with a = exp(t − T)/2."""
+    """Here log Y is `a(t)·B_t + b(t)`, with a = exp(t − T)/2."""
     problem = jb.BSDE(
         lambda path, p: jnp.exp(path.brownian[-1] / 2),
         lambda t, x, y, z, u, p: y - y * jnp.log(y),
@@ -54,31 +49,35 @@ def _gompertz() -> Example:
 
 _RATES, _LOSSES = np.array([1.5, 0.2]), np.array([0.3, -0.8])
 
-EXTRA = {
-    "vasicek_bond": _vasicek_bond(),
-    "exchange": _exchange(),
-    "gompertz": _gompertz(),
-    "entropic": Example(
-        jb.BSDE(
-            lambda path, p: 1 + 0.4 * path.brownian[-1] + path.counts[-1] @ _LOSSES,
-            jb.drivers.entropic,
-            horizon=1.0,
-            intensity=lambda p: p["intensity"],
-            params=dict(risk_aversion=1.0, intensity=_RATES),
+
+def extra_problems() -> dict[str, Example]:
+    """Built on demand, since building computes, and the devices must be chosen before that."""
+    return {
+        "vasicek_bond": _vasicek_bond(),
+        "exchange": _exchange(),
+        "gompertz": _gompertz(),
+        "entropic": Example(
+            jb.BSDE(
+                lambda path, p: 1 + 0.4 * path.brownian[-1] + path.counts[-1] @ _LOSSES,
+                jb.drivers.entropic,
+                horizon=1.0,
+                intensity=lambda p: p["intensity"],
+                params=dict(risk_aversion=1.0, intensity=_RATES),
+            ),
+            1 + 0.4**2 / 2 + float(_RATES @ np.expm1(_LOSSES)),
         ),
-        1 + 0.4**2 / 2 + float(_RATES @ np.expm1(_LOSSES)),
-    ),
-    # The mean of Brownian motion's maximum. On a grid the error falls only as √step.
-    "maximum": Example(
-        jb.BSDE(lambda path, p: 10 + path.brownian.max(), horizon=1.0), 10 + math.sqrt(2 / math.pi)
-    ),
-    # Z > 0 throughout, so f = |z|/2 is a drift of 1/2.
-    "ambiguity": Example(
-        jb.BSDE(
-            lambda path, p: jnp.maximum(path.brownian[-1], 0),
-            lambda t, x, y, z, u, p: jnp.abs(z) / 2,
-            horizon=1.0,
+        # The mean of Brownian motion's maximum. On a grid the error falls only as √step.
+        "maximum": Example(
+            jb.BSDE(lambda path, p: 10 + path.brownian.max(), horizon=1.0),
+            10 + math.sqrt(2 / math.pi),
         ),
-        float(norm.pdf(0.5) + 0.5 * norm.cdf(0.5)),
-    ),
-}
+        # Z > 0 throughout, so f = |z|/2 is a drift of 1/2.
+        "ambiguity": Example(
+            jb.BSDE(
+                lambda path, p: jnp.maximum(path.brownian[-1], 0),
+                lambda t, x, y, z, u, p: jnp.abs(z) / 2,
+                horizon=1.0,
+            ),
+            float(norm.pdf(0.5) + 0.5 * norm.cdf(0.5)),
+        ),
+    }

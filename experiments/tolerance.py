@@ -1,4 +1,4 @@
-"""Whether `solve_to_tolerance` reaches its tolerance, and whether its budget holds the true error."""
+"""Whether `solve_to_tolerance` reaches its tolerance, and its budget holds the true error."""
 
 from __future__ import annotations
 
@@ -9,16 +9,15 @@ import jax
 
 import jaxbsde as jb
 from experiments.common import all_devices, header, row, timed
-from experiments.extra_problems import EXTRA
-
-PROBLEMS = {**jb.examples.EXAMPLES, **EXTRA}
+from experiments.extra_problems import extra_problems
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(PROBLEMS), help="default: every problem")
+    parser.add_argument("names", nargs="*", help="default: every problem")
     parser.add_argument("--seeds", type=int, default=3)
     options, mesh = parser.parse_args(), all_devices()
+    problems = {**jb.examples.EXAMPLES, **extra_problems()}
     warnings.simplefilter("ignore", jb.SolveWarning)
 
     header(
@@ -32,8 +31,8 @@ def main() -> None:
         "In the way",
     )
     runs = []
-    for name in options.names:
-        example = PROBLEMS[name]
+    for name in options.names or problems:
+        example = problems[name]
         jax.clear_caches()  # so that the first seed pays for compiling, as a user would
         # The tighter tolerance goes first, since it has the less time to spare.
         for tolerance in (1e-3, 1e-2):
@@ -74,9 +73,7 @@ def main() -> None:
             )
             runs += [(example.hard, tolerance, *run) for run in group]
 
-    print(
-        f"\nThe true error is within the total in {sum(run[3] for run in runs)} of {len(runs)} runs."
-    )
+    print(f"\nThe total holds the true error in {sum(run[3] for run in runs)} of {len(runs)} runs.")
     false = sum(run[2] and not run[4] <= 2 * run[1] for run in runs)
     print(f"Reached, with a true error above twice the tolerance: {false} runs.")
     for tolerance in (1e-2, 1e-3):

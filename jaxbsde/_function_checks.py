@@ -85,7 +85,7 @@ def _check_forward(equation: Equation) -> None:
     arguments = before, equation.blank_increment(), equation.params
     after = call("forward.step", "x, increment, params", forward.step, *arguments)
     shapes = [jax.tree.map(jnp.shape, tree) for tree in (before, _arrays("forward.step", after))]
-    if jax.tree.structure(before) != jax.tree.structure(after) or shapes[0] != shapes[1]:
+    if len({jax.tree.structure(before), jax.tree.structure(after)}) > 1 or shapes[0] != shapes[1]:
         raise ValueError(
             f"`forward.step` turned a state of shape {shapes[0]} into {shapes[1]}. Return the "
             "structure and the shapes that `forward.init` does."

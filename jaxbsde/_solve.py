@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -79,14 +80,23 @@ def _solve(problem: BSDE, key: Array, steps: int, method: Method, batching: Batc
         # multiplication, so that its derivatives are too.
         void = (status != Status.OK.value) & (status <= Status.NOT_FINITE.value)
         factor = jnp.where(void, jnp.nan, 1.0)
-        values, stderrs, *others = jax.tree.map(lambda leaf: leaf * factor, estimate[:-2])
+        scaled = jax.tree.map(lambda leaf: leaf * factor, estimate._replace(faults={}, fit=None))
 
-        def shaped(y: Array, z: Array, u: Array) -> tuple[Array, Array, Array]:
+        def shaped(y: Array, z: Array, u: Array) -> tuple[Any, Any, Any]:
             return y, equation.as_z(z), equation.as_u(u)
 
-        errors = (None,) * 3 if stderrs is None else shaped(*stderrs)
         return Solution(
-            *shaped(*values), *errors, *others, status, steps, method, problem, estimate.fit
+            *shaped(*scaled.values),
+            *((None, None, None) if scaled.stderrs is None else shaped(*scaled.stderrs)),
+            nonlinear_error=scaled.nonlinear_error,
+            history=estimate.history,
+            residual=scaled.residual,
+            residual_history=estimate.residual_history,
+            status=status,
+            steps=steps,
+            method=method,
+            problem=problem,
+            _fit=estimate.fit,
         )
 
     # The library's own products set their precision. This covers those in the user's functions.

@@ -50,6 +50,11 @@ def _follow(fitted: Fitted, increments: Increments, paths: Path, void: Array) ->
     return jax.vmap(one, (PATH_AXES, -1, -1, -1, -1))(paths, y, z, u, void)
 
 
+def _surely(flags: Array) -> bool:
+    """Whether any flag is set, where that is known."""
+    return not is_traced(flags) and bool(flags.any())
+
+
 def _check_steps(name: str, steps: int, fitted: Fitted) -> None:
     if steps < 1 or steps % fitted.steps:
         raise ValueError(
@@ -91,7 +96,7 @@ def on_path(fitted: Fitted, path: Any) -> Trajectories:
         )
     _check_steps("path", dates[0] - 1, fitted)
     wrong_end = ~jnp.isclose(path.times[-1], equation.horizon, rtol=1e-5, atol=0)
-    if not is_traced(wrong_end) and wrong_end:
+    if _surely(wrong_end):
         raise ValueError(f"`path` must end at the horizon, {equation.horizon}. Use `make_path`.")
     return _on_path(fitted, path, wrong_end)
 
@@ -119,7 +124,7 @@ def _increments(name: str, values: Any, steps: int, shape: tuple[int, ...], need
     values = real(values)
     if values.shape != (steps, *shape):
         raise ValueError(f"`{name}` has shape {values.shape}. Pass shape {(steps, *shape)}.")
-    if not is_traced(values) and not jnp.isfinite(values).all():
+    if _surely(~jnp.isfinite(values)):
         raise ValueError(f"`{name}` holds NaN or infinity. Pass finite numbers.")
     return values
 
@@ -146,16 +151,15 @@ def make_path(
     counts = _increments(
         "count_increments", count_increments, steps, equation.u_shape, equation.poissons > 0
     )
-    if not is_traced(counts) and jnp.any((counts < 0) | (counts != jnp.floor(counts))):
+    if _surely((counts < 0) | (counts != jnp.floor(counts))):
         raise ValueError("`count_increments` must be whole numbers of at least 0, not compensated.")
-    if not equation.poissons and not is_traced(counts) and jnp.any(counts != 0):
+    if not equation.poissons and _surely(counts != 0):
         raise ValueError("`count_increments` holds jumps, but `intensity` is None. Pass None.")
     increments = _one_sample(equation, brownian, counts)
     if problem.jump_size is not None:
         sizes = _increments("jump_increments", jump_increments, steps, (), True)
         increments = increments._replace(sizes=sizes[:, None])
-    elif jump_increments is not None and not is_traced((jump_increments, counts)):
-        if not jnp.array_equal(real(jump_increments), counts):
-            raise ValueError("`jump_increments` needs a problem with `jump_size`. Leave it out.")
+    elif jump_increments is not None and _surely(~jnp.array_equal(real(jump_increments), counts)):
+        raise ValueError("`jump_increments` needs a problem with `jump_size`. Leave it out.")
     paths = jax.vmap(lambda path: path, (PATH_AXES,))(simulate(equation, increments))
     return jax.tree.map(lambda part: part[0], paths)

@@ -215,7 +215,7 @@ def kou(
     bins: int = 4,
     max_jumps: int | None = None,
 ) -> Model:
-    """Kou's model, exact at any step: the log-price jumps by +Exp(`up_decay`) or −Exp(`down_decay`).
+    """Kou's model, exact at any step: log-jumps are +Exp(`up_decay`) or −Exp(`down_decay`).
 
     `bins` and `max_jumps` are those of `JumpSize`.
     """

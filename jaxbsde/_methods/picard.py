@@ -171,7 +171,9 @@ def estimate(
             result, drifts = over_tiles(later, number, (samples, carry[1]))
             return (result[0], drifts), result
 
-        rest = lax.scan(iteration, (start[0], drifts), jnp.arange(1, method.iterations + 1))[1]
+        rest: tuple = lax.scan(iteration, (start[0], drifts), jnp.arange(1, method.iterations + 1))[
+            1
+        ]
         return jax.tree.map(prepend, start, rest)
 
     def on_fresh_samples() -> tuple:

@@ -22,7 +22,7 @@ class Increments(NamedTuple):
     brownian: Array  # (steps, brownians, samples)
     counts: Array  # (steps, poissons, samples)
     sizes: Array | None = None  # (steps, samples), with `jump_size` alone
-    weight: Array | None = None  # (samples,), where the draw was widened
+    weight: Array | float = 1.0  # (samples,), which undoes the widening of a draw
 
 
 def simulate(equation: Equation, increments: Increments) -> Path:

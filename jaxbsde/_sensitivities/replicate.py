@@ -92,7 +92,7 @@ def _integers_as_floats(problem: BSDE, steps: int) -> BSDE:
     def convert(chosen: list[int]) -> bool:
         trial = [real(leaf) if i in chosen else leaf for i, leaf in enumerate(leaves)]
         try:
-            prepare(structure.unflatten(trial), steps)
+            prepare(jax.tree.unflatten(structure, trial), steps)
         except (TypeError, ValueError):
             return False
         leaves[:] = trial
@@ -104,7 +104,7 @@ def _integers_as_floats(problem: BSDE, steps: int) -> BSDE:
     if not convert(integers):
         for index in integers:
             convert([index])
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _y0(problem: BSDE, key: Array, options: tuple) -> tuple[Array, Array]:
@@ -122,8 +122,10 @@ _value = jax.jit(_y0, static_argnums=2)
 
 @partial(jax.jit, static_argnums=2)
 def _value_and_gradient(problem: BSDE, key: Array, options: tuple) -> tuple[Array, Array, BSDE]:
-    outputs, gradient = jax.value_and_grad(_y0, has_aux=True, allow_int=True)(problem, key, options)
-    return *outputs, _filled(gradient)
+    (y0, status), gradient = jax.value_and_grad(_y0, has_aux=True, allow_int=True)(
+        problem, key, options
+    )
+    return y0, status, _filled(gradient)
 
 
 @jax.jit
@@ -149,7 +151,7 @@ def _suspects(
             part.reshape(np.shape(leaf)).astype(jnp.result_type(float)) if _is_float(leaf) else leaf
             for leaf, part in zip(leaves, np.split(point, splits), strict=True)
         ]
-        return float(_value(structure.unflatten(moved), keys[replication], options)[0])
+        return float(_value(jax.tree.unflatten(structure, moved), keys[replication], options)[0])
 
     same_law = _vector(_filled(_slope_of_counts(problem))) == 0
     candidates = np.flatnonzero(same_law & np.isfinite(gradients).all(axis=0))

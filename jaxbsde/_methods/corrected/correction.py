@@ -17,8 +17,8 @@ from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._batching import Batching
 from jaxbsde._chaos.basis import Basis, Features
 from jaxbsde._methods.corrected.adjoint import tilts
-from jaxbsde._methods.corrected.guard import Point, flat, unflat
 from jaxbsde._methods.corrected.frame import frame_density
+from jaxbsde._methods.corrected.guard import Point, flat, unflat
 from jaxbsde._methods.corrected.march import Fit, March, Run
 from jaxbsde._sampling.paths import simulate, terminal_values
 from jaxbsde._sampling.sampler import Sampler
@@ -128,7 +128,7 @@ def correct(
 
     sums, outputs = batching.sum(tile, samples, stage=(passes - 1, passes))
     corrections, largest = batching.collect(outputs, samples)
-    evidence = Evidence(*(sums / samples), largest_correction=largest.max())
+    evidence = Evidence._make([*(sums / samples), largest.max()])
 
     # Samples within a tile are stratified, so the error comes from the spread between tiles.
     tiles, means = len(corrections), corrections.sum(axis=0) / samples

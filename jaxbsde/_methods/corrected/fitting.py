@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._batching import Batching
 from jaxbsde._chaos.basis import Basis, Coefficients, Features
-from jaxbsde._methods.corrected.guard import Point, empty, enclose, extremes
 from jaxbsde._methods.corrected.frame import (
     centred_basis,
     frame_density,
@@ -19,6 +18,7 @@ from jaxbsde._methods.corrected.frame import (
     growth,
     tuning,
 )
+from jaxbsde._methods.corrected.guard import Point, empty, enclose, extremes
 from jaxbsde._methods.corrected.march import Fit, March
 from jaxbsde._sampling.paths import simulate, terminal_values
 from jaxbsde._sampling.sampler import Sampler

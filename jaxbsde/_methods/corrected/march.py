@@ -71,8 +71,9 @@ class March:
             return features.block_martingale(self.fit.coefficients)
         return features.martingale(self.fit.coefficients, self.equation.reads_integrands)
 
-    def _rest(self, rate: Array, t: Array, x: Any, zu: Integrands, y: Array) -> tuple:
-        """`g`, `f` and the slopes of `f`."""
+    def _rest(self, side: tuple, y: Array) -> tuple[Array, Array, Point]:
+        """`g`, `f` and the slopes of `f`, at one end of a step."""
+        rate, t, x, zu = side
         value, slopes = guarded(self.equation, self.fit.box, t, x, Point(y, *zu))
         linear = rate * y
         if self.equation.reads_integrands:
@@ -81,9 +82,9 @@ class March:
 
     def _step(self, y: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
         (decay, whole, late), change, at_start, at_end = inputs
-        early = self._rest(*at_start, y)[0]
+        early = self._rest(at_start, y)[0]
         predicted = decay * y + change - whole * early
-        after = predicted - late * (self._rest(*at_end, predicted)[0] - early)
+        after = predicted - late * (self._rest(at_end, predicted)[0] - early)
         return after, (y, after)
 
     def run(self, martingale: Martingale, states: Any) -> Run:
@@ -104,8 +105,8 @@ class March:
         last, (before, after) = lax.scan(step, y0, inputs)
 
         # The scan keeps Y alone, which is faster. What no caller reads is never computed.
-        early, value, slopes = jax.vmap(self._rest)(*starts, before)
-        late, _, end_slopes = jax.vmap(self._rest)(*ends, after)
+        early, value, slopes = jax.vmap(self._rest)(starts, before)
+        late, _, end_slopes = jax.vmap(self._rest)(ends, after)
         slopes = slopes._replace(y=(slopes.y + end_slopes.y) / 2)
         return Run(
             last,

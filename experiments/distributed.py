@@ -1,0 +1,51 @@
+"""One solve and its gradient across several processes. Start this once for each process:
+
+    python -m experiments.distributed --address 127.0.0.1:7777 --processes 2 --rank 0 &
+    python -m experiments.distributed --address 127.0.0.1:7777 --processes 2 --rank 1
+
+The address is that of process 0, which listens on it alone.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+
+import jax
+
+import jaxbsde as jb
+
+
+def results(mesh: jax.sharding.Mesh | None) -> dict[str, list[float]]:
+    """Every process passes the same problem and key, and gets the same numbers."""
+    problem, numbers = jb.examples.get("logistic").problem, {}
+    for method in (jb.Picard(2, 20_000, 6), jb.CorrectedPicard(4, 2, 5000, 4, 40_000)):
+        solution = jb.solve(problem, jax.random.key(0), steps=8, method=method, mesh=mesh)
+        numbers[type(method).__name__] = [float(solution.y0), float(solution.z0)]
+    options = dict(steps=8, method=jb.Picard(2, 20_000, 6), mesh=mesh)
+    slope = jax.grad(lambda p: jb.solve(p, jax.random.key(0), **options).y0)(problem).horizon
+    numbers["gradient"] = [float(slope)]
+    return numbers
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--address", required=True)
+    parser.add_argument("--processes", type=int, required=True)
+    parser.add_argument("--rank", type=int, required=True)
+    options = parser.parse_args()
+    jax.distributed.initialize(
+        options.address,
+        options.processes,
+        options.rank,
+        coordinator_bind_address=options.address,
+        cluster_detection_method="deactivate",
+    )
+    print(json.dumps(results(jax.make_mesh((jax.device_count(),), ("samples",)))))
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    main()

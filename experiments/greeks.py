@@ -1,0 +1,116 @@
+"""Derivatives against known values, and their standard errors against the spread over seeds."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxbsde as jb
+from experiments.closed_forms import black_scholes, exponential_values, merton_call
+from experiments.common import all_devices, header, row
+
+KEY, SEEDS = jax.random.key(0), 30
+MARKET = jb.models.gbm(spot=100, rate=0.05, sigma=0.2)
+
+
+def moved(problem: jb.BSDE, name: str, value: Any) -> jb.BSDE:
+    """`problem` with a new value for one of its numbers."""
+    if name in problem.params:
+        return dataclasses.replace(problem, params={**problem.params, name: value})
+    return dataclasses.replace(problem, **{name: value})
+
+
+def derivative(
+    function: Callable[[jb.BSDE], Any], problem: jb.BSDE, name: str, order: int
+) -> float:
+    """The first or second derivative of `function` in one number, by forward mode."""
+
+    def along(value: Any) -> Any:
+        return function(moved(problem, name, value))
+
+    for _ in range(order):
+        along = jax.jacfwd(along)
+    return float(jax.jit(along)(problem.params.get(name, getattr(problem, name, None))))
+
+
+def compare(name: str, value: float, exact: float, *more: Any) -> None:
+    row(name, f"{value:.6g}", f"{exact:.6g}", f"{value / exact - 1:+.2%}", *more)
+
+
+def single_solves(mesh: jax.sharding.Mesh) -> None:
+    def y0(problem: jb.BSDE, steps: int = 32) -> jax.Array:
+        return jb.solve(problem, KEY, steps=steps, mesh=mesh).y0
+
+    def exact(problem: jb.BSDE) -> jax.Array:
+        return exponential_values(problem)[0]
+
+    header("By autodiff of one solve", "Estimate", "Exact", "Error")
+    problem = jb.examples.get("exponential").problem
+    ours, truth = (jax.tree.leaves_with_path(jax.jit(jax.grad(f))(problem)) for f in (y0, exact))
+    for (path, value), (_, known) in zip(ours, truth, strict=True):
+        compare(f"exponential, {jax.tree_util.keystr(path)[1:]}", float(value), float(known))
+    for name in ("b", "intensity"):
+        compare(
+            f"exponential, second in {name}",
+            *(derivative(f, problem, name, 2) for f in (y0, exact)),
+        )
+
+    def call(spot: Any, strike: Any) -> jax.Array:
+        return black_scholes(spot, strike, 0.05, 0.2, 1.0)
+
+    digital = MARKET.problem(
+        lambda path, p: jb.indicator(path.state.spot[-1] - 100, 2.0), horizon=1.0
+    )
+    known = -jax.grad(jax.grad(call, 1))(100.0, 100.0)
+    compare("a digital's delta", derivative(y0, digital, "spot", 1), float(known))
+    kinked = MARKET.problem(
+        lambda path, p: jb.positive_part(path.state.spot[-1] - 100, 2.0), horizon=1.0
+    )
+    known = jax.grad(jax.grad(call))(100.0, 100.0)
+    compare("a call's gamma", derivative(y0, kinked, "spot", 2), float(known))
+    barrier = jb.examples.get("barrier")
+    delta = derivative(lambda p: y0(p, barrier.steps), barrier.problem, "spot", 1)
+    compare("the barrier's delta", delta, barrier.z0 / 30)
+
+
+def replicated(mesh: jax.sharding.Mesh) -> None:
+    merton, spread = jb.examples.get("merton"), jb.examples.get("call_spread")
+    series = jax.grad(merton_call)(merton.problem.params, merton.problem.horizon)
+    names = "spot", "sigma", "rate", "intensity", "jump_mean", "jump_std"
+    cases = {"merton": {n: series[n] for n in names}, "call_spread": {"spot": spread.z0 / 20}}
+    header(
+        "By `sensitivities`",
+        "Estimate",
+        "Exact",
+        "Error",
+        "stderr",
+        f"Spread of {SEEDS} seeds / stderr",
+    )
+    for example, exact in cases.items():
+        problem = jb.examples.get(example).problem
+        runs = [
+            jb.sensitivities(problem, jax.random.key(seed), mesh=mesh, check=seed == 0)
+            for seed in range(SEEDS)
+        ]
+        for name, known in exact.items():
+            values = np.array([run.gradient.params[name] for run in runs], float)
+            errors = np.array([run.gradient_stderr.params[name] for run in runs], float)
+            ratio = values.std(ddof=1) / float(jnp.sqrt(jnp.mean(errors**2)))
+            compare(
+                f"{example}, {name}",
+                values[0],
+                float(known),
+                f"{errors[0] / abs(known):.2%}",
+                ratio,
+            )
+
+
+if __name__ == "__main__":
+    devices = all_devices()
+    single_solves(devices)
+    replicated(devices)

@@ -1,0 +1,130 @@
+"""How time, compile time and memory grow. Each case runs in a new process, on one device."""
+
+from __future__ import annotations
+
+import sys
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxbsde as jb
+from experiments.common import (
+    compiled,
+    header,
+    in_new_process,
+    median_times,
+    peak_megabytes,
+    row,
+    timed,
+)
+from tests.literal import algorithm_one
+
+EXPONENTIAL = jb.examples.get("exponential").problem
+HUNDRED = jb.BSDE(
+    lambda path, p: jnp.tanh(path.brownian[-1].sum() / 10 + 0.5),
+    lambda t, x, y, z, u, p: -0.1 * y + 0.01 * jnp.sin(z).sum(),
+    horizon=1.0,
+    brownian_shape=(100,),
+)
+SOLVES: dict[str, tuple[jb.BSDE, dict[str, Any]]] = {
+    "exponential, default": (EXPONENTIAL, {}),
+    "hjb in 10 dimensions, default": (jb.examples.get("hjb").problem, {}),
+    "100 Brownian motions, order 1": (HUNDRED, dict(method=jb.CorrectedPicard(order=1))),
+    "100,000 samples": (EXPONENTIAL, dict(method=jb.CorrectedPicard(None, None, 10**5, 2, 10**5))),
+    "10,000,000 samples": (
+        EXPONENTIAL,
+        dict(method=jb.CorrectedPicard(None, None, 10**7, 2, 10**7)),
+    ),
+    "Picard, order 3, 20 steps": (EXPONENTIAL, dict(steps=20, method=jb.Picard(3, 100_000))),
+}
+
+
+def with_parameters(count: int) -> jb.BSDE:
+    """A nonlinear problem with jumps, whose payoff has `count` − 3 weights."""
+
+    def terminal(path: jb.Path, p: Any) -> jax.Array:
+        dates = np.linspace(len(path.times) - 1, 1, count - 3).astype(int)
+        weights = jnp.zeros(len(path.times)).at[dates].add(p["weights"])
+        return jnp.tanh(weights @ (path.brownian + 0.3 * path.counts))
+
+    def driver(t: Any, x: Any, y: Any, z: Any, u: Any, p: Any) -> jax.Array:
+        return -p["rate"] * y + p["spread"] * jnp.maximum(z - y, 0) + p["loss"] * u**2
+
+    params = dict(rate=0.05, spread=0.1, loss=0.2, weights=np.full(count - 3, 1 / (count - 3)))
+    return jb.BSDE(terminal, driver, horizon=1.0, intensity=1.0, params=params)
+
+
+GRADIENTS = {
+    "5 parameters": with_parameters(5),
+    "500 parameters": with_parameters(500),
+    "exponential": EXPONENTIAL,
+    "merton": jb.examples.get("merton").problem,
+}
+
+
+def one_solve(name: str) -> None:
+    problem, options = SOLVES[name]
+    solve, compiling = compiled(problem, **options)
+    solution, seconds = timed(solve, 0)
+    row(name, compiling, seconds, round(peak_megabytes()), jb.Status(int(solution.status)).name)
+
+
+def one_gradient(name: str) -> None:
+    problem, key = GRADIENTS[name], jax.random.key(0)
+    gradient = jax.jit(jax.grad(lambda problem, key: jb.solve(problem, key).y0))
+    ready, compiling = timed(lambda: gradient.lower(problem, key).compile())
+    jax.block_until_ready(ready(problem, key))
+    peak, buffers = peak_megabytes(), ready.memory_analysis().temp_size_in_bytes / 1e6
+    solve, backward = median_times(partial(compiled(problem)[0], 0), partial(ready, problem, key))
+    row(name, backward, backward / solve, compiling, round(buffers), round(peak))
+
+
+def ratios() -> None:
+    header("Ratio of times", "")
+    larger = {
+        "ten times the samples": dict(
+            method=jb.CorrectedPicard(samples=163_840, test_samples=2_621_440)
+        ),
+        "ten times the steps": dict(steps=320),
+    }
+    solves = [compiled(EXPONENTIAL, **options)[0] for options in ({}, *larger.values())]
+    base, *times = median_times(*(partial(solve, 0) for solve in solves))
+    for name, seconds in zip(larger, times, strict=True):
+        row(f"{name}, over the default", seconds / base)
+
+    random, shape = np.random.default_rng(0), (20_000, 20, 1)
+    brownian, counts = random.normal(0, 0.05**0.5, shape), random.poisson(0.05, shape)
+    literal = partial(
+        algorithm_one,
+        [(brownian, counts)] * 6,
+        lambda b, n: n[:, -1, 0],
+        lambda t, y, z, u: u[:, 0] / 2,
+        1.0,
+        [1.0],
+        2,
+    )
+    ours = compiled(jb.examples.get("counting").problem, steps=20, method=jb.Picard(2, 20_000, 5))[
+        0
+    ]
+    slow, fast = median_times(literal, partial(ours, 0), rounds=3)
+    row("the literal NumPy version over Picard, on counting with 20,000 samples", slow / fast)
+
+
+def main() -> None:
+    header("Solve", "Compile, s", "Run, s", "Peak memory, MB", "Status")
+    for name in SOLVES:
+        in_new_process("experiments.scaling", name)
+    header("Gradient", "Run, s", "In solves", "Compile, s", "Its arrays, MB", "Peak memory, MB")
+    for name in GRADIENTS:
+        in_new_process("experiments.scaling", name)
+    ratios()
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        main()
+    else:
+        (one_solve if sys.argv[1] in SOLVES else one_gradient)(sys.argv[1])

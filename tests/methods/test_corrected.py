@@ -1,0 +1,204 @@
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxbsde as jb
+from experiments.accuracy import meets_target, steps_for
+from experiments.closed_forms import black_scholes, exponential_values
+from tests.problems import KEY, SMALL, quiet_solve
+
+EXPONENTIAL = jb.examples.get("exponential")
+solve = quiet_solve()
+
+
+def terminal(path, p):
+    linear = p["shift"] + p["count"] * path.counts[-1]
+    return p["unit"] * EXPONENTIAL.problem.terminal(path, p) + linear
+
+
+def driver(t, x, y, z, u, p):
+    nonlinear = p["square"] * y**2 + p["kink"] * jnp.maximum(y - p["level"], 0)
+    return jb.drivers.linear(t, x, y, z, u, p) + p["source"] * jnp.cos(t) + nonlinear
+
+
+def family(horizon=2.0, intensity=3.0, **params):
+    """The exponential example and its relatives, which all compile once."""
+    extra = dict(unit=1.0, shift=0.0, count=0.0, source=0.0, square=0.0, kink=0.0, level=0.0)
+    params = EXPONENTIAL.problem.params | extra | params
+    return jb.BSDE(terminal, driver, horizon=horizon, intensity=intensity, params=params)
+
+
+def values(solution):
+    return np.array([solution.y0, solution.z0, solution.u0])
+
+
+@pytest.mark.parametrize(
+    "name", ["nonlinear_jumps", "call_spread", "logistic", "hjb", "barrier", "merton_asian", "sine"]
+)
+def test_reference_problems(name):
+    solution = quiet_solve(steps=steps_for(name))(jb.examples.get(name).problem)
+    assert meets_target(name, [solution]), solution
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        dict(unit=1e-6),
+        dict(unit=1e6),
+        dict(alpha=2.0),
+        dict(alpha=-2.0),
+        dict(beta=-1.2),
+        dict(intensity=40.0, c=0.02),
+    ],
+    ids=str,
+)
+def test_exponential_and_its_relatives(changes):
+    problem = family(**changes)
+    solution, exact = solve(problem), problem.params["unit"] * np.array(exponential_values(problem))
+    assert solution.ok
+    assert np.all(np.abs(values(solution) / exact - 1) < [2e-4, 3e-3, 3e-3])
+
+
+def test_a_large_constant_in_the_payoff_is_no_noise():
+    solution = solve(family(shift=1e3))
+    assert solution.ok
+    assert solution.y0 - 1e3 * math.exp(0.6) == pytest.approx(EXPONENTIAL.y0, abs=3e-3)
+    np.testing.assert_allclose(values(solution)[1:], [EXPONENTIAL.z0, EXPONENTIAL.u0], rtol=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "exact"),
+    [(dict(source=1.0), 1 + math.sin(2)), (dict(square=-1.0), 1 / 3), (dict(square=0.3), 2.5)],
+    ids=str,
+)
+def test_a_constant_payoff_where_the_driver_does_all_the_work(changes, exact):
+    solution = solve(family(unit=0.0, shift=1.0, alpha=0.0, **changes))
+    assert solution.ok and solution.y0 == pytest.approx(exact, rel=3e-3)
+
+
+@pytest.mark.parametrize("gamma", [0.5, -1.0, -1.5])
+def test_counting(gamma):
+    solution = solve(family(1.0, 1.0, unit=0.0, count=1.0, alpha=0.0, beta=0.0, gamma=gamma))
+    assert solution.ok
+    np.testing.assert_allclose(values(solution), [1 + gamma, 0, 1], atol=2e-3)
+
+
+def test_no_intensity_is_no_jumps():
+    solution = solve(family(intensity=0.0))
+    assert solution.ok and solution.u0 == 0
+    assert solution.y0 == pytest.approx(
+        exponential_values(family(intensity=0.0, gamma=0.0))[0], rel=1e-4
+    )
+
+
+def test_jumps_too_rare_to_be_seen_are_oversampled():
+    problem = family(intensity=1e-6)
+    assert solve(problem).ok
+    np.testing.assert_allclose(values(solve(problem)), exponential_values(problem), rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "changes", [dict(gamma=-4.0), dict(beta=6.0), dict(b=4.0), dict(intensity=1e-14)], ids=str
+)
+def test_a_hard_case_is_right_or_not_ok(changes):
+    solution, exact = solve(family(**changes)), exponential_values(family(**changes))[0]
+    assert not solution.ok or solution.y0 == pytest.approx(exact, rel=1e-2)
+
+
+def test_an_explosion_is_not_ok():
+    assert not solve(family(unit=0.0, shift=1.0, square=1.0)).ok
+
+
+def test_the_guard_hides_no_kink_in_the_tail():
+    """By comparison, Y0 gains at least ∫ E(Y_t − level)⁺ dt along the solution without the kink."""
+    plain = dict(alpha=0.0, beta=0.0, gamma=0.0, a=0.0, b=0.8, c=0.0, horizon=1.0)
+    gain = solve(family(kink=0.3, level=8.0, **plain)).y0 - math.exp(0.32)
+
+    times = (np.arange(50) + 0.5) / 50
+    least = 0.3 * float(black_scholes(math.exp(0.32), 8.0, 0.0, 0.8, times).mean())
+    assert 0.85 * least < gain < 1.5 * least
+
+
+def test_error_bars_cover():
+    """With 30 seeds, a true share of 95 % falls below 24 once in 1,700."""
+    solutions = [solve(family(), jax.random.key(seed)) for seed in range(30)]
+    estimates = np.array([values(s) for s in solutions], float)
+    errors = np.array([(s.y0_stderr, s.z0_stderr, s.u0_stderr) for s in solutions])
+    assert np.all((np.abs(estimates - estimates.mean(axis=0)) <= 2 * errors).sum(axis=0) >= 24)
+    assert np.all(np.sqrt((errors**2).mean(axis=0)) < 1.6 * estimates.std(axis=0, ddof=1))
+
+
+@pytest.mark.parametrize("steps", [None, 64])
+def test_paths_follow_the_closed_form(steps):
+    solution = solve(family())
+    path, *ours = solution.paths(jax.random.key(1), 3000, steps=steps)
+    exact = exponential_values(family(), path.times, path.brownian, path.counts)
+    errors = [jnp.linalg.norm(a - b) / jnp.linalg.norm(b) for a, b in zip(ours, exact, strict=True)]
+    assert np.all(np.array(errors) < [0.01, 0.05, 0.05])
+    assert jnp.sqrt(jnp.mean((ours[0] - exact[0])[:, -1] ** 2)) == pytest.approx(
+        solution.residual, rel=0.5
+    )
+
+
+@given(st.floats(0.5, 3), st.floats(-2, 2), st.floats(-5, 5))
+def test_a_linear_driver_gives_a_linear_solution(unit, count, shift):
+    parts = family(unit=unit), family(unit=0.0, count=count, shift=shift)
+    solutions = [
+        solve(problem) for problem in (family(unit=unit, count=count, shift=shift), *parts)
+    ]
+    whole, one, other = map(values, solutions)
+    np.testing.assert_allclose(whole, one + other, rtol=1e-4, atol=2e-4)
+
+
+@given(st.integers(-20, 20))
+def test_the_unit_of_money_scales_a_nonlinear_solution(power):
+    unit = 2.0**power
+    base, scaled = (
+        solve(family(unit=u, square=-0.05 / u, kink=0.1, level=4 * u)) for u in (1.0, unit)
+    )
+    assert base.status == scaled.status
+    np.testing.assert_allclose(values(scaled), unit * values(base), rtol=1e-4)
+
+
+@given(st.floats(0.01, 1), st.floats(0.01, 0.2))
+def test_a_larger_payoff_or_driver_gives_a_larger_solution(shift, kink):
+    base = dict(square=-0.05, level=4.0)
+    low, *higher = (
+        solve(family(**base, **more)).y0 for more in ({}, dict(shift=shift), dict(kink=kink))
+    )
+    assert low < min(higher)
+
+
+@pytest.mark.parametrize("steps", [1, 7])
+def test_any_number_of_steps(steps):
+    solution = jb.solve(
+        EXPONENTIAL.problem, KEY, steps=steps, method=dataclasses.replace(SMALL, blocks=3)
+    )
+    assert solution.method.blocks == min(steps, 3)
+    errors = np.array([solution.y0_stderr, solution.z0_stderr, solution.u0_stderr])
+    assert np.all(np.abs(values(solution) - np.array(exponential_values(family()))) < 4 * errors)
+
+
+def test_too_few_samples_for_the_basis_are_reported():
+    method = jb.CorrectedPicard(order=6, blocks=4, samples=40, iterations=2, test_samples=8192)
+    with pytest.warns(jb.SolveWarning, match="Raise .*`samples`"):
+        solution = jb.solve(jb.examples.get("sine").problem, KEY, steps=8, method=method)
+    with pytest.raises(jb.SolveError, match="Raise"):
+        solution.check()
+
+
+def test_no_noise_at_all_is_an_ordinary_differential_equation():
+    problem = jb.BSDE(
+        lambda path, p: 1, lambda t, x, y, z, u, p: -(y**2), horizon=1, brownian_shape=(0,)
+    )
+    solution = jb.solve(problem, KEY, method=SMALL).check()
+    assert solution.y0 == pytest.approx(0.5, rel=1e-3)
+    assert solution.z0.shape == (0,) and solution.u0 == 0
+    assert "sampling error alone" in repr(solution)

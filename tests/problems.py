@@ -1,0 +1,43 @@
+"""Problems and helpers that several test files share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxbsde as jb
+
+KEY = jax.random.key(0)
+SMALL = jb.CorrectedPicard(order=2, blocks=2, samples=2048, iterations=4, test_samples=32_768)
+
+# For options that do not depend on the method, since `Picard` compiles several times faster.
+CHEAP = dict(steps=4, method=jb.Picard(order=1, samples=4000, iterations=6))
+SMOOTH = jb.BSDE(
+    lambda path, p: (
+        jnp.sin(p["b"] * path.brownian[-1] + 0.4 * path.counts[-1]) + path.brownian.mean()
+    ),
+    lambda t, x, y, z, u, p: p["a"] * jnp.cos(y) + 0.3 * jnp.sin(z + t) + 0.2 * u * jnp.tanh(y),
+    horizon=0.8,
+    intensity=1.5,
+    params=dict(a=0.5, b=0.7),
+)
+
+
+def quiet_solve(**options):
+    """A jitted solve, which cannot warn."""
+    return jax.jit(lambda problem, key=KEY: jb.solve(problem, key, **options))
+
+
+def assert_within(values, exact, stderrs=4.0, bias=0.0):
+    """The mean over axis 0 is within so many of its standard errors of `exact`."""
+    values = np.asarray(values, float)
+    margin = stderrs * values.std(axis=0, ddof=1) / np.sqrt(len(values)) + bias
+    assert np.all(np.abs(values.mean(axis=0) - exact) <= margin), (
+        values.mean(axis=0),
+        exact,
+        margin,
+    )
+
+
+def assert_trees_close(one, other, **tolerance):
+    for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
+        np.testing.assert_allclose(a, b, equal_nan=False, **tolerance)

@@ -1,0 +1,92 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbsde as jb
+from experiments.closed_forms import exponential_values
+from experiments.greeks import derivative, moved
+from tests.problems import KEY, SMALL, SMOOTH, assert_trees_close, assert_within
+
+EXPONENTIAL = jb.examples.get("exponential").problem
+LIGHT = jb.CorrectedPicard(order=3, blocks=2, samples=4096, iterations=4, test_samples=65_536)
+
+
+def exact_y0(problem):
+    return exponential_values(problem)[0]
+
+
+@jax.jit
+@jax.grad
+def gradient(problem):
+    return jb.solve(problem, KEY, steps=16, method=LIGHT).y0
+
+
+def test_all_eight_derivatives_of_exponential():
+    assert_trees_close(gradient(EXPONENTIAL), jax.grad(exact_y0)(EXPONENTIAL), rtol=5e-3)
+
+
+def test_second_derivative_in_the_intensity():
+    ours = derivative(
+        lambda p: jb.solve(p, KEY, steps=16, method=LIGHT).y0, EXPONENTIAL, "intensity", 2
+    )
+    assert ours == pytest.approx(derivative(exact_y0, EXPONENTIAL, "intensity", 2), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "zeros", [("b", "c"), ("alpha", "beta", "gamma")], ids=["constant payoff", "zero driver"]
+)
+def test_degenerate_problems_have_their_gradients(zeros):
+    problem = dataclasses.replace(
+        EXPONENTIAL, params=EXPONENTIAL.params | dict.fromkeys(zeros, 0.0)
+    )
+    assert_trees_close(gradient(problem), jax.grad(exact_y0)(problem), rtol=5e-3, atol=2e-3)
+
+
+def test_the_derivative_in_an_intensity_of_zero_is_nan_and_spoils_no_other():
+    problem = moved(EXPONENTIAL, "intensity", 0.0)
+    ours, exact = gradient(problem), jax.grad(exact_y0)(moved(problem, "gamma", 0.0))
+    assert np.isnan(ours.intensity)
+    assert_trees_close(
+        (ours.horizon, ours.params),
+        (exact.horizon, exact.params | dict(gamma=0)),
+        rtol=5e-3,
+        atol=1e-4,
+    )
+
+
+def test_an_invalid_traced_value_makes_every_derivative_nan():
+    assert np.isnan(jax.tree.leaves(gradient(moved(EXPONENTIAL, "intensity", -1.0)))).all()
+
+
+def test_picard_sees_the_intensity_and_the_horizon():
+    """For ξ = N_T and f = u/2, Y0 = (κ + 1/2)·T at any step."""
+    problem = dataclasses.replace(jb.examples.get("counting").problem, horizon=0.7, intensity=2.0)
+    slopes = jax.jit(
+        jax.grad(lambda p, key: jb.solve(p, key, steps=4, method=jb.Picard(1, 100_000, 3)).y0)
+    )
+    runs = [slopes(problem, key) for key in jax.random.split(KEY, 12)]
+    assert_within([(run.intensity, run.horizon) for run in runs], (0.7, 2.5))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [jb.Picard(2, 3000, 3, fresh_samples=True), dataclasses.replace(SMALL, test_samples=4096)],
+    ids=["picard", "corrected"],
+)
+def test_both_modes_equal_central_differences(x64, method):
+    def outputs(point):
+        problem = dataclasses.replace(SMOOTH, params=dict(a=point[0], b=point[1]))
+        solution = jb.solve(problem, KEY, steps=4, method=method)
+        return solution.y0 + 0.3 * solution.z0 + 0.7 * solution.u0
+
+    point, direction = jnp.array([0.5, 0.7]), jnp.array([0.6, -0.8])
+    value, reverse = jax.jit(jax.value_and_grad(outputs))(point)
+    along = jax.jit(lambda point: jax.jvp(outputs, (point,), (direction,)))
+    assert along(point) == pytest.approx((value, reverse @ direction), rel=1e-9)
+    differences = [
+        (along(point + move)[0] - along(point - move)[0]) / 2e-6 for move in 1e-6 * jnp.eye(2)
+    ]
+    np.testing.assert_allclose(reverse, differences, rtol=1e-5)

@@ -1,0 +1,43 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxbsde as jb
+from tests.problems import CHEAP, KEY, SMOOTH
+
+
+@pytest.fixture
+def solution():
+    yield jb.solve(SMOOTH, KEY, **CHEAP)
+    plt.close("all")
+
+
+def test_paths_mark_the_jumps(solution):
+    one = solution.evaluate(jb.make_path(SMOOTH, [0.1, 0.2, -0.1, 0.0], [0, 1, 0, 2]))
+    for ax, values in zip(jb.plot.paths(one), one[1:], strict=True):
+        line, dots = ax.lines
+        np.testing.assert_array_equal(line.get_ydata(), values)
+        np.testing.assert_allclose(dots.get_xdata(), [0.4, 0.8])
+    ax = plt.subplots()[1]
+    assert jb.plot.paths(solution.paths(KEY, 3), ax) is ax and len(ax.lines) == 6
+    with pytest.raises(ValueError, match="show"):
+        jb.plot.paths(one, ax, show="yz")
+
+
+def test_convergence(solution):
+    np.testing.assert_array_equal(
+        jb.plot.convergence(solution).lines[0].get_ydata(), solution.history
+    )
+
+
+def test_hedging_error(solution):
+    label = jb.plot.hedging_error(solution, KEY).get_legend().get_texts()[1].get_text()
+    assert float(label.split()[-1]) == pytest.approx(solution.residual, rel=0.1)
+
+
+def test_without_matplotlib(solution, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
+        jb.plot.convergence(solution)

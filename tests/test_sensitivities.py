@@ -1,0 +1,69 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbsde as jb
+from experiments.closed_forms import black_scholes, merton_call
+from experiments.greeks import moved
+from jaxbsde._sensitivities.differences import disagreeing
+from tests.problems import KEY
+
+OPTIONS = dict(steps=1, method=jb.Picard(1, 200_000, 3))
+
+
+def test_merton_call_against_the_series():
+    """Warnings are errors, so this also shows that a kink raises none."""
+    problem = jb.examples.get("merton").problem
+    result = jb.sensitivities(problem, KEY, steps=2)
+    exact = jax.grad(merton_call, (0, 1))(problem.params, problem.horizon)
+    ours, errors = (
+        (tree.params, tree.horizon) for tree in (result.gradient, result.gradient_stderr)
+    )
+    for value, error, known in zip(*map(jax.tree.leaves, (ours, errors, exact)), strict=True):
+        assert abs(value - known) < max(0.01 * abs(known), 3 * error) and 0 < error < 0.03 * abs(
+            known
+        )
+    assert result.ok and "d/d params['jump_mean']" in repr(result)
+
+    result = jb.sensitivities(moved(problem, "intensity", 0.0), KEY, steps=2, check=False)
+    assert np.isnan(result.gradient.params["intensity"]) and "not estimable" in repr(result)
+    delta = jax.grad(black_scholes)(1.0, 0.9, 0.05, 0.25, 1.0)
+    assert result.gradient.params["spot"] == pytest.approx(delta, rel=0.01)
+
+
+def digital(path, p):
+    distance = path.brownian[p["date"]] - p["strike"]
+    return p["notional"] * jnp.where(
+        p["smooth"], jb.indicator(distance, 0.2), (distance > 0).astype(float)
+    )
+
+
+def digital_problem(smooth):
+    return jb.BSDE(digital, horizon=1, params=dict(strike=1, notional=5, date=1, smooth=smooth))
+
+
+def test_a_bare_discontinuity_is_named():
+    with pytest.warns(jb.SolveWarning, match=r"params\['strike'\].*indicator"):
+        result = jb.sensitivities(digital_problem(False), KEY, **OPTIONS)
+    assert set(result.suspect) == {"params['strike']", "horizon"} and not result.ok
+    assert jb.sensitivities(digital_problem(False), KEY, check=False, **OPTIONS).suspect == ()
+
+
+def test_indicator_mends_it_and_integers_are_accepted():
+    gradient = jb.sensitivities(digital_problem(True), KEY, **OPTIONS).gradient.params
+    assert gradient["strike"] == pytest.approx(-5 * np.exp(-0.5) / np.sqrt(2 * np.pi), rel=0.02)
+    assert gradient["notional"] == pytest.approx(0.158655, rel=0.02) and np.isnan(gradient["date"])
+
+
+def test_one_wrong_derivative_is_found_among_many_in_few_solves():
+    point, calls = np.linspace(1, 2, 500), []
+    gradients = np.tile(2 * point, (8, 1))
+    gradients[:, 137] = 0
+
+    def value(x, replication):
+        calls.append(replication)
+        return float(x @ x)
+
+    assert disagreeing(value, point, gradients, np.arange(500), 1e-9) == [137]
+    assert len(calls) < 150

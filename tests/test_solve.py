@@ -1,0 +1,151 @@
+import dataclasses
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbsde as jb
+from jaxbsde._solve import _solve
+from tests.problems import CHEAP, KEY, SMALL, SMOOTH, assert_trees_close, quiet_solve
+
+
+def test_new_values_do_not_recompile():
+    first = jb.solve(SMOOTH, KEY, **CHEAP)
+    compiled = _solve._cache_size()
+    changed = dataclasses.replace(
+        SMOOTH,
+        horizon=1,
+        intensity=np.float64(2.5),
+        params=dict(a=np.float32(0.1), b=jnp.asarray(0.2)),
+    )
+    options = dict(steps=np.int64(4), method=jb.Picard(np.int32(1), 4e3, 6.0))
+    assert jb.solve(changed, jax.random.PRNGKey(1), **options).y0 != first.y0
+    assert jb.solve(SMOOTH, jax.random.PRNGKey(0), **CHEAP).y0 == first.y0
+    assert _solve._cache_size() == compiled
+
+
+def test_the_precision_follows_jax():
+    single = jb.solve(SMOOTH, KEY, **CHEAP).y0
+    with jax.enable_x64():
+        double = jb.solve(SMOOTH, KEY, **CHEAP).y0
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    assert float(single) == pytest.approx(float(double), rel=1e-4)
+
+
+@pytest.mark.parametrize("method", [CHEAP["method"], SMALL], ids=["picard", "corrected"])
+def test_a_bad_member_of_a_batch_spoils_no_other(method):
+    def solve(horizon, intensity, b):
+        problem = dataclasses.replace(
+            SMOOTH, horizon=horizon, intensity=intensity, params=dict(a=0.5, b=b)
+        )
+        return jb.solve(problem, KEY, steps=4, method=method)
+
+    members = [
+        (0.8, 1.5, 0.7),
+        (-1, 1.5, 0.7),
+        (0.8, np.nan, 0.7),
+        (0.8, -1, 0.7),
+        (0.8, 1.5, np.nan),
+    ]
+    batch = jax.vmap(solve)(*jnp.array(members).T)
+    assert batch.status.tolist() == [
+        jb.Status.OK,
+        *[jb.Status.INVALID_INPUT] * 3,
+        jb.Status.NOT_FINITE,
+    ]
+    assert np.isnan([batch.y0[1:], batch.z0[1:], batch.u0[1:]]).all()
+    assert batch.y0[0] == pytest.approx(solve(*members[0]).y0, rel=1e-4)
+    assert "INVALID_INPUT" in repr(batch)
+    with pytest.raises(jb.SolveError, match="horizon"):
+        batch.check()
+
+
+def test_ordinary_forms_just_work():
+    forward = jb.Forward(
+        lambda p: (0, 1), lambda x, step, p: (x[0] + step.counts[1] + step.dt, x[1] + 1)
+    )
+    problem = jb.BSDE(
+        lambda path, p: path.state[0][-1] > p["level"] + path.state[1][-1].astype(float) - 5,
+        horizon=1,
+        intensity=[2, 1],
+        params=dict(level=1.5),
+        brownian_shape=[0],
+        forward=forward,
+    )
+    solution = jb.solve(problem, KEY, steps=4, method=jb.Picard(1, 1e5, 1))
+    assert solution.u0.shape == (2,)
+    assert solution.y0 == pytest.approx(1 - np.exp(-1), abs=4 * 0.5 / 1e5**0.5)
+
+
+def test_jump_sizes_with_picard_and_their_bound():
+    def problem(intensity):
+        sizes = jb.JumpSize(lambda v, p: v, bins=2, max_jumps=12)
+        return jb.BSDE(
+            lambda path, p: path.jumps[-1], horizon=1.0, intensity=intensity, jump_size=sizes
+        )
+
+    options = dict(steps=2, method=jb.Picard(1, 100_000, 1))
+    solution = jb.solve(problem(1.0), KEY, **options)
+    # Four standard errors: V(ξ) = 1/3, and a coefficient's is below 3.5.
+    assert solution.y0 == pytest.approx(0.5, abs=4 * (1 / 3 / 1e5) ** 0.5)
+    np.testing.assert_allclose(solution.u0, [0.25, 0.75], atol=4 * (5 / 1e5) ** 0.5)
+    path = jb.make_path(problem(1.0), [0.0, 0.0], [[0, 1], [0, 0]], [0.9, 0.0])
+    assert path.jumps.tolist() == pytest.approx([0, 0.9, 0.9])
+    assert solution.evaluate(path).u.shape == (3, 2)
+    for intensity in (8.0, 200.0):
+        with pytest.warns(jb.SolveWarning, match="max_jumps"):
+            failed = jb.solve(problem(intensity), KEY, **options)
+        assert failed.status == jb.Status.TOO_MANY_JUMPS and np.isnan(failed.y0)
+
+
+@pytest.mark.parametrize("method", [CHEAP["method"], SMALL], ids=["picard", "corrected"])
+@pytest.mark.parametrize("sharded", [False, True])
+def test_a_solve_and_its_gradient_export_for_accelerators(method, sharded):
+    mesh = jax.make_mesh((2,), ("a",), devices=jax.devices()[:2]) if sharded else None
+    problem = SMOOTH if sharded else jb.examples.get("kou").problem
+    function = jax.value_and_grad(lambda p: jb.solve(p, KEY, steps=4, method=method, mesh=mesh).y0)
+    leaves, structure = jax.tree.flatten(problem)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(structure.unflatten(leaves))))
+    code = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", code)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "callback" not in code
+
+
+def test_progress_breaks_neither_vmap_nor_grad_nor_a_mesh(capsys):
+    def slopes(**options):
+        def y0(horizon):
+            return jb.solve(
+                dataclasses.replace(SMOOTH, horizon=horizon), KEY, **CHEAP, **options
+            ).y0
+
+        return jax.jit(jax.vmap(jax.grad(y0)))(jnp.array([0.5, 0.8]))
+
+    shown = slopes(progress=True, mesh=jax.make_mesh((2,), ("a",), devices=jax.devices()[:2]))
+    jax.effects_barrier()
+    assert "100%" in capsys.readouterr().err
+    assert_trees_close(shown, slopes(), rtol=1e-4)
+
+
+def test_a_missing_extra_names_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[progress\]"'):
+        jb.solve(SMOOTH, KEY, progress=True)
+
+
+def test_memory_is_level_in_the_samples():
+    def size(samples):
+        solve = quiet_solve(
+            steps=4, method=dataclasses.replace(SMALL, samples=samples, test_samples=samples)
+        )
+        return (
+            solve.lower(jb.examples.get("logistic").problem)
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
+
+    assert size(10**7) < 5e6
