@@ -15,7 +15,6 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxbsde import _progress
 from jaxbsde._arrays import real
 
-_AXIS = "samples"
 # How many numbers an accelerator is given at once. A CPU takes one tile, which fits its cache.
 _ACCELERATOR_CHUNK = 2**26
 
@@ -26,6 +25,12 @@ TileFunction = Callable[[Array, Array, Any], tuple[Any, Any]]
 def tiles_per_chunk(platform: str, numbers_per_tile: int) -> int:
     """How many tiles to evaluate at once."""
     return 1 if platform == "cpu" else max(1, _ACCELERATOR_CHUNK // numbers_per_tile)
+
+
+def usable(mesh: Mesh) -> Mesh:
+    """`mesh` with automatic axes, so that results are ordinary arrays. Under `jax.set_mesh` no
+    other mesh is allowed than the one that was set."""
+    return Mesh(mesh.devices, mesh.axis_names) if jax.sharding.get_abstract_mesh().empty else mesh
 
 
 @dataclass(frozen=True)
@@ -45,9 +50,8 @@ class Batching:
         """`function`, run on every device. Within it, `sum` gives each device its share."""
         if self.mesh is None:
             return function
-        # One flat automatic axis, whatever axes the user's mesh has. Checking how values vary
-        # across devices would reject ordinary scans inside the user's functions.
-        mesh, whole = Mesh(self.mesh.devices.reshape(-1), (_AXIS,)), PartitionSpec()
+        # Checking how values vary across devices would reject ordinary scans in users' functions.
+        mesh, whole = self.mesh, PartitionSpec()
         return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
     def sizes(self, samples: int) -> np.ndarray:
@@ -69,7 +73,7 @@ class Batching:
             if width > 1:
                 part = part.reshape(rounds * width, *part.shape[2:])
             if self.mesh is not None and part.size:
-                part = lax.all_gather(part, _AXIS, tiled=True)
+                part = lax.all_gather(part, self.mesh.axis_names, tiled=True)
             return part[:tiles] if part.size else jnp.zeros((tiles, *part.shape[1:]))
 
         return jax.tree.map(rows, outputs)
@@ -94,7 +98,7 @@ class Batching:
             The sum of the summands over all devices, and this device's outputs.
         """
         tiles, rounds, width = self._plan(samples)
-        device = 0 if self.mesh is None else lax.axis_index(_AXIS)
+        device = 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
         indices = device * rounds * width + jnp.arange(rounds * width, dtype=jnp.int32)
 
         def one_tile(index: Array, stored: Any) -> tuple[Any, Any]:
@@ -126,4 +130,4 @@ class Batching:
         )
         shapes = jax.eval_shape(chunk, *jax.tree.map(lambda part: part[0], inputs[1:]))[0]
         total, outputs = lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), inputs)
-        return (total if self.mesh is None else lax.psum(total, _AXIS)), outputs
+        return (total if self.mesh is None else lax.psum(total, self.mesh.axis_names)), outputs

@@ -39,7 +39,7 @@ def _leaf(name: str, value: Any, keep_integers: bool) -> Any:
     if jnp.issubdtype(array.dtype, jnp.integer):
         # An integer too wide for the working integer type is an amount, not an index.
         wide = isinstance(array, np.ndarray) and np.any(np.abs(array) >= 2**31)
-        return array if keep_integers and not wide else array.astype(jnp.result_type(float))
+        return value if keep_integers and not wide else array.astype(jnp.result_type(float))
     if keep_integers and (isinstance(array, Array) or array.dtype.kind in "bc"):
         return array
     raise TypeError(f"`{name}` holds {value!r}. Pass real numbers or arrays of them.")

@@ -6,16 +6,17 @@ import threading
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxbsde._extras import require
 
-_TICKS = 20  # for each pass over the samples
 _lock = threading.Lock()
 _bars: list[Any] = []  # the open bar, if any
 
 
-def _show(stage: Any, stages: Any, done: Any, rounds: Any) -> None:
+def _show(device: Any, stage: Any, stages: Any, done: Any, rounds: Any) -> None:
+    if int(device):
+        return
     position = int(stage) + int(done) / int(rounds)
     with _lock:
         if _bars and (position < _bars[0].n or _bars[0].total != int(stages)):
@@ -31,9 +32,5 @@ def _show(stage: Any, stages: Any, done: Any, rounds: Any) -> None:
 
 def report(device: Array | int, stage: tuple[Array | int, int], index: Array, rounds: int) -> None:
     """From traced code: round `index` of `rounds` has ended. No argument is ever batched."""
-    due = ((index + 1) % -(-rounds // _TICKS) == 0) | (index + 1 == rounds)
-    lax.cond(
-        due & (device == 0),
-        lambda: jax.debug.callback(_show, *stage, index + 1, rounds),
-        lambda: None,
-    )
+    # The host filters the calls: reverse mode drops a callback that is under a `cond`.
+    jax.debug.callback(_show, device, *stage, index + 1, rounds)

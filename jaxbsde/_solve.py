@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxbsde._batching import Batching, tiles_per_chunk
+from jaxbsde._batching import Batching, tiles_per_chunk, usable
 from jaxbsde._equation import Equation
 from jaxbsde._extras import require
 from jaxbsde._problem import BSDE
@@ -53,6 +53,7 @@ def solve(
     method = complete(method, sizes.channels, steps, sizes.state)
     if mesh is not None:
         instance("mesh", mesh, Mesh)
+        mesh = usable(mesh)
     if flag("progress", progress):
         require("tqdm", "progress")
 
@@ -85,9 +86,12 @@ def _solve(problem: BSDE, key: Array, steps: int, method: Method, batching: Batc
         def shaped(y: Array, z: Array, u: Array) -> tuple[Any, Any, Any]:
             return y, equation.as_z(z), equation.as_u(u)
 
+        errors: tuple[Any, Any, Any] = (
+            shaped(*scaled.stderrs) if scaled.stderrs else (None, None, None)
+        )
         return Solution(
             *shaped(*scaled.values),
-            *((None, None, None) if scaled.stderrs is None else shaped(*scaled.stderrs)),
+            *errors,
             nonlinear_error=scaled.nonlinear_error,
             history=estimate.history,
             residual=scaled.residual,

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxbsde as jb
 
@@ -20,6 +21,11 @@ SMOOTH = jb.BSDE(
     intensity=1.5,
     params=dict(a=0.5, b=0.7),
 )
+
+
+def approx(expected, **tolerance):
+    """`pytest.approx` for JAX's arrays."""
+    return pytest.approx(np.asarray(expected).tolist(), **tolerance)
 
 
 def quiet_solve(**options):

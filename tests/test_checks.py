@@ -55,7 +55,7 @@ BAD_PROBLEMS = [
     (dict(jump_size=jb.JumpSize(lambda v, p: v), intensity=[1, 2]), "jump_size.*scalar"),
     (dict(jump_size=jb.JumpSize(lambda v, p: v), intensity=None), "jump_size.*scalar"),
     (dict(jump_size=jb.JumpSize(lambda v, p: v), intensity=1e5), "max_jumps"),
-    (dict(jump_size=jb.JumpSize(lambda v: v)), "quantile"),
+    (dict(jump_size=jb.JumpSize(lambda v: v), terminal=lambda path, p: 1, driver=None), "quantile"),
     (dict(jump_size=jb.JumpSize(lambda v, p: v, bins=0)), "bins"),
     (dict(jump_size=jb.JumpSize(lambda v, p: v, max_jumps=2.5)), "max_jumps"),
 ]

@@ -8,7 +8,7 @@ import pytest
 import jaxbsde as jb
 from experiments.closed_forms import exponential_values
 from experiments.greeks import derivative, moved
-from tests.problems import KEY, SMALL, SMOOTH, assert_trees_close, assert_within
+from tests.problems import KEY, SMALL, SMOOTH, approx, assert_trees_close, assert_within
 
 EXPONENTIAL = jb.examples.get("exponential").problem
 LIGHT = jb.CorrectedPicard(order=3, blocks=2, samples=4096, iterations=4, test_samples=65_536)
@@ -32,7 +32,7 @@ def test_second_derivative_in_the_intensity():
     ours = derivative(
         lambda p: jb.solve(p, KEY, steps=16, method=LIGHT).y0, EXPONENTIAL, "intensity", 2
     )
-    assert ours == pytest.approx(derivative(exact_y0, EXPONENTIAL, "intensity", 2), rel=0.05)
+    assert ours == approx(derivative(exact_y0, EXPONENTIAL, "intensity", 2), rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_both_modes_equal_central_differences(x64, method):
     point, direction = jnp.array([0.5, 0.7]), jnp.array([0.6, -0.8])
     value, reverse = jax.jit(jax.value_and_grad(outputs))(point)
     along = jax.jit(lambda point: jax.jvp(outputs, (point,), (direction,)))
-    assert along(point) == pytest.approx((value, reverse @ direction), rel=1e-9)
+    assert_trees_close(along(point), (value, reverse @ direction), rtol=1e-9)
     differences = [
         (along(point + move)[0] - along(point - move)[0]) / 2e-6 for move in 1e-6 * jnp.eye(2)
     ]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
-from tests.problems import CHEAP, KEY, SMOOTH
+from tests.problems import CHEAP, KEY, SMOOTH, approx
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def test_convergence(solution):
 
 def test_hedging_error(solution):
     label = jb.plot.hedging_error(solution, KEY).get_legend().get_texts()[1].get_text()
-    assert float(label.split()[-1]) == pytest.approx(solution.residual, rel=0.1)
+    assert float(label.split()[-1]) == approx(solution.residual, rel=0.1)
 
 
 def test_without_matplotlib(solution, monkeypatch):

@@ -7,7 +7,7 @@ import jaxbsde as jb
 from experiments.closed_forms import black_scholes, merton_call
 from experiments.greeks import moved
 from jaxbsde._sensitivities.differences import disagreeing
-from tests.problems import KEY
+from tests.problems import KEY, approx
 
 OPTIONS = dict(steps=1, method=jb.Picard(1, 200_000, 3))
 
@@ -29,7 +29,7 @@ def test_merton_call_against_the_series():
     result = jb.sensitivities(moved(problem, "intensity", 0.0), KEY, steps=2, check=False)
     assert np.isnan(result.gradient.params["intensity"]) and "not estimable" in repr(result)
     delta = jax.grad(black_scholes)(1.0, 0.9, 0.05, 0.25, 1.0)
-    assert result.gradient.params["spot"] == pytest.approx(delta, rel=0.01)
+    assert result.gradient.params["spot"] == approx(delta, rel=0.01)
 
 
 def digital(path, p):
@@ -52,8 +52,8 @@ def test_a_bare_discontinuity_is_named():
 
 def test_indicator_mends_it_and_integers_are_accepted():
     gradient = jb.sensitivities(digital_problem(True), KEY, **OPTIONS).gradient.params
-    assert gradient["strike"] == pytest.approx(-5 * np.exp(-0.5) / np.sqrt(2 * np.pi), rel=0.02)
-    assert gradient["notional"] == pytest.approx(0.158655, rel=0.02) and np.isnan(gradient["date"])
+    assert gradient["strike"] == approx(-5 * np.exp(-0.5) / np.sqrt(2 * np.pi), rel=0.02)
+    assert gradient["notional"] == approx(0.158655, rel=0.02) and np.isnan(gradient["date"])
 
 
 def test_one_wrong_derivative_is_found_among_many_in_few_solves():

@@ -7,7 +7,7 @@ from scipy.stats import norm
 import jaxbsde as jb
 from experiments.closed_forms import black_scholes
 from experiments.greeks import MARKET, derivative
-from tests.problems import KEY
+from tests.problems import KEY, approx
 
 X = jnp.array([-np.inf, -2.0, -1e-9, 0.0, 1e-9, 3.0, np.inf])
 
@@ -23,7 +23,7 @@ def test_the_values_are_exact():
 def test_the_smoothed_derivative_gives_a_density(width):
     x = np.linspace(-6, 6, 4001)
     slopes = jax.vmap(jax.grad(jax.grad(jb.positive_part)), (0, None))(jnp.asarray(x - 0.3), width)
-    assert np.trapezoid(slopes * norm.pdf(x), x) == pytest.approx(norm.pdf(0.3), rel=2e-3)
+    assert np.trapezoid(slopes * norm.pdf(x), x) == approx(norm.pdf(0.3), rel=2e-3)
 
 
 def test_a_calls_gamma():
@@ -32,9 +32,7 @@ def test_a_calls_gamma():
     )
     method = jb.CorrectedPicard(order=3, samples=2048, iterations=2)
     gamma = derivative(lambda p: jb.solve(p, KEY, steps=1, method=method).y0, problem, "spot", 2)
-    assert gamma == pytest.approx(
-        jax.hessian(black_scholes)(100.0, 100.0, 0.05, 0.2, 1.0), rel=0.02
-    )
+    assert gamma == approx(jax.hessian(black_scholes)(100.0, 100.0, 0.05, 0.2, 1.0), rel=0.02)
 
 
 @pytest.mark.parametrize("width", [0, -1.0, np.nan])

@@ -9,7 +9,7 @@ import pytest
 
 import jaxbsde as jb
 from jaxbsde._solve import _solve
-from tests.problems import CHEAP, KEY, SMALL, SMOOTH, assert_trees_close, quiet_solve
+from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx, assert_trees_close, quiet_solve
 
 
 def test_new_values_do_not_recompile():
@@ -32,7 +32,7 @@ def test_the_precision_follows_jax():
     with jax.enable_x64():
         double = jb.solve(SMOOTH, KEY, **CHEAP).y0
     assert (single.dtype, double.dtype) == (np.float32, np.float64)
-    assert float(single) == pytest.approx(float(double), rel=1e-4)
+    assert float(single) == approx(float(double), rel=1e-4)
 
 
 @pytest.mark.parametrize("method", [CHEAP["method"], SMALL], ids=["picard", "corrected"])
@@ -57,7 +57,7 @@ def test_a_bad_member_of_a_batch_spoils_no_other(method):
         jb.Status.NOT_FINITE,
     ]
     assert np.isnan([batch.y0[1:], batch.z0[1:], batch.u0[1:]]).all()
-    assert batch.y0[0] == pytest.approx(solve(*members[0]).y0, rel=1e-4)
+    assert batch.y0[0] == approx(solve(*members[0]).y0, rel=1e-4)
     assert "INVALID_INPUT" in repr(batch)
     with pytest.raises(jb.SolveError, match="horizon"):
         batch.check()
@@ -77,7 +77,7 @@ def test_ordinary_forms_just_work():
     )
     solution = jb.solve(problem, KEY, steps=4, method=jb.Picard(1, 1e5, 1))
     assert solution.u0.shape == (2,)
-    assert solution.y0 == pytest.approx(1 - np.exp(-1), abs=4 * 0.5 / 1e5**0.5)
+    assert solution.y0 == approx(1 - np.exp(-1), abs=4 * 0.5 / 1e5**0.5)
 
 
 def test_jump_sizes_with_picard_and_their_bound():
@@ -90,10 +90,10 @@ def test_jump_sizes_with_picard_and_their_bound():
     options = dict(steps=2, method=jb.Picard(1, 100_000, 1))
     solution = jb.solve(problem(1.0), KEY, **options)
     # Four standard errors: V(ξ) = 1/3, and a coefficient's is below 3.5.
-    assert solution.y0 == pytest.approx(0.5, abs=4 * (1 / 3 / 1e5) ** 0.5)
+    assert solution.y0 == approx(0.5, abs=4 * (1 / 3 / 1e5) ** 0.5)
     np.testing.assert_allclose(solution.u0, [0.25, 0.75], atol=4 * (5 / 1e5) ** 0.5)
     path = jb.make_path(problem(1.0), [0.0, 0.0], [[0, 1], [0, 0]], [0.9, 0.0])
-    assert path.jumps.tolist() == pytest.approx([0, 0.9, 0.9])
+    assert path.jumps.tolist() == approx([0, 0.9, 0.9])
     assert solution.evaluate(path).u.shape == (3, 2)
     for intensity in (8.0, 200.0):
         with pytest.warns(jb.SolveWarning, match="max_jumps"):

@@ -12,7 +12,7 @@ import jaxbsde as jb
 from jaxbsde._problem_checks import Sizes
 from jaxbsde._tolerance.search import Search
 from jaxbsde._tolerance.subdivide import subdivided
-from tests.problems import KEY, SMOOTH
+from tests.problems import KEY, SMOOTH, approx
 
 
 @dataclasses.dataclass
@@ -93,9 +93,7 @@ def test_subdividing_keeps_the_contract():
         jb.make_path(problem, halves.sum(axis=1), None),
         jb.make_path(finer, halves.ravel(), None),
     )
-    assert finer.terminal(fine, problem.params) == pytest.approx(
-        problem.terminal(coarse, None), rel=1e-6
-    )
+    assert finer.terminal(fine, problem.params) == approx(problem.terminal(coarse, None), rel=1e-6)
     assert jax.tree.structure(subdivided(problem)) == jax.tree.structure(finer)
 
 

@@ -9,6 +9,7 @@ than differentiating the recurrences would.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -18,10 +19,11 @@ from jax import Array
 from jaxbsde._arrays import expand, nonzero
 
 
-def _recurrence(x: Array, skew: Array | float, tau: Array, order: int) -> list[Array]:
-    values = [jnp.ones_like(x), x]
+def _recurrence(x: Callable[[int], Array], tau: Array, order: int) -> list[Array]:
+    """`x(n)` is the standardised variable, less its centre at degree n."""
+    values = [jnp.ones_like(x(0)), x(0)]
     for n in range(1, order):
-        lead = (x - n * skew) * values[n] - math.sqrt(n) * tau * values[n - 1]
+        lead = x(n) * values[n] - math.sqrt(n) * tau * values[n - 1]
         values.append(lead * (n + 1) ** -0.5)
     return values[1 : order + 1]
 
@@ -35,7 +37,7 @@ def _lowered(values: list[Array]) -> list[Array]:
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def hermite(x: Array, tau: Array, order: int) -> list[Array]:
     """`He_n/√n!` for n = 1 … order. `x` is the increment so far over √(block length)."""
-    return _recurrence(x, 0.0, tau, order)
+    return _recurrence(lambda n: x, tau, order)
 
 
 @hermite.defjvp
@@ -52,7 +54,7 @@ def charlier(count: Array, mean: Array, tau: Array, order: int) -> list[Array]:
     """
     tau = jnp.where(mean == 0, 0.0, tau)
     root = jnp.sqrt(nonzero(mean))
-    values = _recurrence((count - mean * tau) * (1 / root), 1 / root, tau, order)
+    values = _recurrence(lambda n: (count - n - mean * tau) * (1 / root), tau, order)
 
     # The recurrence multiplies its rounding errors by n/√mean a degree, so rare jumps take the
     # binomial sum of falling factorials, which in turn would cancel for frequent ones.

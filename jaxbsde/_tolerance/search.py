@@ -21,6 +21,7 @@ from jaxbsde._tolerance.runs import Run, Runner
 from jaxbsde._tolerance.subdivide import subdivided
 
 _FIRST_STEPS = 32
+_MOST_RESCUES = 4  # each doubles the work or more; what these do not mend, others seldom do
 
 
 class Search:
@@ -72,7 +73,7 @@ class Search:
             (error.time, self._shorter_step),
         ]
         remedies.sort(key=lambda pair: -pair[0])
-        return any(size > error.total / 5 and remedy() for size, remedy in remedies)
+        return any(size >= error.total / 5 and remedy() for size, remedy in remedies)
 
     def _with(self, steps: int | None = None, **settings: Any) -> Run | None:
         """The current run with other settings, if it is new, allowed and affordable."""
@@ -150,7 +151,9 @@ class Search:
         return True
 
     def _sharpen(self, comparison: StepComparison) -> bool:
-        """Compare on more keys, which compiles nothing."""
+        """Compare on more keys, which compiles nothing, or anew if the samples have grown."""
+        if self.run.method.test_samples >= 8 * comparison.runs[0].method.test_samples:
+            return self._runner.affords(self.run) and self._compare_steps()
         done = len(comparison.changes)
         pair = sum(map(self._runner.running_time, comparison.runs))
         more = int(min(max(done, 3), self._runner.remaining / 3 / pair))
@@ -182,7 +185,7 @@ class Search:
             yield dict(test_samples=8 * method.test_samples, samples=2 * method.samples)
         if status == Status.NOT_CONVERGED:
             yield from self._fits()
-        if status != Status.TOO_MANY_JUMPS:
+        if status != Status.TOO_MANY_JUMPS and len(self._tried) < _MOST_RESCUES:
             steps = None if self._fixed else 2 * self.run.steps
             patient = dict(iterations=2 * method.iterations, samples=2 * method.samples)
             yield dict(steps=steps, **patient)

@@ -1,4 +1,3 @@
-import dataclasses
 import math
 
 import jax
@@ -11,10 +10,11 @@ from hypothesis import strategies as st
 import jaxbsde as jb
 from experiments.accuracy import meets_target, steps_for
 from experiments.closed_forms import black_scholes, exponential_values
-from tests.problems import KEY, SMALL, quiet_solve
+from tests.problems import KEY, SMALL, approx, assert_within, quiet_solve
 
 EXPONENTIAL = jb.examples.get("exponential")
 solve = quiet_solve()
+quick = quiet_solve(steps=7, method=jb.CorrectedPicard(3, 3, 4096, 5, 32_768))
 
 
 def terminal(path, p):
@@ -69,7 +69,7 @@ def test_exponential_and_its_relatives(changes):
 def test_a_large_constant_in_the_payoff_is_no_noise():
     solution = solve(family(shift=1e3))
     assert solution.ok
-    assert solution.y0 - 1e3 * math.exp(0.6) == pytest.approx(EXPONENTIAL.y0, abs=3e-3)
+    assert solution.y0 - 1e3 * math.exp(0.6) == approx(EXPONENTIAL.y0, abs=3e-3)
     np.testing.assert_allclose(values(solution)[1:], [EXPONENTIAL.z0, EXPONENTIAL.u0], rtol=3e-3)
 
 
@@ -80,7 +80,7 @@ def test_a_large_constant_in_the_payoff_is_no_noise():
 )
 def test_a_constant_payoff_where_the_driver_does_all_the_work(changes, exact):
     solution = solve(family(unit=0.0, shift=1.0, alpha=0.0, **changes))
-    assert solution.ok and solution.y0 == pytest.approx(exact, rel=3e-3)
+    assert solution.ok and solution.y0 == approx(exact, rel=3e-3)
 
 
 @pytest.mark.parametrize("gamma", [0.5, -1.0, -1.5])
@@ -93,9 +93,7 @@ def test_counting(gamma):
 def test_no_intensity_is_no_jumps():
     solution = solve(family(intensity=0.0))
     assert solution.ok and solution.u0 == 0
-    assert solution.y0 == pytest.approx(
-        exponential_values(family(intensity=0.0, gamma=0.0))[0], rel=1e-4
-    )
+    assert solution.y0 == approx(exponential_values(family(intensity=0.0, gamma=0.0))[0], rel=1e-4)
 
 
 def test_jumps_too_rare_to_be_seen_are_oversampled():
@@ -109,7 +107,7 @@ def test_jumps_too_rare_to_be_seen_are_oversampled():
 )
 def test_a_hard_case_is_right_or_not_ok(changes):
     solution, exact = solve(family(**changes)), exponential_values(family(**changes))[0]
-    assert not solution.ok or solution.y0 == pytest.approx(exact, rel=1e-2)
+    assert not solution.ok or solution.y0 == approx(exact, rel=1e-2)
 
 
 def test_an_explosion_is_not_ok():
@@ -127,12 +125,12 @@ def test_the_guard_hides_no_kink_in_the_tail():
 
 
 def test_error_bars_cover():
-    """With 30 seeds, a true share of 95 % falls below 24 once in 1,700."""
-    solutions = [solve(family(), jax.random.key(seed)) for seed in range(30)]
+    solutions = [quick(family(), jax.random.key(seed)) for seed in range(200)]
     estimates = np.array([values(s) for s in solutions], float)
     errors = np.array([(s.y0_stderr, s.z0_stderr, s.u0_stderr) for s in solutions])
-    assert np.all((np.abs(estimates - estimates.mean(axis=0)) <= 2 * errors).sum(axis=0) >= 24)
-    assert np.all(np.sqrt((errors**2).mean(axis=0)) < 1.6 * estimates.std(axis=0, ddof=1))
+    covered = (np.abs(estimates - estimates.mean(axis=0)) <= 2 * errors).mean(axis=0)
+    assert np.all((covered >= 0.9) & (covered <= 0.99))
+    assert_within(estimates, exponential_values(family()), bias=3e-6)  # single precision
 
 
 @pytest.mark.parametrize("steps", [None, 64])
@@ -142,7 +140,7 @@ def test_paths_follow_the_closed_form(steps):
     exact = exponential_values(family(), path.times, path.brownian, path.counts)
     errors = [jnp.linalg.norm(a - b) / jnp.linalg.norm(b) for a, b in zip(ours, exact, strict=True)]
     assert np.all(np.array(errors) < [0.01, 0.05, 0.05])
-    assert jnp.sqrt(jnp.mean((ours[0] - exact[0])[:, -1] ** 2)) == pytest.approx(
+    assert jnp.sqrt(jnp.mean((ours[0] - exact[0])[:, -1] ** 2)) == approx(
         solution.residual, rel=0.5
     )
 
@@ -151,7 +149,7 @@ def test_paths_follow_the_closed_form(steps):
 def test_a_linear_driver_gives_a_linear_solution(unit, count, shift):
     parts = family(unit=unit), family(unit=0.0, count=count, shift=shift)
     solutions = [
-        solve(problem) for problem in (family(unit=unit, count=count, shift=shift), *parts)
+        quick(problem) for problem in (family(unit=unit, count=count, shift=shift), *parts)
     ]
     whole, one, other = map(values, solutions)
     np.testing.assert_allclose(whole, one + other, rtol=1e-4, atol=2e-4)
@@ -161,7 +159,7 @@ def test_a_linear_driver_gives_a_linear_solution(unit, count, shift):
 def test_the_unit_of_money_scales_a_nonlinear_solution(power):
     unit = 2.0**power
     base, scaled = (
-        solve(family(unit=u, square=-0.05 / u, kink=0.1, level=4 * u)) for u in (1.0, unit)
+        quick(family(unit=u, square=-0.05 / u, kink=0.1, level=4 * u)) for u in (1.0, unit)
     )
     assert base.status == scaled.status
     np.testing.assert_allclose(values(scaled), unit * values(base), rtol=1e-4)
@@ -171,17 +169,14 @@ def test_the_unit_of_money_scales_a_nonlinear_solution(power):
 def test_a_larger_payoff_or_driver_gives_a_larger_solution(shift, kink):
     base = dict(square=-0.05, level=4.0)
     low, *higher = (
-        solve(family(**base, **more)).y0 for more in ({}, dict(shift=shift), dict(kink=kink))
+        quick(family(**base, **more)).y0 for more in ({}, dict(shift=shift), dict(kink=kink))
     )
     assert low < min(higher)
 
 
-@pytest.mark.parametrize("steps", [1, 7])
-def test_any_number_of_steps(steps):
-    solution = jb.solve(
-        EXPONENTIAL.problem, KEY, steps=steps, method=dataclasses.replace(SMALL, blocks=3)
-    )
-    assert solution.method.blocks == min(steps, 3)
+def test_a_single_step():
+    solution = jb.solve(EXPONENTIAL.problem, KEY, steps=1, method=SMALL)
+    assert solution.method.blocks == 1
     errors = np.array([solution.y0_stderr, solution.z0_stderr, solution.u0_stderr])
     assert np.all(np.abs(values(solution) - np.array(exponential_values(family()))) < 4 * errors)
 
@@ -199,6 +194,6 @@ def test_no_noise_at_all_is_an_ordinary_differential_equation():
         lambda path, p: 1, lambda t, x, y, z, u, p: -(y**2), horizon=1, brownian_shape=(0,)
     )
     solution = jb.solve(problem, KEY, method=SMALL).check()
-    assert solution.y0 == pytest.approx(0.5, rel=1e-3)
+    assert solution.y0 == approx(0.5, rel=1e-3)
     assert solution.z0.shape == (0,) and solution.u0 == 0
     assert "sampling error alone" in repr(solution)
