@@ -83,9 +83,12 @@ class Equation:
         """An increment with the right shapes, to trace `Forward.step` with."""
         return Increment(real(0), self.horizon, self.intensity, *self.no_noise())
 
-    @cached_property
+    @property
     def initial_state(self) -> Any:
-        """X at time 0, in the types that `step` keeps: an integer start may become a float."""
+        """X at time 0, in the types that `step` keeps: an integer start may become a float.
+
+        Not cached: its first use may be inside a trace that has ended by the second.
+        """
         forward = self.problem.forward
         if forward is None:
             return self.no_noise()

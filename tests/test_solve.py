@@ -80,6 +80,18 @@ def test_ordinary_forms_just_work():
     assert solution.y0 == approx(1 - np.exp(-1), abs=4 * 0.5 / 1e5**0.5)
 
 
+def test_an_initial_state_that_is_computed_leaks_from_no_trace():
+    forward = jb.Forward(lambda p: jnp.exp(jnp.zeros(2)), lambda x, step, p: x + step.dt)
+    problem = jb.BSDE(
+        lambda path, p: path.state[-1, 0],
+        lambda t, x, y, z, u, p: x[1],
+        horizon=1.0,
+        forward=forward,
+    )
+    with jax.checking_leaks():
+        assert jax.eval_shape(lambda: jb.solve(problem, KEY).y0).shape == ()
+
+
 def test_jump_sizes_with_picard_and_their_bound():
     def problem(intensity):
         sizes = jb.JumpSize(lambda v, p: v, bins=2, max_jumps=12)

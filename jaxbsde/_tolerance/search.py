@@ -97,7 +97,9 @@ class Search:
     def _sampled(self, steps: int | None = None, **settings: Any) -> Run | None:
         """As `_with`, and with as many of the test samples that are needed as time allows."""
         error = self.error
-        room = max(self.tolerance - (error.total - error.sampling), self.tolerance / 3)
+        others = error.total - error.sampling
+        # While the other errors are far too large, time is better spent on them.
+        room = max(self.tolerance - others, self.tolerance / 3, others / 4)
         wanted = 1.3 * (error.sampling / room) ** 2 if room else math.inf
         for doublings in range(math.ceil(math.log2(min(max(wanted, 1), 256))), -1, -1):
             run = self._with(
