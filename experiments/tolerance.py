@@ -16,6 +16,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="default: every problem")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--tolerances", type=float, nargs="+", default=[1e-2, 1e-3])
     options, mesh = parser.parse_args(), all_devices()
     problems = {**jb.examples.EXAMPLES, **extra_problems()}
     warnings.simplefilter("ignore", jb.SolveWarning)
@@ -35,7 +36,7 @@ def main() -> None:
         example = problems[name]
         jax.clear_caches()  # so that the first seed pays for compiling, as a user would
         # The tighter tolerance goes first, since it has the less time to spare.
-        for tolerance in (1e-3, 1e-2):
+        for tolerance in sorted(options.tolerances):
             limits = dict(rtol=tolerance) if example.y0 else dict(rtol=0.0, atol=tolerance)
             unit, group = abs(example.y0) or 1.0, []
             for seed in range(options.seeds):
@@ -74,9 +75,10 @@ def main() -> None:
             runs += [(example.hard, tolerance, *run) for run in group]
 
     print(f"\nThe total holds the true error in {sum(run[3] for run in runs)} of {len(runs)} runs.")
+    print(f"In {sum(run[5] == float('inf') for run in runs)} of them the total is infinite.")
     false = sum(run[2] and not run[4] <= 2 * run[1] for run in runs)
     print(f"Reached, with a true error above twice the tolerance: {false} runs.")
-    for tolerance in (1e-2, 1e-3):
+    for tolerance in options.tolerances:
         reached = [run[2] for run in runs if run[1] == tolerance and not run[0]]
         print(
             f"Reached {tolerance:g} in {sum(reached)} of {len(reached)} runs, hard problems apart."

@@ -63,7 +63,7 @@ class Model:
         return BSDE(
             payoff,
             driver,
-            horizon=horizon,
+            horizon=_numbers(horizon),
             params={**self.params, **{name: _numbers(value) for name, value in params.items()}},
             intensity=_intensity if "intensity" in self.params else None,
             brownian_shape=self.brownian_shape,

@@ -82,7 +82,7 @@ def test_effort_goes_to_the_source_of_the_error(errors, raised):
 def test_given_steps_are_kept_and_their_error_is_counted():
     search = searched(Simulated(time=0.1), steps=10)
     assert not search.reached and search.run.steps == 10 and search.error.largest == "time"
-    assert 0.01 <= search.error.time < 0.012
+    assert 0.01 <= search.error.time < 0.013
 
 
 def test_subdividing_keeps_the_contract():

@@ -56,6 +56,7 @@ class _Samples(NamedTuple):
     states: Any  # after each step
     terminal: Array
     weight: Array  # 1, but for its derivatives in the intensity and the horizon
+    overflow: Array
 
 
 def tile_size(method: Picard) -> int:
@@ -116,104 +117,117 @@ def _replay(
     return lax.scan(advance, (drift, jnp.zeros_like(drift[0])), inputs)[0]
 
 
+class _Means(NamedTuple):
+    """What one pass over the samples yields."""
+
+    expansion: Expansion  # of F
+    square: Array  # of F
+    miss: Array  # the square of ξ − Y_T, for the iterate that F was built on
+    overflow: Array
+
+
+class _Passes:
+    """The iterations, and one more pass that measures the residual and the next change of Y0."""
+
+    def __init__(self, sampler: Sampler, method: Picard, batching: Batching) -> None:
+        self.sampler, self.method, self.batching = sampler, method, batching
+        self.equation, self.steps = sampler.equation, sampler.steps
+        self.basis = _basis(self.equation, self.steps, method.order)
+
+    def _draw(self, stream: Array | int, index: Array, mask: Array) -> _Samples:
+        increments = self.sampler.draw(stream, index)
+        paths = simulate(self.equation, increments)
+        return _Samples(
+            increments.brownian,
+            increments.counts,
+            states=jax.tree.map(lambda leaf: leaf[1:], paths.state),
+            terminal=terminal_values(self.equation, paths),
+            weight=mask * self.sampler.density(increments, self.equation.rates),
+            overflow=jnp.sum(mask * self.sampler.overflow(increments)),
+        )
+
+    def _share(self, features: Features, samples: _Samples, drift: Array, last: Array) -> _Means:
+        """One tile's share of `d_hat`, for `F = ξ + h Σ f`."""
+        value, weight = samples.terminal + drift.sum(axis=0), samples.weight / self.method.samples
+        expansion = Expansion(jnp.sum(weight * value), features.project(weight * value))
+        miss = jnp.sum(weight * (samples.terminal - last) ** 2)
+        return _Means(expansion, jnp.sum(weight * value**2), miss, samples.overflow)
+
+    def _pass(self, tile: Any, number: Array | int, stored: Any = None) -> tuple[_Means, Any]:
+        stage = number, self.method.iterations + 1
+        means, kept = self.batching.sum(tile, self.method.samples, stored, stage=stage)
+        coefficients = self.basis.truncated(means.expansion.coefficients, self.method.order)
+        return means._replace(expansion=Expansion(means.expansion.mean, coefficients)), kept
+
+    def on_same_samples(self) -> _Means:
+        """A row for each pass. The samples and their drifts are kept in memory."""
+
+        def first(index: Array, mask: Array, _: None) -> tuple:
+            samples = self._draw(0, index, mask)
+            drift = _first_drift(self.equation, self.steps, samples)
+            features = Features(self.basis, samples.brownian, samples.counts)
+            return self._share(features, samples, drift, real(0)), (samples, drift)
+
+        start, (tiles, drifts) = self._pass(first, 0)
+
+        def iteration(carry: tuple[Expansion, Array], number: Array) -> tuple[Any, _Means]:
+            def later(index: Array, mask: Array, stored: tuple[_Samples, Array]) -> tuple:
+                samples, drift = stored
+                features = Features(self.basis, samples.brownian, samples.counts)
+                y, integrands = _iterate(features, carry[0], drift)
+                drift = _drift(self.equation, self.steps, samples.states, y, integrands)
+                return self._share(features, samples, drift, y[-1]), drift
+
+            means, drifts = self._pass(later, number, (tiles, carry[1]))
+            return (means.expansion, drifts), means
+
+        numbers = jnp.arange(1, self.method.iterations + 1)
+        _, rest = lax.scan(iteration, (start.expansion, drifts), numbers)
+        return jax.tree.map(prepend, start, rest)
+
+    def on_fresh_samples(self) -> _Means:
+        """A row for each pass. Each replays the earlier expansions on its own samples."""
+
+        def iteration(earlier: Expansion, number: Array) -> tuple[Expansion, _Means]:
+            def fresh(index: Array, mask: Array, _: None) -> tuple:
+                samples = self._draw(number, index, mask)
+                features = Features(self.basis, samples.brownian, samples.counts)
+                drift, last = _replay(self.equation, features, samples, earlier, number)
+                return self._share(features, samples, drift, last), None
+
+            means, _ = self._pass(fresh, number)
+            return jax.tree.map(lambda a, b: a.at[number].set(b), earlier, means.expansion), means
+
+        passes, zero = self.method.iterations + 1, Expansion(real(0), self.basis.zeros())
+        blank = jax.tree.map(lambda part: jnp.zeros((passes, *part.shape)), zero)
+        return lax.scan(iteration, blank, jnp.arange(passes))[1]
+
+
 def estimate(
     equation: Equation, steps: int, method: Picard, key: Array, batching: Batching
 ) -> Estimate:
-    """Run the algorithm. One further pass measures the residual and the next change of Y0."""
+    """Run the algorithm."""
     sampler = Sampler(equation, steps, key, batching.tile, stratified=False)
-    basis = _basis(equation, steps, method.order)
-
-    def draw(stream: Array | int, index: Array, mask: Array) -> tuple[_Samples, Array]:
-        increments = sampler.draw(stream, index)
-        paths = simulate(equation, increments)
-        states = jax.tree.map(lambda leaf: leaf[1:], paths.state)
-        weight = mask * sampler.density(increments, equation.rates)
-        samples = _Samples(*increments[:2], states, terminal_values(equation, paths), weight)
-        return samples, jnp.sum(mask * sampler.overflow(increments))
-
-    def sums(features: Features, samples: _Samples, drift: Array, last: Array) -> tuple:
-        value, weight = samples.terminal + drift.sum(axis=0), samples.weight / method.samples
-        expansion = Expansion(jnp.sum(weight * value), features.project(weight * value))
-        return (
-            expansion,
-            jnp.sum(weight * value**2),
-            jnp.sum(weight * (samples.terminal - last) ** 2),
-        )
-
-    def over_tiles(function: Any, iteration: Any, stored: Any = None) -> tuple[tuple, Any]:
-        stage = iteration, method.iterations + 1
-        ((expansion, *moments), lost), kept = batching.sum(
-            function, method.samples, stored, stage=stage
-        )
-        return (
-            Expansion(expansion.mean, basis.truncated(expansion.coefficients, method.order)),
-            *moments,
-            lost,
-        ), kept
-
-    def on_same_samples() -> tuple:
-        def first(index: Array, mask: Array, _: None) -> tuple:
-            samples, lost = draw(0, index, mask)
-            drift = _first_drift(equation, steps, samples)
-            features = Features(basis, samples.brownian, samples.counts)
-            return (sums(features, samples, drift, real(0)), lost), (samples, drift)
-
-        start, (samples, drifts) = over_tiles(first, 0)
-
-        def iteration(carry: tuple[Expansion, Array], number: Array) -> tuple:
-            def later(index: Array, mask: Array, stored: tuple[_Samples, Array]) -> tuple:
-                samples, drift = stored
-                features = Features(basis, samples.brownian, samples.counts)
-                y, integrands = _iterate(features, carry[0], drift)
-                drift = _drift(equation, steps, samples.states, y, integrands)
-                return (sums(features, samples, drift, y[-1]), real(0)), drift
-
-            result, drifts = over_tiles(later, number, (samples, carry[1]))
-            return (result[0], drifts), result
-
-        rest: tuple = lax.scan(iteration, (start[0], drifts), jnp.arange(1, method.iterations + 1))[
-            1
-        ]
-        return jax.tree.map(prepend, start, rest)
-
-    def on_fresh_samples() -> tuple:
-        def iteration(expansions: Expansion, number: Array) -> tuple:
-            def fresh(index: Array, mask: Array, _: None) -> tuple:
-                samples, lost = draw(number, index, mask)
-                features = Features(basis, samples.brownian, samples.counts)
-                drift, last = _replay(equation, features, samples, expansions, number)
-                return (sums(features, samples, drift, last), lost), None
-
-            result = over_tiles(fresh, number)[0]
-            return jax.tree.map(lambda a, b: a.at[number].set(b), expansions, result[0]), result
-
-        passes, zero = jnp.arange(method.iterations + 1), Expansion(real(0), basis.zeros())
-        blank = jax.tree.map(lambda part: jnp.zeros((len(passes), *part.shape)), zero)
-        return lax.scan(iteration, blank, passes)[1]
-
-    expansions, squares, misses, lost = (
-        on_fresh_samples() if method.fresh_samples else on_same_samples()
-    )
-    fit = jax.tree.map(lambda part: part[:-1], expansions)
+    passes = _Passes(sampler, method, batching)
+    means = passes.on_fresh_samples() if method.fresh_samples else passes.on_same_samples()
+    fit = jax.tree.map(lambda part: part[:-1], means.expansion)
     final = jax.tree.map(lambda part: part[-1], fit)
-    faults = _faults(equation, sampler, method, expansions.mean, squares)
-    faults[Status.TOO_MANY_JUMPS] = lost.sum() >= 0.5
-    values = final.mean, *basis.initial(final.coefficients)
-    residuals = safe_sqrt(misses[1:])
+    faults = _faults(sampler, method, means)
+    values = final.mean, *passes.basis.initial(final.coefficients)
+    residuals = safe_sqrt(means.miss[1:])
     return Estimate(values, None, None, fit.mean, residuals[-1], residuals, faults, fit)
 
 
-def _faults(
-    equation: Equation, sampler: Sampler, method: Picard, means: Array, squares: Array
-) -> dict[Status, Array]:
+def _faults(sampler: Sampler, method: Picard, means: _Means) -> dict[Status, Array]:
     """From the mean and the mean square of each F, the one after the last iteration included."""
-    sizes = jnp.sqrt(squares)
+    sizes = jnp.sqrt(means.square)
     noise = 6 * method.samples**-0.5 if method.fresh_samples else 0.0
-    moves = jnp.maximum(jnp.abs(jnp.diff(means)), jnp.abs(jnp.diff(sizes)))
+    moves = jnp.maximum(jnp.abs(jnp.diff(means.expansion.mean)), jnp.abs(jnp.diff(sizes)))
     unsettled = moves[-1] / nonzero(sizes[-1]) > _SETTLED + noise
-    functions = basis_size(equation.channels, sampler.steps, method.order)
+    functions = basis_size(sampler.equation.channels, sampler.steps, method.order)
     first_jumps = sampler.means * method.samples
     return {
+        Status.TOO_MANY_JUMPS: means.overflow.sum() >= 0.5,
         Status.NOT_FINITE: ~jnp.isfinite(sizes[-1]),
         Status.DIVERGING: unsettled & (moves[-1] > moves[max(len(moves) - 2, 0)]),
         Status.FEW_SAMPLES: jnp.any((first_jumps > 0) & (first_jumps < FEWEST_FIRST_JUMPS))
@@ -234,7 +248,7 @@ def trajectories(
     basis = _basis(equation, steps, method.order)
     features = Features(basis, increments.brownian, increments.counts)
     later = jax.tree.map(lambda leaf: leaf[1:], states)
-    samples = _Samples(increments.brownian, increments.counts, later, real(0), real(1))
+    samples = _Samples(increments.brownian, increments.counts, later, real(0), real(1), real(0))
     drift, _ = _replay(equation, features, samples, fit, method.iterations - 1)
     final = jax.tree.map(lambda part: part[-1], fit)
     y, (z, u) = _iterate(features, final, drift)

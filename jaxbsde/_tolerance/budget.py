@@ -12,6 +12,7 @@ from jaxbsde._solution import Solution
 
 # `nonlinear_error` times this stands for the fit's error, until two fits have been compared.
 FIRST_FACTOR = 1.5
+_MARGIN = 1.25  # on an extrapolation in the step, for the terms of higher order
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,13 +108,12 @@ class StepComparison:
     def error(self) -> float:
         """The time step's error in the solve in question."""
         clear = max(self.change - 2 * self.noise, 0.0)
-        error = (self.change + self.noise - clear) * self.multiple(1) + clear * self.multiple(
-            self.order
-        )
+        error = (self.change + self.noise - clear) * self.multiple(1)
+        error += _MARGIN * clear * self.multiple(self.order)
         return error if math.isfinite(error) else math.inf
 
     def learn_order(self, coarser: StepComparison) -> None:
         """Assume first order if the change has shrunk at least that fast since `coarser`."""
         shrunk = coarser.change * coarser.multiple(1) * self.runs[1].steps / self.runs[0].steps
         if coarser.change > 4 * coarser.noise and self.change * self.multiple(1) < 1.15 * shrunk:
-            self.order = 0.9
+            self.order = 1.0

@@ -148,7 +148,7 @@ class Search:
             if self._fixed
             else Run(problem, steps // 2, method)
         )
-        self._comparison = StepComparison((self.run, other), order=0.9 if self._fixed else 0.5)
+        self._comparison = StepComparison((self.run, other), order=1.0 if self._fixed else 0.5)
         self._comparison.add(self.solution, self._runner.solve(other, self._key))
         return True
 

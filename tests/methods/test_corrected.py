@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import jax
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 import jaxbsde as jb
 from experiments.accuracy import meets_target, steps_for
 from experiments.closed_forms import black_scholes, exponential_values
+from experiments.extra_problems import extra_problems
 from tests.problems import KEY, SMALL, approx, assert_within, quiet_solve
 
 EXPONENTIAL = jb.examples.get("exponential")
@@ -122,6 +124,12 @@ def test_the_guard_hides_no_kink_in_the_tail():
     times = (np.arange(50) + 0.5) / 50
     least = 0.3 * float(black_scholes(math.exp(0.32), 8.0, 0.0, 0.8, times).mean())
     assert 0.85 * least < gain < 1.5 * least
+
+
+def test_a_driver_that_is_undefined_below_zero():
+    example = extra_problems()["gompertz"]
+    solution = jb.solve(example.problem, KEY, steps=16, method=dataclasses.replace(SMALL, order=4))
+    assert solution.y0 == approx(example.y0, rel=2e-3)
 
 
 def test_error_bars_cover():

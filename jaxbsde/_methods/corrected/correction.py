@@ -102,9 +102,9 @@ def correct(
 
         real_world = sampler.density(increments, equation.rates)
         centre = matmul(real_world, terminal) / real_world.sum()
-        spread = (
-            scale * (jnp.abs(terminal - centre) + jnp.abs(martingale.increments.sum(axis=0))) / 2
-        )
+        spread = jnp.abs(terminal - centre) + jnp.abs(martingale.increments.sum(axis=0))
+        # Discounting shrinks the yardstick. Growth does not stretch it: the driver may cancel that.
+        spread *= jnp.minimum(scale, 1.0) / 2
         missed = jnp.zeros_like(residual)
         if not equation.only_discounts:
             missed = discount * lax.cond(

@@ -120,7 +120,7 @@ def iterate(
         # Newton's step for Y0. An undriven Y0 is itself a value at the horizon, to be discounted.
         scale = growth(frame.y, equation.horizon)[0]
         y0 = scale * first / total + fit.y0 * jnp.where(number >= WARM_UP, 1.0, scale)
-        box = tuning(enclose(*batching.collect(ranges, samples)))
+        box = tuning(enclose(equation, *batching.collect(ranges, samples)))
         progress = Progress(y0, safe_sqrt(second / total), sums.overflow)
         return Fit(y0, coefficients, frame, box), progress
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbsde._arrays import real
 from jaxbsde._equation import Equation
@@ -58,16 +58,26 @@ def extremes(values: Point, weight: Array) -> Array:
     return jnp.where(typical, jnp.stack([high, -low]), -jnp.inf).max(axis=-1)
 
 
-def enclose(boxes: Array, terminal: Array) -> Array:
+def enclose(equation: Equation, boxes: Array, terminal: Array) -> Array:
     """One box from each tile's `extremes`, and each tile's largest ξ and −ξ.
 
     The median over tiles ignores the wild paths. Every value of ξ is a true value of Y, so those
-    are all kept. y gets no margin, which might cross the edge of the driver's domain.
+    are all kept. An edge outside the driver's domain, such as y < 0 under a logarithm, retreats.
     """
-    box = jnp.sort(boxes, axis=0)[(len(boxes) - 1) // 2]
+    box, terminal = jnp.sort(boxes, axis=0)[(len(boxes) - 1) // 2], terminal.max(axis=0)[:, None]
     is_y = np.arange(box.shape[1])[None] == 0
-    widened = box + _MARGIN * (box[:1] + box[1:])
-    return jnp.where(is_y, jnp.maximum(box, terminal.max(axis=0)[:, None]), widened)
+    inner = jnp.where(is_y, terminal, box)
+    outer = jnp.where(is_y, jnp.maximum(box, terminal), box + _MARGIN * (box[:1] + box[1:]))
+
+    def defined(point: Array) -> Array:
+        return jnp.isfinite(
+            equation.driver(real(0), equation.initial_state, *unflat(equation, point))
+        )
+
+    # From the centre, move one coordinate at a time to each of its edges.
+    edges, centre = outer * real([[1], [-1]]), (inner[0] - inner[1]) / 2
+    probes = jnp.where(np.eye(len(centre), dtype=bool)[None], edges[..., None], centre[None, None])
+    return jnp.where(jax.vmap(jax.vmap(defined))(lax.stop_gradient(probes)), outer, inner)
 
 
 def guarded(equation: Equation, box: Array, t: Array, x: Any, point: Point) -> tuple[Array, Point]:
