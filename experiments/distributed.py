@@ -16,16 +16,16 @@ import jax
 import jaxbsde as jb
 
 
-def results(mesh: jax.sharding.Mesh | None) -> dict[str, list[float]]:
+def results(mesh: jax.sharding.Mesh | None) -> dict[str, float]:
     """Every process passes the same problem and key, and gets the same numbers."""
-    problem, numbers = jb.examples.get("logistic").problem, {}
-    for method in (jb.Picard(2, 20_000, 6), jb.CorrectedPicard(4, 2, 5000, 4, 40_000)):
-        solution = jb.solve(problem, jax.random.key(0), steps=8, method=method, mesh=mesh)
-        numbers[type(method).__name__] = [float(solution.y0), float(solution.z0)]
-    options = dict(steps=8, method=jb.Picard(2, 20_000, 6), mesh=mesh)
-    slope = jax.grad(lambda p: jb.solve(p, jax.random.key(0), **options).y0)(problem).horizon
-    numbers["gradient"] = [float(slope)]
-    return numbers
+    problem = jb.examples.get("logistic").problem
+
+    def y0(problem: jb.BSDE, method: jb.Picard | jb.CorrectedPicard) -> jax.Array:
+        return jb.solve(problem, jax.random.key(0), steps=8, method=method, mesh=mesh).y0
+
+    value, gradient = jax.jit(jax.value_and_grad(y0), static_argnums=1)(problem, jb.Picard())
+    corrected = y0(problem, jb.CorrectedPicard(order=4, samples=5000, test_samples=40_000))
+    return dict(corrected=float(corrected), picard=float(value), slope=float(gradient.horizon))
 
 
 def main() -> None:

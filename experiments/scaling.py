@@ -33,10 +33,10 @@ SOLVES: dict[str, tuple[jb.BSDE, dict[str, Any]]] = {
     "exponential, default": (EXPONENTIAL, {}),
     "hjb in 10 dimensions, default": (jb.examples.get("hjb").problem, {}),
     "100 Brownian motions, order 1": (HUNDRED, dict(method=jb.CorrectedPicard(order=1))),
-    "100,000 samples": (EXPONENTIAL, dict(method=jb.CorrectedPicard(None, None, 10**5, 2, 10**5))),
+    "100,000 samples": (EXPONENTIAL, dict(method=jb.CorrectedPicard(None, None, 10**5, 1, 10**5))),
     "10,000,000 samples": (
         EXPONENTIAL,
-        dict(method=jb.CorrectedPicard(None, None, 10**7, 2, 10**7)),
+        dict(method=jb.CorrectedPicard(None, None, 10**7, 1, 10**7)),
     ),
     "Picard, order 3, 20 steps": (EXPONENTIAL, dict(steps=20, method=jb.Picard(3, 100_000))),
 }

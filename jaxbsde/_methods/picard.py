@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxbsde._arrays import nonzero, prepend, real, running_sum, safe_sqrt
 from jaxbsde._batching import Batching
-from jaxbsde._chaos.basis import Basis, Coefficients, Features, Integrands
+from jaxbsde._chaos.basis import Basis, Coefficients, Integrands
+from jaxbsde._chaos.features import Features
 from jaxbsde._chaos.indices import basis_size
 from jaxbsde._equation import Equation
 from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, Estimate

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import poisson
 
-from jaxbsde._chaos.basis import Basis, Features, block_lengths
+from jaxbsde._chaos.basis import Basis, block_lengths
+from jaxbsde._chaos.features import Features
 from jaxbsde._chaos.indices import basis_size
 from tests import literal
 

@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._batching import Batching
-from jaxbsde._chaos.basis import Basis, Features
+from jaxbsde._chaos.basis import Basis
+from jaxbsde._chaos.features import Features
 from jaxbsde._methods.corrected.adjoint import tilts
 from jaxbsde._methods.corrected.frame import frame_density
 from jaxbsde._methods.corrected.guard import Point, flat, unflat

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._batching import Batching
-from jaxbsde._chaos.basis import Basis, Coefficients, Features
+from jaxbsde._chaos.basis import Basis, Coefficients
+from jaxbsde._chaos.features import Features
 from jaxbsde._methods.corrected.frame import (
     centred_basis,
     frame_density,

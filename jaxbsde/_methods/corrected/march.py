@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._arrays import dot, expand, first_row, matmul, real
-from jaxbsde._chaos.basis import Coefficients, Features, Integrands, Martingale
+from jaxbsde._chaos.basis import Coefficients, Integrands
+from jaxbsde._chaos.features import Features, Martingale
 from jaxbsde._equation import Equation
 from jaxbsde._methods.corrected.frame import growth
 from jaxbsde._methods.corrected.guard import Point, guarded

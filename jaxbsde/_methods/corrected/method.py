@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxbsde._arrays import safe_sqrt
 from jaxbsde._batching import Batching
-from jaxbsde._chaos.basis import Features
+from jaxbsde._chaos.features import Features
 from jaxbsde._equation import Equation
 from jaxbsde._methods.corrected.correction import Evidence, correct
 from jaxbsde._methods.corrected.fitting import WARM_UP, Progress, iterate

@@ -1,0 +1,188 @@
+"""The standard models of an asset's price."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxbsde import Forward, Increment, JumpSize
+from jaxbsde.models._model import Model, Params, checked
+
+
+class Market(NamedTuple):
+    """The state of the asset models: `path.state.spot` in a payoff, `x.spot` in a driver."""
+
+    spot: Array
+    variance: Array | None = None  # in `heston` alone
+
+
+def _growth(p: Params) -> Any:
+    return p["drift"] if "drift" in p else p["rate"] - p["dividend"]
+
+
+def _start(p: Params) -> Market:
+    return Market(p["spot"], p.get("variance"))
+
+
+def _lognormal(x: Market, step: Increment, p: Params, jumps: Any = 0.0) -> Market:
+    noise = step.brownian
+    if "correlation" in p:
+        noise = jnp.linalg.cholesky(p["correlation"]) @ noise
+    move = (_growth(p) - p["sigma"] ** 2 / 2) * step.dt + p["sigma"] * noise
+    return Market(x.spot * jnp.exp(move + jumps))
+
+
+def gbm(
+    *,
+    spot: Any,
+    rate: Any,
+    sigma: Any,
+    dividend: Any = 0.0,
+    correlation: Any = None,
+    drift: Any = None,
+) -> Model:
+    """Geometric Brownian motion, exact at any step.
+
+    For d assets, `spot` has shape `(d,)`, `sigma`, `dividend` and `drift` are scalars or have
+    that shape, and `correlation` is a positive definite `(d, d)` matrix, by default the identity.
+    """
+    params = checked(
+        True,
+        spot=spot,
+        rate=rate,
+        sigma=sigma,
+        dividend=dividend,
+        correlation=correlation,
+        drift=drift,
+    )
+    shape = np.shape(params["spot"])
+    for name, value in params.items():
+        allowed = [shape * 2] if name == "correlation" else [(), shape[:1]]
+        if np.shape(value) not in allowed:
+            raise ValueError(f"`{name}` has shape {np.shape(value)}. Pass shape {allowed[-1]}.")
+    if correlation is not None and not isinstance(params["correlation"], jax.core.Tracer):
+        matrix = np.asarray(params["correlation"])
+        valid = shape and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
+        if not (valid and np.linalg.eigvalsh(matrix)[0] > 0):
+            raise ValueError(
+                "`correlation` must be symmetric and positive definite, with diagonal 1."
+            )
+    return Model(Forward(_start, _lognormal), params, shape)
+
+
+def _normal_jump(v: Array, p: Params) -> Array:
+    return p["jump_mean"] + p["jump_std"] * ndtri(v)
+
+
+def _merton_step(x: Market, step: Increment, p: Params) -> Market:
+    mean_return = jnp.expm1(p["jump_mean"] + p["jump_std"] ** 2 / 2)
+    return _lognormal(x, step, p, step.jumps - step.intensity * mean_return * step.dt)
+
+
+def merton(
+    *,
+    spot: Any,
+    rate: Any,
+    sigma: Any,
+    intensity: Any,
+    jump_mean: Any,
+    jump_std: Any,
+    dividend: Any = 0.0,
+    bins: int = 4,
+    max_jumps: int | None = None,
+) -> Model:
+    """Merton's model, exact at any step: the log-price has normal jumps.
+
+    `bins` and `max_jumps` are those of `JumpSize`.
+    """
+    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, intensity=intensity)
+    params |= checked(jump_mean=jump_mean, jump_std=jump_std)
+    return Model(Forward(_start, _merton_step), params, (), JumpSize(_normal_jump, bins, max_jumps))
+
+
+def _double_exponential_jump(v: Array, p: Params) -> Array:
+    up = p["up_probability"]
+    rises = v > 1 - up
+    tail = jnp.where(rises, 1 - v, v) / jnp.where(rises, up, 1 - up)
+    return jnp.log(tail) / jnp.where(rises, -p["up_decay"], p["down_decay"])
+
+
+def _kou_step(x: Market, step: Increment, p: Params) -> Market:
+    up = p["up_probability"]
+    mean_return = up / (p["up_decay"] - 1) - (1 - up) / (p["down_decay"] + 1)
+    return _lognormal(x, step, p, step.jumps - step.intensity * mean_return * step.dt)
+
+
+def kou(
+    *,
+    spot: Any,
+    rate: Any,
+    sigma: Any,
+    intensity: Any,
+    up_probability: Any,
+    up_decay: Any,
+    down_decay: Any,
+    dividend: Any = 0.0,
+    bins: int = 4,
+    max_jumps: int | None = None,
+) -> Model:
+    """Kou's model, exact at any step: log-jumps are +Exp(`up_decay`) or −Exp(`down_decay`).
+
+    `bins` and `max_jumps` are those of `JumpSize`.
+    """
+    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, intensity=intensity)
+    params |= checked(up_probability=up_probability, up_decay=up_decay, down_decay=down_decay)
+    sizes = JumpSize(_double_exponential_jump, bins, max_jumps)
+    return Model(Forward(_start, _kou_step), params, (), sizes)
+
+
+def _root(value: Array) -> Array:
+    """A square root with a finite derivative at 0."""
+    return jnp.where(value == 0, 0.0, jnp.sqrt(jnp.where(value == 0, 1.0, value)))
+
+
+def _heston_step(x: Market, step: Increment, p: Params) -> Market:
+    """The next variance is lognormal, with the exact mean and variance of the square-root process.
+
+    So it stays positive, and is smooth in the parameters. The spot is an exact martingale.
+    """
+    assert x.variance is not None
+    pull = p["reversion"] * step.dt
+    reached = -jnp.expm1(-pull)
+    average = jnp.where(pull == 0, 1 - pull / 2, reached / jnp.where(pull == 0, 1.0, pull))
+    gap = x.variance - p["long_variance"]
+    mean = x.variance - reached * gap
+    spread = step.dt * average * (x.variance * (1 - reached) + p["long_variance"] * reached / 2)
+    ratio = p["vol_of_vol"] ** 2 * spread / jnp.where(mean == 0, 1.0, mean) ** 2
+    log_variance = jnp.log1p(ratio)
+    variance = mean * jnp.exp(_root(log_variance / step.dt) * step.brownian[1] - log_variance / 2)
+
+    rho, expected = p["correlation"], p["long_variance"] + average * gap
+    noise = _root(1 - rho**2) * step.brownian[0] + rho * step.brownian[1]
+    move = (_growth(p) - expected / 2) * step.dt + _root(jnp.maximum(expected, 0)) * noise
+    return Market(x.spot * jnp.exp(move), variance)
+
+
+def heston(
+    *,
+    spot: Any,
+    rate: Any,
+    variance: Any,
+    reversion: Any,
+    long_variance: Any,
+    vol_of_vol: Any,
+    correlation: Any,
+    dividend: Any = 0.0,
+) -> Model:
+    """Heston's model: `dv = reversion·(long_variance − v) dt + vol_of_vol·√v dB[1]`.
+
+    `variance` is v at time 0. The scheme's error is of first order in the step.
+    """
+    params = checked(spot=spot, rate=rate, dividend=dividend, correlation=correlation)
+    params |= checked(variance=variance, reversion=reversion, long_variance=long_variance)
+    return Model(Forward(_start, _heston_step), params | checked(vol_of_vol=vol_of_vol), (2,))
