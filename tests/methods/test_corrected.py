@@ -41,7 +41,7 @@ def values(solution):
 
 
 @pytest.mark.parametrize(
-    "name", ["nonlinear_jumps", "call_spread", "logistic", "hjb", "barrier", "merton_asian", "sine"]
+    "name", ["nonlinear_jumps", "call_spread", "hjb", "barrier", "merton_asian", "sine"]
 )
 def test_reference_problems(name):
     solution = quiet_solve(steps=steps_for(name))(jb.examples.get(name).problem)

@@ -113,9 +113,9 @@ def test_the_papers_first_example():
 
 
 def test_the_papers_second_example():
-    """Order 2 on 50 steps is biased: the paper itself is 0.6 % off in Y0."""
+    """At the paper's settings, which are biased: its own Y0 is 0.6 % off."""
     problem = jb.examples.get("exponential").problem
-    solutions, values = over_seeds(problem, 6, steps=50, method=jb.Picard(2, 100_000, 10))
+    solutions, values = over_seeds(problem, 4, steps=50, method=jb.Picard(2, 400_000, 10))
     assert all(s.ok for s in solutions)
     exact = np.array(exponential_values(problem))
     assert_within(values, exact, bias=0.006 * exact)
