@@ -18,8 +18,6 @@ import numpy as np
 import jaxbsde as jb
 from experiments.common import all_devices, header, row, save
 
-PATHS = jax.random.key(99)
-
 
 def squared_distance(one: Any, other: Any) -> float:
     """Between two triples (Y, Z, U), for a horizon and an intensity of 1."""
@@ -51,7 +49,7 @@ def main() -> None:
         problem: jb.BSDE, steps: int, method: jb.Picard, seed: int = 0, on: Any = None
     ) -> Any:
         solution = jb.solve(problem, jax.random.key(seed), steps=steps, method=method, mesh=mesh)
-        return solution.paths(PATHS, 4000, steps=on)
+        return solution.paths(jax.random.key(99), 4000, steps=on)
 
     def iterations(count: int) -> float:
         one, limit = (paths(NONLINEAR, 8, jb.Picard(2, 50_000, q))[1:] for q in (count, 16))

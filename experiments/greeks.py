@@ -14,7 +14,7 @@ import jaxbsde as jb
 from experiments.closed_forms import black_scholes, exponential_values, merton_call
 from experiments.common import all_devices, header, row
 
-KEY, SEEDS = jax.random.key(0), 30
+SEEDS = 30
 MARKET = jb.models.gbm(spot=100, rate=0.05, sigma=0.2)
 
 
@@ -44,7 +44,7 @@ def compare(name: str, value: float, exact: float, *more: Any) -> None:
 
 def single_solves(mesh: jax.sharding.Mesh) -> None:
     def y0(problem: jb.BSDE, steps: int = 32) -> jax.Array:
-        return jb.solve(problem, KEY, steps=steps, mesh=mesh).y0
+        return jb.solve(problem, jax.random.key(0), steps=steps, mesh=mesh).y0
 
     def exact(problem: jb.BSDE) -> jax.Array:
         return exponential_values(problem)[0]

@@ -41,7 +41,13 @@ def first_row(rows: Array) -> Array:
 
 
 def row_sum(rows: Array) -> Array:
-    """The sum of a matrix's rows, as a product for the reason given at `expand`."""
+    """The sum of a matrix's rows, as a product.
+
+    Use it over channels. There, under `vmap`, jaxlib 0.10 can compile a CPU reduction of
+    broadcast values into NaN.
+    """
+    if not len(rows):
+        return jnp.zeros(rows.shape[1:], rows.dtype)
     return rows[0] if len(rows) == 1 else matmul(jnp.ones(len(rows), rows.dtype), rows)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
+from experiments.closed_forms import merton_call
+from experiments.greeks import moved
 from jaxbsde._solve import _solve
 from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx, assert_trees_close, quiet_solve
 
@@ -61,6 +63,16 @@ def test_a_bad_member_of_a_batch_spoils_no_other(method):
     assert "INVALID_INPUT" in repr(batch)
     with pytest.raises(jb.SolveError, match="horizon"):
         batch.check()
+
+
+def test_a_strip_of_strikes_under_vmap():
+    """From four members on, XLA's CPU backend takes another route for sums over the bins."""
+    problem, strikes = jb.examples.get("merton").problem, jnp.linspace(0.6, 1.2, 7)
+    strip = jax.vmap(lambda k: jb.solve(moved(problem, "strike", k), KEY, steps=1, method=SMALL))(
+        strikes
+    )
+    exact = jax.vmap(lambda k: merton_call(problem.params | dict(strike=k), 1.0))(strikes)
+    assert strip.ok.all() and np.all(np.abs(strip.y0 - exact) < 4 * strip.y0_stderr)
 
 
 def test_ordinary_forms_just_work():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import first_row, nonzero
+from jaxbsde._arrays import first_row, nonzero, row_sum
 from jaxbsde._equation import Equation
 from jaxbsde._methods.corrected.guard import Point, flat
 from jaxbsde._sampling.paths import Increments
@@ -37,7 +37,7 @@ def tilts(equation: Equation, frame: Point, slopes: Point, increments: Increment
 
     def factor(f_z: Array, f_u: Array, brownian: Array, counts: Array) -> Array:
         z, u = f_z - drift, f_u - frame.u[:, None]
-        exponent = jnp.sum(z * (brownian - (drift + z / 2) * dt), axis=0) - jnp.sum(u, axis=0) * dt
+        exponent = row_sum(z * (brownian - (drift + z / 2) * dt)) - row_sum(u) * dt
         return jnp.exp(exponent) * jnp.prod(_power(1 + u / nonzero(rates), counts), axis=0)
 
     steps = slopes.z, slopes.u, increments.brownian, increments.counts

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import real
+from jaxbsde._arrays import real, row_sum
 from jaxbsde._equation import Equation
 
 _MARGIN = 0.25  # of the range of z or u, added on each side
@@ -85,18 +85,19 @@ def guarded(equation: Equation, box: Array, t: Array, x: Any, point: Point) -> t
 
     def clip(value: Array, low: Array, high: Array) -> Array:
         # Unlike `jnp.clip`, this passes the whole derivative at an edge.
+        low, high = low[..., None], high[..., None]
         return jnp.where(value < low, low, jnp.where(value > high, high, value))
 
-    low, high = unflat(equation, -box[1]), unflat(equation, box[0])
-
-    def one(x: Any, point: Point) -> tuple[Array, Point]:
-        edge = point if equation.only_discounts else jax.tree.map(clip, point, low, high)
+    def one(x: Any, edge: Point) -> tuple[Array, Point]:
         value, slopes = jax.value_and_grad(lambda at: equation.driver(t, x, *at))(edge)
         # A norm's slope at 0 is NaN to autodiff, and 0 is a valid one.
         slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0.0), slopes)
         # Jumps that never happen have no U to be sensitive to.
-        slopes = slopes._replace(u=jnp.where(equation.rates == 0, 0.0, slopes.u))
-        beyond = (s * (p - e) for s, p, e in zip(slopes, point, edge, strict=True))
-        return sum((part.sum() for part in beyond if part.size), value), slopes
+        return value, slopes._replace(u=jnp.where(equation.rates == 0, 0.0, slopes.u))
 
-    return jax.vmap(one, -1, -1)(x, point)
+    if equation.only_discounts:
+        return jax.vmap(one, -1, -1)(x, point)
+    edge = jax.tree.map(clip, point, unflat(equation, -box[1]), unflat(equation, box[0]))
+    value, slopes = jax.vmap(one, -1, -1)(x, edge)
+    y, z, u = (s * (p - e) for s, p, e in zip(slopes, point, edge, strict=True))
+    return value + y + (row_sum(z) + row_sum(u) if equation.reads_integrands else 0.0), slopes
