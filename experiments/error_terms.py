@@ -87,6 +87,8 @@ def main() -> None:
         ax.plot(values, errors, "o-", label="measured")
         ax.plot(values, bound, "--", label=f"the theorem's rate, {label}")
         ax.set(xscale=scale, yscale="log", xlabel=measure.__name__, ylabel="squared error")
+        ax.set_xticks(values, [f"{value:,}" for value in values])
+        ax.set_xticks([], minor=True)
         ax.legend()
     save(figure, "error_terms")
 
