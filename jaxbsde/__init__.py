@@ -1,16 +1,17 @@
 """Solve backward stochastic differential equations with jumps, and differentiate the answer."""
 
-from jaxbsde._methods.corrected.method import CorrectedPicard
-from jaxbsde._methods.picard import Picard
+from jaxbsde._make_path import make_path
+from jaxbsde._methods import CorrectedPicard, Picard
 from jaxbsde._problem import BSDE, Forward, Increment, JumpSize, Path, Trajectories
-from jaxbsde._sensitivities.replicate import Sensitivities, sensitivities
+from jaxbsde._sensitivities.replicate import sensitivities
+from jaxbsde._sensitivities.result import Sensitivities
 from jaxbsde._smoothing import indicator, positive_part
 from jaxbsde._solution import Solution
 from jaxbsde._solve import solve
 from jaxbsde._status import SolveError, SolveWarning, Status
 from jaxbsde._tolerance.budget import ErrorBudget
-from jaxbsde._tolerance.result import ToleranceResult, solve_to_tolerance
-from jaxbsde._trajectories import make_path
+from jaxbsde._tolerance.result import ToleranceResult
+from jaxbsde._tolerance.solve import solve_to_tolerance
 
 # The ready parts are written on the names above, so they come after.
 from jaxbsde import drivers, examples, models, plot  # isort: skip

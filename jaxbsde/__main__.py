@@ -88,44 +88,47 @@ def _table(solution: jb.Solution, example: jb.examples.Example) -> str:
     return "\n".join([*lines, f"exact values: {example.source}"])
 
 
-def _run(options: argparse.Namespace) -> bool:
-    example = jb.examples.get(options.example)
+def _method(options: argparse.Namespace) -> Any:
     given = {n: v for n in (*_SETTINGS, "fresh_samples") if (v := getattr(options, n)) is not None}
     kind: Any = jb.Picard if options.method == "picard" else jb.CorrectedPicard
     if foreign := given.keys() - {field.name for field in dataclasses.fields(kind)}:
         raise ValueError(f"--method {options.method} has no --{min(foreign).replace('_', '-')}.")
+    return kind(**given)
+
+
+def _timed_solve(problem: jb.BSDE, key: jax.Array, **settings: Any) -> tuple[jb.Solution, str]:
+    start = time.perf_counter()
+    compiled = jax.jit(lambda p, k: jb.solve(p, k, **settings)).lower(problem, key).compile()
+    ready = time.perf_counter()
+    solution = jax.block_until_ready(compiled(problem, key))
+    times = f"compile time {ready - start:.1f} s, run time {time.perf_counter() - ready:.2f} s"
+    return solution, f"{solution.method}, {solution.steps} steps\n{times}"
+
+
+def _run(options: argparse.Namespace) -> bool:
+    example, method = jb.examples.get(options.example), _method(options)
     to_tolerance = options.rtol is not None or options.atol is not None
-    if to_tolerance and (given or kind is jb.Picard or options.progress):
+    if to_tolerance and (method != jb.CorrectedPicard() or options.progress):
         raise ValueError("--rtol and --atol choose the method and its settings. Leave those out.")
     if options.float64:
         jax.config.update("jax_enable_x64", True)
     mesh, key = _mesh(options.devices), jax.random.key(options.seed)
-    steps = example.steps if options.steps is None else options.steps
+    settings: dict[str, Any] = dict(mesh=mesh)
+    if (steps := example.steps if options.steps is None else options.steps) is not None:
+        settings["steps"] = steps
 
     if to_tolerance:
-        limits = dict(
-            rtol=options.rtol or 0.0, atol=options.atol or 0.0, max_seconds=options.max_seconds
-        )
-        result = jb.solve_to_tolerance(example.problem, key, steps=steps, mesh=mesh, **limits)
+        settings |= dict(rtol=options.rtol or 0.0, atol=options.atol or 0.0)
+        settings |= dict(max_seconds=options.max_seconds)
+        result = jb.solve_to_tolerance(example.problem, key, **settings)
         solution, good, report = result.solution, result.reached, str(result)
     else:
-        settings = dict(steps=32 if steps is None else steps, method=kind(**given), mesh=mesh)
-        solve = jax.jit(lambda p, k: jb.solve(p, k, progress=options.progress, **settings))
-        start = time.perf_counter()
-        compiled = solve.lower(example.problem, key).compile()
-        ready = time.perf_counter()
-        solution = jax.block_until_ready(compiled(example.problem, key))
+        settings |= dict(method=method, progress=options.progress)
+        solution, report = _timed_solve(example.problem, key, **settings)
         good = bool(solution.ok)
-        report = f"{solution.method}, {solution.steps} steps\n"
-        report += (
-            f"compile time {ready - start:.1f} s, run time {time.perf_counter() - ready:.2f} s"
-        )
-    status = jb.Status(int(solution.status))
+    status, device = jb.Status(int(solution.status)), jax.devices()[0].device_kind
     print(f"{options.example}\n{_table(solution, example)}\nstatus {status.name}: {status.message}")
-    print(
-        f"device {jax.devices()[0].device_kind} x {mesh.size if mesh else 1}, {solution.y0.dtype}"
-    )
-    print(report)
+    print(f"device {device} x {mesh.size if mesh else 1}, {solution.y0.dtype}\n{report}")
     return good
 
 

@@ -61,10 +61,8 @@ def interleave(parts: Sequence[Array]) -> Array:
     if len(parts) > 4:
         return jnp.stack(parts, axis=1)
     shape = (len(parts[0]), len(parts), *parts[0].shape[1:])
-    position, result = (
-        lax.broadcasted_iota(int, shape, 1),
-        jnp.broadcast_to(parts[0][:, None], shape),
-    )
+    position = lax.broadcasted_iota(int, shape, 1)
+    result = jnp.broadcast_to(parts[0][:, None], shape)
     for index, part in enumerate(parts[1:], 1):
         result = jnp.where(position == index, part[:, None], result)
     return result

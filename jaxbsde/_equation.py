@@ -15,7 +15,7 @@ from jaxbsde._dependence import depends, is_rational
 from jaxbsde._problem import BSDE, Increment, Noise
 
 
-def resolve(value: Any, params: Any) -> Any:
+def _resolve(value: Any, params: Any) -> Any:
     """The number behind a `horizon` or `intensity`, which may be a function of `params`."""
     return value(params) if callable(value) else value
 
@@ -42,12 +42,12 @@ class Equation:
     def __init__(self, problem: BSDE) -> None:
         self.problem = problem
         self.params = problem.params
-        self.horizon = real(resolve(problem.horizon, problem.params))
+        self.horizon = real(_resolve(problem.horizon, problem.params))
         self.z_shape = problem.brownian_shape
         self.u_shape: tuple[int, ...] = ()
         self.intensity, self.rates = real(0), real([])
         if problem.intensity is not None:
-            self.intensity = _no_slope_at_zero(real(resolve(problem.intensity, problem.params)))
+            self.intensity = _no_slope_at_zero(real(_resolve(problem.intensity, problem.params)))
             self.u_shape, self.rates = self.intensity.shape, self.intensity.reshape(-1)
         if problem.jump_size is not None:
             self.u_shape = (problem.jump_size.bins,)

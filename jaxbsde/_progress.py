@@ -8,10 +8,18 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxbsde._extras import require
-
 _lock = threading.Lock()
 _bars: list[Any] = []  # the open bar, if any
+
+
+def bar_class() -> Any:
+    """tqdm's, or an error that says how to install it."""
+    try:
+        from tqdm import auto
+    except ImportError as error:
+        remedy = 'Run `pip install tqdm`, or `pip install ".[progress]"` in a clone of jaxbsde.'
+        raise ImportError(f"`progress=True` needs tqdm. {remedy}") from error
+    return auto.tqdm
 
 
 def _show(device: Any, stage: Any, stages: Any, done: Any, rounds: Any) -> None:
@@ -22,9 +30,8 @@ def _show(device: Any, stage: Any, stages: Any, done: Any, rounds: Any) -> None:
         if _bars and (position < _bars[0].n or _bars[0].total != int(stages)):
             _bars.pop().close()  # its solve was interrupted
         if not _bars:
-            tqdm = require("tqdm.auto", "progress").tqdm
             layout = "{l_bar}{bar}| {n:.1f}/{total} passes [{elapsed}]"
-            _bars.append(tqdm(total=int(stages), desc="jaxbsde", bar_format=layout))
+            _bars.append(bar_class()(total=int(stages), desc="jaxbsde", bar_format=layout))
         _bars[0].update(position - _bars[0].n)
         if position >= int(stages):
             _bars.pop().close()

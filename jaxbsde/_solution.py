@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxbsde import _trajectories
+from jaxbsde._methods import Method
 from jaxbsde._problem import BSDE, Path, Trajectories
-from jaxbsde._settings import Method
 from jaxbsde._status import SolveError, Status, describe
 from jaxbsde._values import is_traced
 

@@ -12,11 +12,13 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxbsde._batching import Batching, tiles_per_chunk, usable
+from jaxbsde._costs import numbers_per_sample
 from jaxbsde._equation import Equation
-from jaxbsde._extras import require
+from jaxbsde._methods import Method, scheme_of
 from jaxbsde._problem import BSDE
 from jaxbsde._problem_checks import in_range, prepare
-from jaxbsde._settings import Method, complete, numbers_per_sample, scheme_of
+from jaxbsde._progress import bar_class
+from jaxbsde._settings import DEFAULT_STEPS, complete
 from jaxbsde._solution import Solution
 from jaxbsde._status import SolveWarning, Status, describe, first_fault
 from jaxbsde._values import count, flag, instance, is_traced, random_key
@@ -26,7 +28,7 @@ def solve(
     problem: BSDE,
     key: Array,
     *,
-    steps: int = 32,
+    steps: int = DEFAULT_STEPS,
     method: Method | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -55,7 +57,7 @@ def solve(
         instance("mesh", mesh, Mesh)
         mesh = usable(mesh)
     if flag("progress", progress):
-        require("tqdm", "progress")
+        bar_class()  # a missing extra fails here, and not inside the compiled solve
 
     tile = scheme_of(method).tile_size(method)
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform

@@ -16,6 +16,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def surely(flags: Array) -> bool:
+    """Whether any flag is set, where that is known."""
+    return not is_traced(flags) and bool(flags.any())
+
+
 def outside_jit(name: str, arguments: Any, remedy: str) -> None:
     """Require that no argument of the function `name` is traced."""
     if is_traced(arguments):
@@ -26,12 +31,10 @@ def number(name: str, value: Any) -> float:
     """A known real scalar."""
     if is_traced(value):
         raise TypeError(f"`{name}` cannot be traced. Pass a Python number, static under `jit`.")
-    array = np.asarray(
-        value if isinstance(value, float | np.generic | np.ndarray | Array) else None
-    )
     if isinstance(value, int) and not isinstance(value, bool):
         return value
-    if array.shape or array.dtype.kind not in "iuf":
+    numeric = isinstance(value, float | np.generic | np.ndarray | Array)
+    if not numeric or (array := np.asarray(value)).shape or array.dtype.kind not in "iuf":
         raise TypeError(f"`{name}` must be a single number, not {value!r}.")
     return array.item()
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxbsde import Solution, Trajectories
-from jaxbsde._extras import require
 
 __all__ = ["convergence", "hedging_error", "paths"]
 
@@ -16,10 +15,13 @@ __all__ = ["convergence", "hedging_error", "paths"]
 def _axes(ax: Any, rows: int = 1) -> Any:
     if ax is not None:
         return ax
-    pyplot = require("matplotlib.pyplot", "plot")
-    return pyplot.subplots(rows, sharex=True, figsize=(7, 2.2 + 1.6 * rows), layout="constrained")[
-        1
-    ]
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        remedy = 'Run `pip install matplotlib`, or `pip install ".[plot]"` in a clone of jaxbsde.'
+        raise ImportError(f"Pictures need Matplotlib. {remedy}") from error
+    _, ax = plt.subplots(rows, sharex=True, figsize=(7, 2.2 + 1.6 * rows), layout="constrained")
+    return ax
 
 
 def paths(
@@ -86,13 +88,8 @@ def hedging_error(
     }
     bins = np.histogram_bin_edges([], 80, tuple(np.quantile(list(errors.values()), [0.002, 0.998])))
     for name, values in errors.items():
-        ax.hist(
-            values,
-            bins,
-            alpha=0.7,
-            log=True,
-            label=f"{name}: RMS {np.sqrt(np.mean(values**2)):.3g}",
-        )
+        rms = np.sqrt(np.mean(values**2))
+        ax.hist(values, bins, alpha=0.7, log=True, label=f"{name}: RMS {rms:.3g}")
     ax.set(xlabel="payoff less the portfolio, at the horizon", ylabel="paths")
     ax.legend()
     return ax

@@ -11,9 +11,7 @@ from jax import Array, lax
 
 from jaxbsde._arrays import expand, nonzero, real
 from jaxbsde._chaos.indices import indices
-from jaxbsde._chaos.local import (
-    Polynomials,
-)
+from jaxbsde._chaos.local import Polynomials
 from jaxbsde._chaos.polynomials import charlier, hermite
 
 

@@ -15,13 +15,7 @@ from jax import Array, lax
 
 from jaxbsde._arrays import interleave, matmul, prepend, real, row_sum, running_sum
 from jaxbsde._chaos.basis import Basis, Coefficients, Integrands
-from jaxbsde._chaos.local import (
-    local_list,
-    local_polynomials,
-    local_sums,
-    products,
-    written_out,
-)
+from jaxbsde._chaos.local import local_list, local_polynomials, local_sums, products, written_out
 
 # Up to this many local polynomials are faster one by one than gathered into an array.
 _FEW_LOCALS = 6
@@ -46,11 +40,9 @@ def _by_block(rows: Array, lengths: np.ndarray) -> Array:
 def _by_step(rows: Array, lengths: np.ndarray) -> Array:
     """The inverse of `_by_block`."""
     rows = lax.collapse(rows.swapaxes(0, 1), 0, 2)
-    return (
-        rows[np.flatnonzero(np.arange(lengths.max()) < lengths[:, None])]
-        if np.ptp(lengths)
-        else rows
-    )
+    if np.ptp(lengths):
+        return rows[np.flatnonzero(np.arange(lengths.max()) < lengths[:, None])]
+    return rows
 
 
 class Features:

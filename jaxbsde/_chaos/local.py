@@ -16,9 +16,8 @@ from jaxbsde._chaos.indices import Indices, Terms
 # Up to this many terms are written out, and fuse into one loop. More compile too slowly that way.
 _FEW_TERMS = 40
 
-Polynomials = list[
-    tuple[Array, Array]
-]  # [degree − 1]: Hermite, Charlier (blocks, channels, samples)
+# For each degree from 1, the Hermite and the Charlier polynomials: (blocks, channels, samples).
+Polynomials = list[tuple[Array, Array]]
 
 
 def _product(factors: Iterable[Array]) -> Array:
@@ -104,8 +103,7 @@ def _by_products(terms: Terms, outputs: int, locals: Array, shared: Array, own: 
     terms = Terms(*(column[terms.coefficient <= own.shape[1]] for column in terms))
     if len(terms.output):
         adder = real((terms.output == np.arange(outputs)[:, None]) * terms.factor)
-        parts = products(own, terms.coefficient[:, None] - 1) * products(
-            locals, terms.local[:, None]
-        )
+        coefficients = products(own, terms.coefficient[:, None] - 1)
+        parts = coefficients * products(locals, terms.local[:, None])
         sums += matmul(jnp.broadcast_to(adder, (blocks, *adder.shape)), parts)
     return sums

@@ -25,6 +25,13 @@ class Increments(NamedTuple):
     weight: Array | float = 1.0  # (samples,), which undoes the widening of a draw
 
 
+def one_sample(equation: Equation, brownian: Array, counts: Array) -> Increments:
+    """Increments in the user's shapes, as a tile of one sample."""
+    steps = len(brownian)
+    counts = counts.reshape(steps, -1, 1) if equation.poissons else jnp.zeros((steps, 0, 1))
+    return Increments(real(brownian).reshape(steps, equation.brownians, 1), real(counts))
+
+
 def simulate(equation: Equation, increments: Increments) -> Path:
     """The paths that these increments drive, with the axes of `PATH_AXES`."""
     steps, _, samples = increments.brownian.shape

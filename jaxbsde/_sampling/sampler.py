@@ -117,9 +117,8 @@ class Sampler:
         normals = uniforms.normal(words[rows.normals])
         ends, directions, per_step = jnp.split(normals, rows.normal_splits)
         if self._variance > 1:
-            exponent = len(ends) * math.log(self._variance) - (self._variance - 1) * row_sum(
-                ends**2
-            )
+            squares = row_sum(ends**2)
+            exponent = len(ends) * math.log(self._variance) - (self._variance - 1) * squares
             ends, weight = math.sqrt(self._variance) * ends, jnp.exp(exponent / 2)
         leading = jnp.concatenate([ends[: len(ends) - rows.total.size], directions])
         brownian = self._brownian(leading, per_step)
@@ -153,9 +152,8 @@ class Sampler:
         arrivals = Arrivals(total, *(uniforms.uniform(words[r]) for r in (rows.times, rows.marks)))
         if sizes is None:
             few = likely_most(self.means.sum() * self.steps) <= SLOTS
-            return lax.cond(
-                few, lambda: arrivals.counts(self.steps, self.means), step_by_step
-            ), None
+            counts = lax.cond(few, lambda: arrivals.counts(self.steps, self.means), step_by_step)
+            return counts, None
         counts = arrivals.counts(self.steps, self.means)
         sums = arrivals.sizes(self.steps, lambda v: real(sizes.quantile(v, self.equation.params)))
         # Jumps without a slot stay in the counts, where `overflow` finds them.

@@ -6,8 +6,17 @@ Autodiff misses what a discontinuity contributes, and a finite difference does n
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jaxbsde._arrays import real
+from jaxbsde._equation import Equation
+from jaxbsde._problem import BSDE
+from jaxbsde._sensitivities.numbers import names, vector, with_vector
 
 _BUMP = 0.01  # relative; wide enough for many samples to cross a discontinuity
 _AGREEMENT = 0.02  # relative
@@ -62,3 +71,28 @@ def disagreeing(
         return [index for half in np.array_split(group, 2) for index in search(half)]
 
     return [index for group in np.array_split(candidates, _MOST_GROUPS) for index in search(group)]
+
+
+@jax.jit
+@partial(jax.grad, allow_int=True)
+def _slope_of_counts(problem: BSDE) -> Array:
+    """Not 0 in the numbers that move the law of the counts. Unequal weights prevent cancelling."""
+    equation = Equation(problem)
+    weights = jnp.sqrt(2 + real(jnp.arange(equation.poissons)))
+    return jnp.sum(weights * equation.rates) * equation.horizon
+
+
+def suspects(
+    value: Callable[[BSDE, int], float], problem: BSDE, y0: float, gradients: list[BSDE]
+) -> tuple[str, ...]:
+    """The names of the contradicted derivatives. `value` and `gradients` are by replication."""
+    rows = np.stack([vector(gradient) for gradient in gradients])
+    same_law = vector(_slope_of_counts(problem)) == 0
+    candidates = np.flatnonzero(same_law & np.isfinite(rows).all(axis=0))
+    rounding = 16 * float(jnp.finfo(jnp.result_type(float)).eps) * abs(y0)
+
+    def value_at(point: np.ndarray, replication: int) -> float:
+        return value(with_vector(problem, point), replication)
+
+    found = disagreeing(value_at, vector(problem), rows, candidates, rounding)
+    return tuple(name for index, name in enumerate(names(problem)) if index in found)

@@ -1,23 +1,12 @@
-"""`solve_to_tolerance` and what it returns."""
+"""What `solve_to_tolerance` returns."""
 
 from __future__ import annotations
 
-import math
-import warnings
 from dataclasses import dataclass
 
-from jax import Array
-from jax.sharding import Mesh
-
-from jaxbsde._problem import BSDE
-from jaxbsde._problem_checks import prepare
-from jaxbsde._settings import Method
+from jaxbsde._methods import Method
 from jaxbsde._solution import Solution
-from jaxbsde._status import SolveWarning, describe
 from jaxbsde._tolerance.budget import ErrorBudget
-from jaxbsde._tolerance.runs import Runner
-from jaxbsde._tolerance.search import Search
-from jaxbsde._values import count, number, outside_jit, random_key
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,64 +40,3 @@ class ToleranceResult:
     def __repr__(self) -> str:
         head = f"Y0 = {float(self.solution.y0):.7g}, with these estimated errors:"
         return f"{head}\n{self.error}\n{self.message}\nsteps={self.steps}, method={self.method}"
-
-
-def _shortfall(search: Search, fixed: bool) -> str:
-    if not search.solution.ok:
-        return f"The iteration is in the way. {describe(search.solution.status)}"
-    source = search.error.largest
-    if math.isinf(search.error.time):
-        return "The time error could not be estimated. Raise `max_seconds`."
-    if source == "time" and fixed:
-        return "The time error is in the way, and `steps` is fixed. Raise it or `max_seconds`."
-    return f"The {source} error is in the way. Raise `max_seconds`, `rtol` or `atol`."
-
-
-def solve_to_tolerance(
-    problem: BSDE,
-    key: Array,
-    *,
-    rtol: float = 1e-3,
-    atol: float = 0.0,
-    steps: int | None = None,
-    max_seconds: float = 60.0,
-    mesh: Mesh | None = None,
-) -> ToleranceResult:
-    """Solve until the estimated error of Y0 is within `atol + rtol·|Y0|`. Not for use under `jit`.
-
-    Args:
-        problem: The equation.
-        key: A JAX random key.
-        rtol, atol: The tolerance. Give `atol` where Y0 may be 0.
-        steps: Kept fixed if given, as a contract's dates must be. The payoff and the forward
-            process are then taken as exact on that grid.
-        max_seconds: No solve starts after this long. Compiling counts, so the settings that are
-            reached depend on the machine.
-        mesh: As for `solve`, within one process.
-
-    Warns:
-        SolveWarning: If the tolerance was not reached.
-    """
-    outside_jit("solve_to_tolerance", (problem, key), "Pass its `steps` and `method` to `solve`.")
-    for name, value in dict(rtol=rtol, atol=atol).items():
-        if not 0 <= number(name, value) < math.inf:
-            raise ValueError(f"`{name}` must be finite and at least 0, not {value}.")
-    if rtol == atol == 0:
-        raise ValueError("`rtol` and `atol` are both 0. Raise one of them.")
-    if not number("max_seconds", max_seconds) > 0:
-        raise ValueError(f"`max_seconds` must be above 0, not {max_seconds}.")
-    if isinstance(mesh, Mesh) and mesh.is_multi_process:
-        raise ValueError("`mesh` spans processes, whose clocks would disagree. Use local devices.")
-    key, steps = random_key(key), None if steps is None else count("steps", steps)
-    problem, sizes = prepare(problem, steps or 32)
-
-    runner = Runner(float(max_seconds), sizes.channels, mesh)
-    search = Search(problem, sizes, key, steps, float(rtol), float(atol), runner)
-    while not search.reached and runner.remaining > 0 and search.improve():
-        pass
-    outcome = "reached" if search.reached else "not reached"
-    message = f"The tolerance of {search.tolerance:.2g} was {outcome} in {runner.elapsed:.0f} s."
-    if not search.reached:
-        message += " " + _shortfall(search, steps is not None)
-        warnings.warn(message, SolveWarning, stacklevel=2)
-    return ToleranceResult(search.solution, search.error, search.tolerance, search.reached, message)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxbsde._costs import relative_cost
 from jaxbsde._problem import BSDE
-from jaxbsde._settings import relative_cost
 from jaxbsde._solution import Solution
 from jaxbsde._solve import solve
 
@@ -45,9 +45,12 @@ class Runner:
     def remaining(self) -> float:
         return self._seconds - self.elapsed
 
+    def _cost(self, run: Run) -> float:
+        return relative_cost(run.method, run.steps, self._channels)
+
     def running_time(self, run: Run) -> float:
         """A forecast, from the latest solve."""
-        return self._rate * relative_cost(run.method, run.steps, self._channels)
+        return self._rate * self._cost(run)
 
     def affords(self, run: Run) -> bool:
         """Whether a solve of a new shape should end in time."""
@@ -60,7 +63,5 @@ class Runner:
         ready = time.monotonic()
         solution = jax.block_until_ready(compiled(run.problem, key))
         self._compiling = max(self._compiling, ready - start)
-        self._rate = (time.monotonic() - ready) / relative_cost(
-            run.method, run.steps, self._channels
-        )
+        self._rate = (time.monotonic() - ready) / self._cost(run)
         return solution

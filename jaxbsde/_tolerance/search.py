@@ -10,17 +10,17 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxbsde._methods.corrected.method import CorrectedPicard
+from jaxbsde._limits import MAX_ORDER
+from jaxbsde._methods import CorrectedPicard
 from jaxbsde._problem import BSDE
 from jaxbsde._problem_checks import Sizes
-from jaxbsde._settings import complete
+from jaxbsde._settings import DEFAULT_STEPS, complete
 from jaxbsde._solution import Solution
 from jaxbsde._status import Status
 from jaxbsde._tolerance.budget import FIRST_FACTOR, ErrorBudget, StepComparison, budget, calibrated
 from jaxbsde._tolerance.runs import Run, Runner
 from jaxbsde._tolerance.subdivide import subdivided
 
-_FIRST_STEPS = 32
 _MOST_RESCUES = 4  # each doubles the work or more; what these do not mend, others seldom do
 
 
@@ -39,7 +39,7 @@ class Search:
     ) -> None:
         self._sizes, self._key, self._runner = sizes, key, runner
         self._rtol, self._atol, self._fixed = rtol, atol, steps is not None
-        steps = steps or _FIRST_STEPS
+        steps = steps or DEFAULT_STEPS
         self.run = Run(problem, steps, complete(None, sizes.channels, steps, sizes.state))
         self.solution = runner.solve(self.run, key)
         self._factor = FIRST_FACTOR
@@ -80,13 +80,10 @@ class Search:
         steps = steps or self.run.steps
         method: CorrectedPicard = dataclasses.replace(self.run.method, **settings)
         try:
-            run = Run(
-                self.run.problem,
-                steps,
-                complete(method, self._sizes.channels, steps, self._sizes.state),
-            )
+            chosen = complete(method, self._sizes.channels, steps, self._sizes.state)
         except ValueError:  # beyond a size limit
             return None
+        run = Run(self.run.problem, steps, chosen)
         known = run[1:] in self._tried or run[1:] == self.run[1:]
         return run if not known and self._runner.affords(run) else None
 
@@ -122,7 +119,7 @@ class Search:
             yield dict(iterations=2 * method.iterations)
         more = dict(samples=None, iterations=method.iterations + 1)
         # Half as many degrees again, on fewer blocks if need be. Then more blocks instead.
-        order = min(method.order + max(method.order // 2 + method.order // 6, 1), 20)
+        order = min(method.order + max(method.order // 2 + method.order // 6, 1), MAX_ORDER)
         if order > method.order:
             yield dict(order=order, blocks=None, **more)
         yield dict(blocks=method.blocks * 2, order=method.order, **more)

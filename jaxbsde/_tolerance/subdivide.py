@@ -7,6 +7,7 @@ driver is refined, so the change in Y0 measures that integral's error.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Halved:
-    """The functions of the finer problem. Equal problems give equal ones, which compile once."""
+    """The functions of the finer problem."""
 
     outer_terminal: Any
     outer_driver: Any
@@ -55,27 +56,17 @@ class _Halved:
         return self.outer_driver(t, x if self.forward is None else x.current, *rest)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Method:
-    """A bound method that compares by its owner's value, not its identity."""
-
-    owner: _Halved
-    name: str
-
-    def __call__(self, *arguments: Any) -> Any:
-        return getattr(self.owner, self.name)(*arguments)
+# Bound methods are equal only if their owner is the same object. With it, they compile once.
+_halved = functools.lru_cache(maxsize=16)(_Halved)
 
 
 def subdivided(problem: BSDE) -> BSDE:
     """`problem`, to be solved with twice the steps."""
     shapes = tuple(part.shape for part in Equation(problem).no_noise())
-    halved = _Halved(problem.terminal, problem.driver, problem.forward, shapes)
-    terminal, driver, init, step = (
-        _Method(halved, n) for n in ("terminal", "driver", "init", "step")
-    )
+    halved = _halved(problem.terminal, problem.driver, problem.forward, shapes)
     return dataclasses.replace(
         problem,
-        terminal=terminal,
-        driver=None if problem.driver is None else driver,
-        forward=None if problem.forward is None else Forward(init, step),
+        terminal=halved.terminal,
+        driver=None if problem.driver is None else halved.driver,
+        forward=None if problem.forward is None else Forward(halved.init, halved.step),
     )

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbsde import BSDE, Forward, JumpSize, drivers
-
-Params = dict[str, Any]
+from jaxbsde import BSDE, Forward, JumpSize
+from jaxbsde.drivers import Params, discounting
 
 
 def _intensity(p: Params) -> Any:
@@ -31,7 +30,7 @@ class Model:
     def problem(
         self,
         payoff: Callable[..., Any],
-        driver: Callable[..., Any] | None = drivers.discounting,
+        driver: Callable[..., Any] | None = discounting,
         *,
         horizon: Any,
         **params: Any,

@@ -76,15 +76,10 @@ def _observe(
         run = march.run(march.cheapest_martingale(features), paths.state)
         # Where f_y is below the frame's, the march has magnified the errors. Undo that.
         excess = sampler.dt * (run.slopes.y.sum(axis=0) - fit.frame.y.sum())
-        residual = (terminal - run.last) * tuning(
-            jnp.exp(jnp.where(driven & (excess < 0), excess, 0.0))
-        )
+        shrink = tuning(jnp.exp(jnp.where(driven & (excess < 0), excess, 0.0)))
         y, z, u = (matmul(slope, weight) for slope in run.slopes)
-        return (
-            residual,
-            Point(y, z.mean(axis=0), u.mean(axis=0)),
-            extremes(run.end, density),
-        )
+        slopes = Point(y, z.mean(axis=0), u.mean(axis=0))
+        return (terminal - run.last) * shrink, slopes, extremes(run.end, density)
 
     residual, slopes, reach = lax.cond(
         number > 0, follow, lambda: (terminal, jax.tree.map(jnp.zeros_like, fit.frame), fit.box)

@@ -99,11 +99,8 @@ class March:
         starts, ends = side(np.s_[:-1], martingale.start), side(np.s_[1:], martingale.end)
         changes = expand(self.scale[1:], martingale.increments) * martingale.increments
         inputs = tuple(self._weights.T), changes, starts, ends
-        step, y0 = (
-            jax.checkpoint(self._step, prevent_cse=False),
-            jnp.full(changes.shape[1], self.fit.y0),
-        )
-        last, (before, after) = lax.scan(step, y0, inputs)
+        step = jax.checkpoint(self._step, prevent_cse=False)
+        last, (before, after) = lax.scan(step, jnp.full(changes.shape[1], self.fit.y0), inputs)
 
         # The scan keeps Y alone, which is faster. What no caller reads is never computed.
         early, value, slopes = jax.vmap(self._rest)(starts, before)

@@ -1,0 +1,70 @@
+"""The numbers of a problem, or of its gradient, as one vector with a name for each."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbsde._arrays import real
+from jaxbsde._problem import BSDE
+from jaxbsde._problem_checks import prepare
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def names(problem: BSDE) -> list[str]:
+    """A name for each number, such as `params['sigma'][2]`."""
+    return [
+        jax.tree_util.keystr(path)[1:] + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(problem)
+        for index in np.ndindex(np.shape(leaf))
+    ]
+
+
+def filled(problem: BSDE) -> BSDE:
+    """With NaN for the leaves that are no floats, and so have no derivative."""
+    return jax.tree.map(lambda g: g if _is_float(g) else jnp.full(jnp.shape(g), jnp.nan), problem)
+
+
+def vector(problem: BSDE) -> np.ndarray:
+    """The numbers, in the order of `names`."""
+    leaves = jax.tree.leaves(filled(problem))
+    return np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
+
+
+def with_vector(problem: BSDE, values: np.ndarray) -> BSDE:
+    """`problem` with its floats taken from a `vector`."""
+    leaves, structure = jax.tree.flatten(problem)
+    parts = np.split(values, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    moved = [
+        part.reshape(np.shape(leaf)).astype(jnp.result_type(float)) if _is_float(leaf) else leaf
+        for leaf, part in zip(leaves, parts, strict=True)
+    ]
+    return jax.tree.unflatten(structure, moved)
+
+
+def integers_as_floats(problem: BSDE, steps: int) -> BSDE:
+    """All of them, but those that the functions need as integers, such as an index."""
+    leaves, structure = jax.tree.flatten(problem)
+
+    def convert(chosen: list[int]) -> bool:
+        trial = [real(leaf) if i in chosen else leaf for i, leaf in enumerate(leaves)]
+        try:
+            prepare(jax.tree.unflatten(structure, trial), steps)
+        except (TypeError, ValueError):
+            return False
+        leaves[:] = trial
+        return True
+
+    integers = [
+        i for i, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.integer)
+    ]
+    if not convert(integers):
+        for index in integers:
+            convert([index])
+    return jax.tree.unflatten(structure, leaves)

@@ -1,0 +1,54 @@
+"""What `sensitivities` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+
+from jaxbsde._problem import BSDE
+from jaxbsde._sensitivities.numbers import names, vector
+from jaxbsde._status import Status, describe
+
+_SHOWN_ROWS = 40
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivities:
+    """Y0 and its first derivatives, as means over the replications. It prints as a table.
+
+    Attributes:
+        y0, y0_stderr: The value and its sampling error.
+        gradient, gradient_stderr: Shaped like the problem, with `params`, `intensity` and
+            `horizon`. A derivative that cannot be estimated is NaN.
+        suspect: The names of the derivatives that finite differences contradict.
+        status: The `Status` code of each replication.
+    """
+
+    y0: Array
+    y0_stderr: Array
+    gradient: BSDE
+    gradient_stderr: BSDE
+    suspect: tuple[str, ...]
+    status: Array
+
+    @property
+    def ok(self) -> bool:
+        """Whether every replication was `Status.OK` and no derivative is suspect."""
+        return not self.suspect and bool(np.all(np.asarray(self.status) == Status.OK))
+
+    def __repr__(self) -> str:
+        columns = names(self.gradient), vector(self.gradient), vector(self.gradient_stderr)
+        rows = [("Y0", float(self.y0), float(self.y0_stderr)), *zip(*columns, strict=True)]
+        width = max(len(row[0]) for row in rows) + 4
+        lines = [f"{'':{width}}{'value':>14}{'stderr':>10}"]
+        for index, (name, value, error) in enumerate(rows):
+            if index <= _SHOWN_ROWS or name in self.suspect:
+                label = f"d/d {name}" if index else name
+                note = "  not estimable" if np.isnan(value) else ""
+                note = "  suspect" if name in self.suspect else note
+                lines.append(f"{label:{width}}{value:>14.6g}{error:>10.2g}{note}")
+        if len(rows) > len(lines) - 1:
+            lines.append(f"... and {len(rows) - len(lines) + 1} more")
+        return "\n".join([*lines, describe(self.status) or "stderr is sampling error alone."])
