@@ -12,6 +12,7 @@ from jax import errors
 
 from jaxbsde._arrays import real
 from jaxbsde._equation import Equation
+from jaxbsde._indexing import out_of_range
 from jaxbsde._problem import Path
 
 _NEEDS_A_VALUE = (
@@ -65,8 +66,20 @@ def _arrays(name: str, tree: Any) -> Any:
     raise TypeError(f"`{name}` returned {tree!r}. Return numbers or arrays.")
 
 
-def _scalar(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> None:
+def _result(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> Any:
+    """What `function` returns, as arrays."""
     result = _arrays(name, call(name, arguments, function, *values))
+    if fault := out_of_range(lambda: function(*values)):
+        raise ValueError(
+            "`{}` reads index {} on axis {} of an array of shape {}. A path has `steps` + 1 "
+            "dates, and the last is `[-1]`. Check the index against `steps`, `brownian_shape` "
+            "and the shape of `intensity`.".format(name, *fault)
+        )
+    return result
+
+
+def _scalar(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> None:
+    result = _result(name, arguments, function, *values)
     if not isinstance(result, jax.Array) or jnp.iscomplexobj(result):
         kind = getattr(result, "dtype", type(result).__name__)
         raise TypeError(f"`{name}` returned a {kind}. Return one real scalar.")
@@ -81,10 +94,10 @@ def _check_forward(equation: Equation) -> None:
     forward = equation.problem.forward
     if forward is None:
         return
-    before = _arrays("forward.init", call("forward.init", "params", forward.init, equation.params))
+    before = _result("forward.init", "params", forward.init, equation.params)
     arguments = before, equation.blank_increment(), equation.params
-    after = call("forward.step", "x, increment, params", forward.step, *arguments)
-    shapes = [jax.tree.map(jnp.shape, tree) for tree in (before, _arrays("forward.step", after))]
+    after = _result("forward.step", "x, increment, params", forward.step, *arguments)
+    shapes = [jax.tree.map(jnp.shape, tree) for tree in (before, after)]
     if len({jax.tree.structure(before), jax.tree.structure(after)}) > 1 or shapes[0] != shapes[1]:
         raise ValueError(
             f"`forward.step` turned a state of shape {shapes[0]} into {shapes[1]}. Return the "
@@ -105,10 +118,8 @@ def check_functions(equation: Equation, steps: int) -> None:
     _scalar("terminal", "path, params", problem.terminal, path, params)
     if problem.driver is not None:
         arguments = real(0), state, real(0), noise.brownian, noise.counts, params
-        _scalar(
-            "driver", "t, x, y, z, u, params", problem.driver, *jax.tree.map(jnp.copy, arguments)
-        )
+        traced = jax.tree.map(jnp.copy, arguments)
+        _scalar("driver", "t, x, y, z, u, params", problem.driver, *traced)
     if problem.jump_size is not None:
-        _scalar(
-            "jump_size.quantile", "v, params", problem.jump_size.quantile, path.times[0], params
-        )
+        quantile = problem.jump_size.quantile
+        _scalar("jump_size.quantile", "v, params", quantile, path.times[0], params)

@@ -36,9 +36,10 @@ _MESSAGES = {
         "A path had more jumps than `max_jumps`. Raise it in `JumpSize(..., max_jumps=...)`."
     ),
     Status.NOT_FINITE: (
-        "The estimate is not finite. Check `params`, and `terminal`, `driver` and `forward` for "
-        "log, sqrt or division outside their domain, and clip their arguments. If they are sound, "
-        "the iteration overflowed: raise `steps` and `samples`, or shorten the `horizon`."
+        "The estimate or the forward state is not finite. Check `params`, and `terminal`, `driver` "
+        "and `forward` for log, sqrt or division outside their domain, and clip their arguments. "
+        "If they are sound, the iteration overflowed: raise `steps` and `samples`, or shorten the "
+        "`horizon`."
     ),
     Status.DIVERGING: (
         "The iteration is diverging. Raise `samples` and `steps`, or lower `order`. If that "

@@ -2,14 +2,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import jaxbsde as jb
 from experiments.accuracy import meets_target, steps_for
 from experiments.extra_problems import extra_problems
 from experiments.greeks import moved
-from tests.problems import KEY, assert_within
+from tests.problems import KEY, approx, assert_within
 
 PLAIN = jb.Picard(1, 50_000, 4)
+slopes = jax.jit(jax.grad(lambda p: jb.solve(p, KEY, steps=4, method=jb.Picard(1, 2000, 2)).y0))
 
 
 def y0_over_seeds(problem, steps):
@@ -72,7 +74,50 @@ def test_gradients_are_finite_at_zero_volatility(name, zeros):
     assert np.isfinite(jax.tree.leaves(gradient)).all() and gradient.params["spot"] > 0.5
 
 
-slopes = jax.jit(jax.grad(lambda p: jb.solve(p, KEY, steps=4, method=jb.Picard(1, 2000, 2)).y0))
+def test_the_derivative_in_vol_of_vol_is_continuous_at_zero():
+    problem = moved(jb.examples.get("heston").problem, "strike", 140.0)
+    at_zero, nearby = (
+        slopes(moved(problem, "vol_of_vol", value)).params["vol_of_vol"] for value in (0.0, 1e-3)
+    )
+    assert at_zero < -0.5 and at_zero == approx(nearby, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "number", "edge"),
+    [
+        ("heston", "correlation", -1.0),
+        ("kou", "up_probability", 0.0),
+        ("kou", "up_probability", 1.0),
+    ],
+)
+def test_a_derivative_at_the_edge_of_its_range_is_no_plausible_number(name, number, edge):
+    gradient = dict(slopes(moved(jb.examples.get(name).problem, number, edge)).params)
+    assert not np.isfinite(gradient.pop(number)) and np.isfinite(list(gradient.values())).all()
+
+
+def test_a_traced_number_out_of_range_gives_nan_even_for_a_digital():
+    def solve(spot, sigma, diagonal):
+        correlation = jnp.array([[diagonal, 0.5], [0.5, 1]])
+        model = jb.models.gbm(spot=[spot, 1], rate=0, sigma=sigma, correlation=correlation)
+        problem = model.problem(lambda path, p: path.state.spot[-1, 0] > 1, horizon=1)
+        return jb.solve(problem, KEY, steps=1, method=PLAIN)
+
+    members = [(1, 0.2, 1), (-1, 0.2, 1), (np.nan, 0.2, 1), (1, -0.2, 1), (1, 0.2, 0.5)]
+    batch = jax.vmap(solve)(*jnp.array(members).T)
+    assert batch.ok.tolist() == [True] + [False] * 4 and np.isnan(batch.y0[1:]).all()
+    assert batch.y0[0] == approx(norm.cdf(-0.1), abs=4 * 0.5 / PLAIN.samples**0.5)
+
+
+@pytest.mark.parametrize("spot", [(100, 90), [100, 90], np.array([100, 90])], ids=repr)
+def test_any_vector_of_spots_becomes_floats(spot):
+    spots = jb.models.gbm(spot=spot, rate=0, sigma=0.2).params["spot"]
+    assert spots.dtype.kind == "f" and spots.tolist() == [100, 90]
+
+
+def test_jumps_need_a_column_for_each_process():
+    coefficients = [lambda t, x, p: x] * 3
+    with pytest.raises(ValueError, match=r"`jump`.*\(2, 2\)"):
+        jb.models.jump_diffusion(*coefficients, initial=[1, 1], intensity=[1, 3])
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,24 @@ def test_a_bad_member_of_a_batch_spoils_no_other(method):
         batch.check()
 
 
+@pytest.mark.parametrize("method", [CHEAP["method"], SMALL], ids=["picard", "corrected"])
+def test_a_comparison_cannot_hide_a_state_that_turned_nan(method):
+    def step(x, increment, p):
+        level = x["level"] + increment.brownian + 0 * jnp.sqrt(x["level"] - p["floor"])
+        return dict(level=level, marker=x["marker"], unread=jnp.log(-jnp.abs(level)))
+
+    problem = jb.BSDE(
+        lambda path, p: (path.state["level"][-1] > 0) & jnp.isnan(path.state["marker"][-1]),
+        horizon=1.0,
+        params=dict(floor=-9.0),
+        forward=jb.Forward(lambda p: dict(level=0.0, marker=np.nan, unread=0.0), step),
+    )
+    sound = jb.solve(problem, KEY, steps=2, method=method)
+    assert sound.ok and sound.y0 == approx(0.5, abs=4 * 0.5 / 4000**0.5)
+    with pytest.warns(jb.SolveWarning, match="forward state is not finite"):
+        assert np.isnan(jb.solve(moved(problem, "floor", -1.0), KEY, steps=2, method=method).y0)
+
+
 def test_a_strip_of_strikes_under_vmap():
     """From four members on, XLA's CPU backend takes another route for sums over the bins."""
     problem, strikes = jb.examples.get("merton").problem, jnp.linspace(0.6, 1.2, 7)

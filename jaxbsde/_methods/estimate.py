@@ -9,6 +9,9 @@ from jax import Array
 # Below this many sampled jumps in the first step, U0 and its error are guesses.
 FEWEST_FIRST_JUMPS = 10
 
+# The probability of a forward state that turns NaN, up to which it is lost in the sampling error.
+MOST_NAN_STATES = 1e-4
+
 
 class Estimate(NamedTuple):
     """The fields of a `Solution`, with flat z and u, and what its paths are built from."""

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import nonzero, prepend, real, running_sum, safe_sqrt
+from jaxbsde._arrays import matmul, nonzero, prepend, real, running_sum, safe_sqrt
 from jaxbsde._batching import Batching
 from jaxbsde._chaos.basis import Basis, Coefficients, Integrands
 from jaxbsde._chaos.features import Features
 from jaxbsde._chaos.indices import basis_size
 from jaxbsde._equation import Equation
-from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, Estimate
-from jaxbsde._sampling.paths import Increments, simulate, terminal_values
+from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, MOST_NAN_STATES, Estimate
+from jaxbsde._sampling.paths import Increments, simulate, terminal_values, turned_nan
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._status import Status
 
@@ -57,7 +57,7 @@ class _Samples(NamedTuple):
     states: Any  # after each step
     terminal: Array
     weight: Array  # 1, but for its derivatives in the intensity and the horizon
-    overflow: Array
+    lost: Array  # how many paths overflowed, and how many had their state turn NaN
 
 
 def tile_size(method: Picard) -> int:
@@ -124,7 +124,7 @@ class _Means(NamedTuple):
     expansion: Expansion  # of F
     square: Array  # of F
     miss: Array  # the square of ξ − Y_T, for the iterate that F was built on
-    overflow: Array
+    lost: Array
 
 
 class _Passes:
@@ -138,13 +138,14 @@ class _Passes:
     def _draw(self, stream: Array | int, index: Array, mask: Array) -> _Samples:
         increments = self.sampler.draw(stream, index)
         paths = simulate(self.equation, increments)
+        lost = self.sampler.overflow(increments), turned_nan(self.equation, paths)
         return _Samples(
             increments.brownian,
             increments.counts,
             states=jax.tree.map(lambda leaf: leaf[1:], paths.state),
             terminal=terminal_values(self.equation, paths),
             weight=mask * self.sampler.density(increments, self.equation.rates),
-            overflow=jnp.sum(mask * self.sampler.overflow(increments)),
+            lost=matmul(jnp.stack(lost), mask),
         )
 
     def _share(self, features: Features, samples: _Samples, drift: Array, last: Array) -> _Means:
@@ -152,7 +153,7 @@ class _Passes:
         value, weight = samples.terminal + drift.sum(axis=0), samples.weight / self.method.samples
         expansion = Expansion(jnp.sum(weight * value), features.project(weight * value))
         miss = jnp.sum(weight * (samples.terminal - last) ** 2)
-        return _Means(expansion, jnp.sum(weight * value**2), miss, samples.overflow)
+        return _Means(expansion, jnp.sum(weight * value**2), miss, samples.lost)
 
     def _pass(self, tile: Any, number: Array | int, stored: Any = None) -> tuple[_Means, Any]:
         stage = number, self.method.iterations + 1
@@ -227,9 +228,10 @@ def _faults(sampler: Sampler, method: Picard, means: _Means) -> dict[Status, Arr
     unsettled = moves[-1] / nonzero(sizes[-1]) > _SETTLED + noise
     functions = basis_size(sampler.equation.channels, sampler.steps, method.order)
     first_jumps = sampler.means * method.samples
+    overflow, nan_share = means.lost[:, 0], means.lost[0, 1] / method.samples
     return {
-        Status.TOO_MANY_JUMPS: means.overflow.sum() >= 0.5,
-        Status.NOT_FINITE: ~jnp.isfinite(sizes[-1]),
+        Status.TOO_MANY_JUMPS: overflow.sum() >= 0.5,
+        Status.NOT_FINITE: ~jnp.isfinite(sizes[-1]) | (nan_share > MOST_NAN_STATES),
         Status.DIVERGING: unsettled & (moves[-1] > moves[max(len(moves) - 2, 0)]),
         Status.FEW_SAMPLES: jnp.any((first_jumps > 0) & (first_jumps < FEWEST_FIRST_JUMPS))
         | (method.samples < _SAMPLES_PER_FUNCTION * functions),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._arrays import prepend, real, running_sum
+from jaxbsde._dependence import depends
 from jaxbsde._equation import Equation
 from jaxbsde._problem import Increment, Noise, Path
 
@@ -64,3 +67,25 @@ def terminal_values(equation: Equation, paths: Path) -> Array:
     """ξ for each sample."""
     terminal = equation.problem.terminal
     return jax.vmap(lambda path: real(terminal(path, equation.params)), (PATH_AXES,))(paths)
+
+
+def turned_nan(equation: Equation, paths: Path) -> Array:
+    """1 for each sample whose forward state became NaN, which a comparison in ξ or f would hide.
+
+    What starts as NaN is a marker, and what neither function reads does no harm.
+    """
+    leaves, structure = jax.tree.flatten(paths.state if equation.problem.forward else None)
+
+    def readers(index: int, leaf: Array) -> tuple[Array, Array]:
+        state = jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
+        x = jax.tree.map(lambda part: part[0, ..., 0], state)
+        z, u = jnp.zeros(equation.brownians), jnp.zeros(equation.poissons)
+        terminal = terminal_values(equation, dataclasses.replace(paths, state=state))
+        return terminal, equation.driver(real(0), x, real(0), z, u)
+
+    lost = jnp.zeros(paths.brownian.shape[-1], bool)
+    for index, leaf in enumerate(leaves):
+        if jnp.issubdtype(leaf.dtype, jnp.inexact) and depends(partial(readers, index), leaf):
+            turned = jnp.isnan(leaf[-1]) & ~jnp.isnan(leaf[0])
+            lost |= turned.any(axis=tuple(range(turned.ndim - 1)))
+    return real(lost)

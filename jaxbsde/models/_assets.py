@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxbsde import Forward, Increment, JumpSize
-from jaxbsde.models._model import Model, Params, checked
+from jaxbsde.drivers import Params
+from jaxbsde.models._model import Model
+from jaxbsde.models._numbers import checked, is_traced, nan_unless
 
 
 class Market(NamedTuple):
@@ -37,6 +38,16 @@ def _lognormal(x: Market, step: Increment, p: Params, jumps: Any = 0.0) -> Marke
     return Market(x.spot * jnp.exp(move + jumps))
 
 
+def _correlation(matrix: Any) -> Any:
+    xp: Any = jnp if is_traced(matrix) else np
+    valid = np.ndim(matrix) == 2 and xp.allclose(matrix, matrix.T) & xp.allclose(xp.diag(matrix), 1)
+    if xp is jnp:
+        return nan_unless(valid, matrix)  # Cholesky's factor is NaN unless it is positive definite
+    if not (valid and np.linalg.eigvalsh(matrix)[0] > 0):
+        raise ValueError("`correlation` must be symmetric and positive definite, with diagonal 1.")
+    return matrix
+
+
 def gbm(
     *,
     spot: Any,
@@ -51,27 +62,15 @@ def gbm(
     For d assets, `spot` has shape `(d,)`, `sigma`, `dividend` and `drift` are scalars or have
     that shape, and `correlation` is a positive definite `(d, d)` matrix, by default the identity.
     """
-    params = checked(
-        True,
-        spot=spot,
-        rate=rate,
-        sigma=sigma,
-        dividend=dividend,
-        correlation=correlation,
-        drift=drift,
-    )
+    each = dict(spot=spot, sigma=sigma, dividend=dividend, correlation=correlation, drift=drift)
+    params = checked(each.keys(), rate=rate, **each)
     shape = np.shape(params["spot"])
     for name, value in params.items():
         allowed = [shape * 2] if name == "correlation" else [(), shape[:1]]
         if np.shape(value) not in allowed:
             raise ValueError(f"`{name}` has shape {np.shape(value)}. Pass shape {allowed[-1]}.")
-    if correlation is not None and not isinstance(params["correlation"], jax.core.Tracer):
-        matrix = np.asarray(params["correlation"])
-        valid = shape and np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)
-        if not (valid and np.linalg.eigvalsh(matrix)[0] > 0):
-            raise ValueError(
-                "`correlation` must be symmetric and positive definite, with diagonal 1."
-            )
+    if correlation is not None:
+        params["correlation"] = _correlation(params["correlation"])
     return Model(Forward(_start, _lognormal), params, shape)
 
 
@@ -100,8 +99,8 @@ def merton(
 
     `bins` and `max_jumps` are those of `JumpSize`.
     """
-    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, intensity=intensity)
-    params |= checked(jump_mean=jump_mean, jump_std=jump_std)
+    jumps = dict(intensity=intensity, jump_mean=jump_mean, jump_std=jump_std)
+    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, **jumps)
     return Model(Forward(_start, _merton_step), params, (), JumpSize(_normal_jump, bins, max_jumps))
 
 
@@ -114,6 +113,8 @@ def _double_exponential_jump(v: Array, p: Params) -> Array:
 
 def _kou_step(x: Market, step: Increment, p: Params) -> Market:
     up = p["up_probability"]
+    # At 0 and 1 no sample shows the other kind of jump. The root's slope makes the derivative NaN.
+    up = up + 0 * jnp.sqrt(up * (1 - up))
     mean_return = up / (p["up_decay"] - 1) - (1 - up) / (p["down_decay"] + 1)
     return _lognormal(x, step, p, step.jumps - step.intensity * mean_return * step.dt)
 
@@ -135,15 +136,21 @@ def kou(
 
     `bins` and `max_jumps` are those of `JumpSize`.
     """
-    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, intensity=intensity)
-    params |= checked(up_probability=up_probability, up_decay=up_decay, down_decay=down_decay)
+    jumps = dict(intensity=intensity, up_probability=up_probability)
+    jumps |= dict(up_decay=up_decay, down_decay=down_decay)
+    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, **jumps)
     sizes = JumpSize(_double_exponential_jump, bins, max_jumps)
     return Model(Forward(_start, _kou_step), params, (), sizes)
 
 
-def _root(value: Array) -> Array:
-    """A square root with a finite derivative at 0."""
-    return jnp.where(value == 0, 0.0, jnp.sqrt(jnp.where(value == 0, 1.0, value)))
+def _ratio(numerator: Array, denominator: Array, at_zero: Any) -> Array:
+    zero = denominator == 0
+    return jnp.where(zero, at_zero, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def _root(variance: Array) -> Array:
+    """With a floor, so that the derivative at 0 is finite."""
+    return jnp.sqrt(jnp.maximum(variance, 1e-20))
 
 
 def _heston_step(x: Market, step: Increment, p: Params) -> Market:
@@ -154,17 +161,19 @@ def _heston_step(x: Market, step: Increment, p: Params) -> Market:
     assert x.variance is not None
     pull = p["reversion"] * step.dt
     reached = -jnp.expm1(-pull)
-    average = jnp.where(pull == 0, 1 - pull / 2, reached / jnp.where(pull == 0, 1.0, pull))
+    average = _ratio(reached, pull, 1 - pull / 2)
     gap = x.variance - p["long_variance"]
     mean = x.variance - reached * gap
     spread = step.dt * average * (x.variance * (1 - reached) + p["long_variance"] * reached / 2)
-    ratio = p["vol_of_vol"] ** 2 * spread / jnp.where(mean == 0, 1.0, mean) ** 2
-    log_variance = jnp.log1p(ratio)
-    variance = mean * jnp.exp(_root(log_variance / step.dt) * step.brownian[1] - log_variance / 2)
+    # `vol_of_vol` stays outside the root, which would hide its derivative at 0.
+    relative = _ratio(spread, mean**2, 0.0)
+    square = p["vol_of_vol"] ** 2 * relative
+    loading = p["vol_of_vol"] * _root(relative * _ratio(jnp.log1p(square), square, 1.0) / step.dt)
+    variance = mean * jnp.exp(loading * step.brownian[1] - loading**2 * step.dt / 2)
 
     rho, expected = p["correlation"], p["long_variance"] + average * gap
-    noise = _root(1 - rho**2) * step.brownian[0] + rho * step.brownian[1]
-    move = (_growth(p) - expected / 2) * step.dt + _root(jnp.maximum(expected, 0)) * noise
+    noise = jnp.sqrt(1 - rho**2) * step.brownian[0] + rho * step.brownian[1]
+    move = (_growth(p) - expected / 2) * step.dt + _root(expected) * noise
     return Market(x.spot * jnp.exp(move), variance)
 
 
@@ -183,6 +192,7 @@ def heston(
 
     `variance` is v at time 0. The scheme's error is of first order in the step.
     """
-    params = checked(spot=spot, rate=rate, dividend=dividend, correlation=correlation)
-    params |= checked(variance=variance, reversion=reversion, long_variance=long_variance)
-    return Model(Forward(_start, _heston_step), params | checked(vol_of_vol=vol_of_vol), (2,))
+    law = dict(reversion=reversion, long_variance=long_variance, vol_of_vol=vol_of_vol)
+    law |= dict(variance=variance, correlation=correlation)
+    params = checked(spot=spot, rate=rate, dividend=dividend, **law)
+    return Model(Forward(_start, _heston_step), params, (2,))

@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxbsde import Forward, Increment, JumpSize
-from jaxbsde.models._model import Model, Params, as_numbers, checked
+from jaxbsde.drivers import Params
+from jaxbsde.models._model import Model
+from jaxbsde.models._numbers import as_numbers, checked
 
 
 def _initial(p: Params) -> Any:
@@ -48,6 +50,14 @@ class _EulerStep:
         return jnp.sum(sizes * jnp.asarray(weights / weights.sum()))
 
 
+def _shape(name: str, coefficient: Callable[..., Any], x: Array, p: Params) -> tuple[int, ...]:
+    try:
+        return jnp.shape(jax.eval_shape(coefficient, 0.0, x, p))
+    except (TypeError, KeyError) as error:
+        remedy = f"Write it with `jax.numpy` as `{name}(t, x, params)`, and pass its numbers here."
+        raise TypeError(f"`{name}` failed with {error!r}. {remedy}") from error
+
+
 def jump_diffusion(
     drift: Callable[..., Any],
     diffusion: Callable[..., Any],
@@ -62,8 +72,8 @@ def jump_diffusion(
 
     Args:
         drift: `drift(t, x, params)`, with the shape of `x`.
-        diffusion: The same arguments. With the shape of `x` there is one Brownian motion; a
-            further last axis of size d gives d of them.
+        diffusion: The same arguments. With the shape of `x`, all components share one Brownian
+            motion. A further last axis of size d gives d of them, as `jnp.diag(sigma * x)` does.
         jump: The same arguments; with a further last axis if `intensity` is a vector.
         initial: X at time 0, a scalar or an array.
         intensity: That of the jumps of J, which are compensated here.
@@ -72,17 +82,19 @@ def jump_diffusion(
     """
     if (jump is None) != (intensity is None):
         raise ValueError("`jump` and `intensity` go together. Pass both, or neither.")
-    numbers = checked(True, initial=initial, intensity=intensity)
+    numbers = checked(("initial", "intensity"), initial=initial, intensity=intensity)
     numbers |= {name: as_numbers(value) for name, value in params.items()}
     x = jnp.asarray(numbers["initial"], dtype=float)
-    try:
-        shape = jnp.shape(jax.eval_shape(diffusion, 0.0, x, numbers))
-    except (TypeError, KeyError) as error:
-        remedy = (
-            "Write it with `jax.numpy` as `diffusion(t, x, params)`, and pass its numbers here."
-        )
-        raise TypeError(f"`diffusion` failed with {error!r}. {remedy}") from error
+    shape = _shape("diffusion", diffusion, x, numbers)
     if shape[: x.ndim] != x.shape or len(shape) > x.ndim + 1:
         raise ValueError(f"`diffusion` returned shape {shape}. Return {x.shape}, or one more axis.")
+    if jump is not None and np.ndim(numbers["intensity"]):
+        # A dot product would add every process's jump to every component.
+        wanted = x.shape + np.shape(numbers["intensity"])
+        if x.ndim and _shape("jump", jump, x, numbers) == x.shape:
+            raise ValueError(
+                f"`jump` returned shape {x.shape}. Return {wanted}, a column for each `intensity`; "
+                "`jnp.diag` gives each component its own."
+            )
     step = _EulerStep(drift, diffusion, jump, getattr(jump_size, "quantile", None))
     return Model(Forward(_initial, step), numbers, shape[x.ndim :], jump_size)

@@ -21,7 +21,7 @@ from jaxbsde._methods.corrected.adjoint import tilts
 from jaxbsde._methods.corrected.frame import frame_density
 from jaxbsde._methods.corrected.guard import Point, flat, unflat
 from jaxbsde._methods.corrected.march import Fit, March, Run
-from jaxbsde._sampling.paths import simulate, terminal_values
+from jaxbsde._sampling.paths import simulate, terminal_values, turned_nan
 from jaxbsde._sampling.sampler import Sampler
 
 _PROBED_SAMPLES = 16_384  # enough for the order of magnitude of the second-order term
@@ -36,6 +36,7 @@ class Evidence(NamedTuple):
     residual_square: Array
     spread: Array  # the typical deviation of ξ and of the martingale from their means
     overflow: Array
+    nan_states: Array
     nonlinear_error: Array
     largest_correction: Any = None
 
@@ -122,6 +123,7 @@ def correct(
             residual_square=real_world * residual**2,
             spread=real_world * spread,
             overflow=sampler.overflow(increments) * samples,
+            nan_states=real_world * turned_nan(equation, paths),
             nonlinear_error=jnp.abs(gamma[0]) * missed * (samples / probed),
         )
         largest = jnp.max(mask * jnp.abs(corrections[0]))

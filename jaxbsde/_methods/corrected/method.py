@@ -17,7 +17,7 @@ from jaxbsde._methods.corrected.correction import Evidence, correct
 from jaxbsde._methods.corrected.fitting import WARM_UP, Progress, iterate
 from jaxbsde._methods.corrected.frame import centred_basis
 from jaxbsde._methods.corrected.march import Fit, March
-from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, Estimate
+from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, MOST_NAN_STATES, Estimate
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._status import Status
@@ -95,6 +95,7 @@ def _faults(
     growing = progress.residual[-1] > 3 * progress.residual.min()
     return {
         Status.TOO_MANY_JUMPS: evidence.overflow + progress.overflow.sum() >= 0.5,
+        Status.NOT_FINITE: evidence.nan_states > MOST_NAN_STATES,
         Status.DIVERGING: growing & (unconverged | (progress.residual[-1] > 10 * size)),
         Status.FEW_SAMPLES: bad_weights | one_sample | no_jumps,
         Status.NOT_CONVERGED: unconverged,
