@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -135,3 +135,19 @@ class BSDE:
                 object.__setattr__(self, name, Partial(value))
         if isinstance(self.brownian_shape, list):
             object.__setattr__(self, "brownian_shape", tuple(self.brownian_shape))
+
+    def with_values(self, **values: Any) -> BSDE:
+        """This problem with new values for entries of `params`, `horizon` or `intensity`.
+
+        Unlike `dataclasses.replace`, it refuses a name that the problem does not have. A name that
+        is in `params` is set there.
+        """
+        params = self.params if isinstance(self.params, Mapping) else {}
+        fields = {"horizon", "intensity"} - params.keys()
+        if unknown := values.keys() - params.keys() - fields:
+            known = ", ".join(map(str, [*params, *sorted(fields)]))
+            raise ValueError(f"The problem has no `{min(unknown)}`. Choose from: {known}.")
+        changes = {name: values.pop(name) for name in fields & values.keys()}
+        if values:
+            changes["params"] = {**params, **values}
+        return replace(self, **changes)

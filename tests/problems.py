@@ -1,5 +1,7 @@
 """Problems and helpers that several test files share."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,8 @@ def approx(expected, **tolerance):
 
 def quiet_solve(**options):
     """A jitted solve, which cannot warn."""
-    return jax.jit(lambda problem, key=KEY: jb.solve(problem, key, **options))
+    solve = jax.jit(partial(jb.solve, **options))
+    return lambda problem, key=KEY: solve(problem, key)
 
 
 def assert_within(values, exact, stderrs=4.0, bias=0.0):

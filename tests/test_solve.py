@@ -11,7 +11,7 @@ import jaxbsde as jb
 from experiments.closed_forms import merton_call
 from experiments.greeks import moved
 from jaxbsde._solve import _solve
-from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx, assert_trees_close, quiet_solve
+from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx, assert_trees_close
 
 
 def test_new_values_do_not_recompile():
@@ -179,15 +179,7 @@ def test_a_missing_extra_names_its_install_command(monkeypatch):
 
 
 def test_memory_is_level_in_the_samples():
-    def size(samples):
-        solve = quiet_solve(
-            steps=4, method=dataclasses.replace(SMALL, samples=samples, test_samples=samples)
-        )
-        return (
-            solve.lower(jb.examples.get("logistic").problem)
-            .compile()
-            .memory_analysis()
-            .temp_size_in_bytes
-        )
-
-    assert size(10**7) < 5e6
+    method = dataclasses.replace(SMALL, samples=10**7, test_samples=10**7)
+    solve = jax.jit(lambda problem: jb.solve(problem, KEY, steps=4, method=method))
+    compiled = solve.lower(jb.examples.get("logistic").problem).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 5e6

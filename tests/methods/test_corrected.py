@@ -112,6 +112,39 @@ def test_a_hard_case_is_right_or_not_ok(changes):
     assert not solution.ok or solution.y0 == approx(exact, rel=1e-2)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_wild_fit_of_a_heavy_tail_is_no_yardstick_for_itself(seed):
+    problem = family(a=0.0, b=4.5, c=0.0, alpha=0.0, beta=0.0, gamma=0.0)
+    solution = solve(problem, jax.random.key(seed))
+    error = abs(solution.y0 - exponential_values(problem)[0])
+    assert solution.status == jb.Status.FEW_SAMPLES or error < 4 * solution.y0_stderr
+
+
+def test_a_value_of_zero_without_noise_is_ok():
+    solution = solve(family(unit=0.0, shift=-math.sin(2), source=1.0, alpha=0.0))
+    assert solution.ok and abs(solution.y0) < 1e-3
+
+
+def test_a_slope_in_y_that_changes_sign_does_not_make_the_iteration_cycle():
+    def payoff(x):
+        return 1.5 * jnp.tanh(jnp.abs(x))
+
+    def driver(xp, y, z):
+        return 0.8 * (xp.sin(2 * y) + xp.maximum(z - y, 0))
+
+    x, dx = np.linspace(-6, 6, 601, retstep=True)
+    v = np.asarray(payoff(x), float)
+    for _ in range(4000):  # explicit finite differences
+        v += (np.pad(np.diff(v, 2), 1) / dx**2 / 2 + driver(np, v, np.gradient(v, dx))) / 4000
+    problem = jb.BSDE(
+        lambda path, p: payoff(path.brownian[-1]),
+        lambda t, x, y, z, u, p: driver(jnp, y, z),
+        horizon=1.0,
+    )
+    solution = solve(problem)
+    assert solution.ok and solution.y0 == approx(v[300], rel=3e-3)
+
+
 def test_an_explosion_is_not_ok():
     assert not solve(family(unit=0.0, shift=1.0, square=1.0)).ok
 

@@ -35,6 +35,7 @@ class Evidence(NamedTuple):
     correction_square: Array
     residual_square: Array
     spread: Array  # the typical deviation of ξ and of the martingale from their means
+    own_spread: Array  # the same of ξ and the rest of the driver, which a wild fit cannot inflate
     overflow: Array
     nan_states: Array
     nonlinear_error: Array
@@ -104,9 +105,10 @@ def correct(
 
         real_world = sampler.density(increments, equation.rates)
         centre = matmul(real_world, terminal) / real_world.sum()
-        spread = jnp.abs(terminal - centre) + jnp.abs(martingale.increments.sum(axis=0))
         # Discounting shrinks the yardstick. Growth does not stretch it: the driver may cancel that.
-        spread *= jnp.minimum(scale, 1.0) / 2
+        unit, deviation = jnp.minimum(scale, 1.0), jnp.abs(terminal - centre)
+        spread = unit * (deviation + jnp.abs(martingale.increments.sum(axis=0))) / 2
+        own_spread = unit * (deviation + matmul(dt / march.scale[:-1], jnp.abs(run.rest)))
         missed = jnp.zeros_like(residual)
         if not equation.only_discounts:
             missed = discount * lax.cond(
@@ -122,6 +124,7 @@ def correct(
             correction_square=corrections[0] ** 2,
             residual_square=real_world * residual**2,
             spread=real_world * spread,
+            own_spread=real_world * own_spread,
             overflow=sampler.overflow(increments) * samples,
             nan_states=real_world * turned_nan(equation, paths),
             nonlinear_error=jnp.abs(gamma[0]) * missed * (samples / probed),

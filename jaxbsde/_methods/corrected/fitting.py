@@ -47,6 +47,7 @@ class _Sums(NamedTuple):
     """Weighted sums over the samples of one pass."""
 
     moments: Array  # of the residual, of orders 0, 1 and 2
+    driver: Array  # (steps,)
     slopes: Point
     projection: Coefficients
     overflow: Array
@@ -72,24 +73,39 @@ def _observe(
     leverage = density * features.squared_norms(order) / samples
     weight = mask * density * tuning(1 / jnp.maximum(leverage / _MOST_LEVERAGE, 1.0))
 
-    def follow() -> tuple[Array, Point, Array]:
+    def follow() -> tuple[Array, Array, Point, Array]:
         run = march.run(march.cheapest_martingale(features), paths.state)
         # Where f_y is below the frame's, the march has magnified the errors. Undo that.
         excess = sampler.dt * (run.slopes.y.sum(axis=0) - fit.frame.y.sum())
         shrink = tuning(jnp.exp(jnp.where(driven & (excess < 0), excess, 0.0)))
         y, z, u = (matmul(slope, weight) for slope in run.slopes)
         slopes = Point(y, z.mean(axis=0), u.mean(axis=0))
-        return (terminal - run.last) * shrink, slopes, extremes(run.end, density)
+        driver = matmul(run.driver, weight)
+        return (terminal - run.last) * shrink, driver, slopes, extremes(run.end, density)
 
-    residual, slopes, reach = lax.cond(
-        number > 0, follow, lambda: (terminal, jax.tree.map(jnp.zeros_like, fit.frame), fit.box)
+    nothing = jax.tree.map(jnp.zeros_like, fit.frame)
+    residual, driver, slopes, reach = lax.cond(
+        number > 0, follow, lambda: (terminal, nothing.y, nothing, fit.box)
     )
     moments = matmul(jnp.stack([jnp.ones_like(residual), residual, residual**2]), weight)
     # Uncentred, a constant in the residual would become noise in every coefficient.
     projection = features.project(weight * (residual - moments[1] / nonzero(moments[0])))
     overflow = jnp.sum(mask * sampler.overflow(increments))
-    sums = _Sums(moments, slopes, projection, overflow)
+    sums = _Sums(moments, driver, slopes, projection, overflow)
     return sums, (reach, jnp.stack([terminal, -terminal]).max(axis=1))
+
+
+def _next_y0(march: March, frame: Point, residual: Array, driver: Array, driven: Array) -> Array:
+    """Newton's step, from the means of the residual and of each step's driver."""
+    y0, horizon = march.fit.y0, march.equation.horizon
+    scale = growth(frame.y, horizon)
+    # An undriven Y is E_t[ξ]. Discount its mean, and add what the frame leaves of the driver.
+    mean = y0 + residual
+    rest = jnp.mean((driver - frame.y * mean) * (1 / scale[:-1] + 1 / scale[1:]) / 2) * horizon
+    start = scale[0] * (mean + tuning(rest))
+    # A step longer than the residual needs the last pass to agree, or it can overshoot and cycle.
+    length = jnp.minimum(scale[0], jnp.maximum(march.scale[0], 1.0))
+    return jnp.where(driven, y0 + length * residual, start)
 
 
 def iterate(
@@ -113,9 +129,7 @@ def iterate(
         coefficients = jax.tree.map(lambda old, new: old + new / samples, fit.coefficients, update)
         total, first, second = sums.moments
         frame = frame_from(jax.tree.map(lambda part: part / total, sums.slopes), sampler)
-        # Newton's step for Y0. An undriven Y0 is itself a value at the horizon, to be discounted.
-        scale = growth(frame.y, equation.horizon)[0]
-        y0 = scale * first / total + fit.y0 * jnp.where(number >= WARM_UP, 1.0, scale)
+        y0 = _next_y0(march, frame, first / total, sums.driver / total, number >= WARM_UP)
         box = tuning(enclose(equation, *batching.collect(ranges, samples)))
         progress = Progress(y0, safe_sqrt(second / total), sums.overflow)
         return Fit(y0, coefficients, frame, box), progress

@@ -37,6 +37,7 @@ class Run(NamedTuple):
     start: Point  # Y, Z and U at the start of each step
     end: Point
     driver: Array  # at the start of each step
+    rest: Array  # `g`, there too
     slopes: Point  # there too, but in y the mean of both ends
     rest_change: Array  # of `g` over the first step
 
@@ -111,6 +112,7 @@ class March:
             Point(before, *starts[-1]),
             Point(after, *ends[-1]),
             value,
+            early,
             slopes,
             first_row(late - early),
         )

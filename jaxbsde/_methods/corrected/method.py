@@ -63,7 +63,7 @@ def estimate(
     fit, progress = iterate(sampler, batching, *shape, method.samples, method.iterations)
     basis, passes = centred_basis(equation, fit.frame, *shape), WARM_UP + method.iterations + 1
     values, stderrs, evidence = correct(sampler, batching, basis, fit, method.test_samples, passes)
-    faults = _faults(sampler, method.test_samples, values.y, progress, evidence)
+    faults = _faults(sampler, method.test_samples, values.y, stderrs.y, progress, evidence)
     residual = safe_sqrt(evidence.residual_square)
     missed = lax.stop_gradient(evidence.nonlinear_error)
     return Estimate(
@@ -79,25 +79,30 @@ def estimate(
 
 
 def _faults(
-    sampler: Sampler, samples: int, y0: Array, progress: Progress, evidence: Evidence
+    sampler: Sampler, samples: int, y0: Array, stderr: Array, progress: Progress, evidence: Evidence
 ) -> dict[Status, Array]:
     """Every test is a ratio, so the unit of money does not matter."""
-    size = jnp.maximum(jnp.abs(y0), evidence.spread)
+    spread = jnp.minimum(evidence.spread, 3 * evidence.own_spread)
+    size = jnp.maximum(jnp.abs(y0), spread)
     # Γ's mean is known to be 1, and its variance says how many samples effectively count.
     bad_weights = (jnp.abs(evidence.tilt - 1) > 0.1) | (samples < 100 * evidence.tilt_square)
     # One sample makes a tenth of the variance, and alone moves Y0 by a hundredth of its spread.
     largest = evidence.largest_correction / samples
     one_sample = largest**2 > 0.1 * evidence.correction_square / samples
-    one_sample &= largest > 0.01 * evidence.spread
+    one_sample &= largest > 0.01 * spread
     first_jumps = sampler.means * samples
     no_jumps = jnp.any((first_jumps > 0) & (first_jumps < FEWEST_FIRST_JUMPS))
     unconverged = evidence.nonlinear_error > 0.015 * size
     growing = progress.residual[-1] > 3 * progress.residual.min()
+    # Far more noise than plain Monte Carlo would have, or a fit that has run off in the tails.
+    reach = jnp.maximum(size, evidence.own_spread)
+    heavy_tails = stderr > reach * max(0.05, 5 * samples**-0.5)
+    heavy_tails |= growing & (progress.residual[-1] > 10 * reach)
     return {
         Status.TOO_MANY_JUMPS: evidence.overflow + progress.overflow.sum() >= 0.5,
         Status.NOT_FINITE: evidence.nan_states > MOST_NAN_STATES,
-        Status.DIVERGING: growing & (unconverged | (progress.residual[-1] > 10 * size)),
-        Status.FEW_SAMPLES: bad_weights | one_sample | no_jumps,
+        Status.DIVERGING: growing & unconverged,
+        Status.FEW_SAMPLES: bad_weights | one_sample | no_jumps | heavy_tails,
         Status.NOT_CONVERGED: unconverged,
     }
 
