@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,20 +17,13 @@ SEEDS = 30
 MARKET = jb.models.gbm(spot=100, rate=0.05, sigma=0.2)
 
 
-def moved(problem: jb.BSDE, name: str, value: Any) -> jb.BSDE:
-    """`problem` with a new value for one of its numbers."""
-    if name in problem.params:
-        return dataclasses.replace(problem, params={**problem.params, name: value})
-    return dataclasses.replace(problem, **{name: value})
-
-
 def derivative(
     function: Callable[[jb.BSDE], Any], problem: jb.BSDE, name: str, order: int
 ) -> float:
     """The first or second derivative of `function` in one number, by forward mode."""
 
     def along(value: Any) -> Any:
-        return function(moved(problem, name, value))
+        return function(problem.with_values(**{name: value}))
 
     for _ in range(order):
         along = jax.jacfwd(along)

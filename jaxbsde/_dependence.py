@@ -29,3 +29,13 @@ def depends(function: Callable[[Any], Any], argument: Any) -> bool:
 def is_rational(function: Callable[[Any], Any], argument: Any) -> bool:
     """Whether the argument surely meets nothing but the four operations of arithmetic."""
     return _trace(function, argument)[0] <= _ARITHMETIC
+
+
+def ignored(function: Callable[[Any], Any], argument: Any) -> list[bool]:
+    """For each leaf of `argument`, whether the result of `function` surely ignores it."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    needed = set(map(id, jaxpr.outvars))
+    for operation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, operation.outvars)):
+            needed.update(map(id, operation.invars))
+    return [id(variable) not in needed for variable in jaxpr.invars]

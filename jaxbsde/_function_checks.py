@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,14 @@ _NEEDS_A_VALUE = (
     errors.TracerIntegerConversionError,
     errors.NonConcreteBooleanIndexError,
 )
+
+
+def _outline(arguments: str, values: tuple) -> str:
+    """Each argument, with shapes in place of its arrays."""
+    shapes = jax.tree.map(jnp.shape, values)
+    pairs = zip(arguments.split(", "), shapes, strict=True)
+    lines = (f"{name}: {textwrap.shorten(repr(shape), 240)}" for name, shape in pairs)
+    return "\n  ".join(["\nIts arguments' shapes, for one sample and with time first:", *lines])
 
 
 def call(name: str, arguments: str, function: Any, *values: Any) -> Any:
@@ -47,13 +56,15 @@ def call(name: str, arguments: str, function: Any, *values: Any) -> Any:
         ) from error
     except KeyError as error:
         raise ValueError(
-            f"`{name}` reads the missing entry {error}. Add it to `params`."
+            f"`{name}` ({getattr(function, '__name__', 'yours')}) reads the missing entry {error}. "
+            f"Add it to `params`, or as a keyword of `model.problem`.{_outline(arguments, values)}"
         ) from error
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(
-            f"`{name}` failed on one sample: {type(error).__name__}: {error} Check `{form}` "
-            "against `params`, `brownian_shape` and the shape of `intensity`."
+            f"`{name}` failed with {type(error).__name__}: {str(error).rstrip('.')}. Check it "
+            "against its arguments, which follow `params`, `brownian_shape` and `intensity`. A "
+            f"ready model's price is the state's `.spot`.{_outline(arguments, values)}"
         ) from error
 
 
@@ -78,7 +89,7 @@ def _result(name: str, arguments: str, function: Callable[..., Any], *values: An
     return result
 
 
-def _scalar(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> None:
+def _scalar(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> Any:
     result = _result(name, arguments, function, *values)
     if not isinstance(result, jax.Array) or jnp.iscomplexobj(result):
         kind = getattr(result, "dtype", type(result).__name__)
@@ -86,14 +97,16 @@ def _scalar(name: str, arguments: str, function: Callable[..., Any], *values: An
     if result.shape:
         raise ValueError(
             f"`{name}` returned shape {result.shape}. Return a scalar for one sample: index "
-            "(the last date is `[-1]`) or reduce with `jnp.sum`."
+            "(the last date is `[-1]`) or sum over channels. For a grid of values, such as "
+            "strikes, `jax.vmap` the whole solve."
         )
+    return result
 
 
-def _check_forward(equation: Equation) -> None:
+def _check_forward(equation: Equation) -> Any:
     forward = equation.problem.forward
     if forward is None:
-        return
+        return None
     before = _result("forward.init", "params", forward.init, equation.params)
     arguments = before, equation.blank_increment(), equation.params
     after = _result("forward.step", "x, increment, params", forward.step, *arguments)
@@ -103,23 +116,25 @@ def _check_forward(equation: Equation) -> None:
             f"`forward.step` turned a state of shape {shapes[0]} into {shapes[1]}. Return the "
             "structure and the shapes that `forward.init` does."
         )
+    return before, after
 
 
-def check_functions(equation: Equation, steps: int) -> None:
-    """Call within a trace, so that no value is known."""
+def check_functions(equation: Equation, steps: int) -> list[Any]:
+    """What each function returns. Call within a trace, so that no value is known."""
     problem, params = equation.problem, equation.params
-    _check_forward(equation)
+    results = [_check_forward(equation)]
     noise, state = equation.no_noise(), equation.initial_state
 
     def along(leaf: jax.Array) -> jax.Array:
         return jnp.broadcast_to(leaf, (steps + 1, *leaf.shape))
 
     path = Path(equation.times(steps), *jax.tree.map(along, (*noise, state)))
-    _scalar("terminal", "path, params", problem.terminal, path, params)
+    results.append(_scalar("terminal", "path, params", problem.terminal, path, params))
     if problem.driver is not None:
         arguments = real(0), state, real(0), noise.brownian, noise.counts, params
         traced = jax.tree.map(jnp.copy, arguments)
-        _scalar("driver", "t, x, y, z, u, params", problem.driver, *traced)
+        results.append(_scalar("driver", "t, x, y, z, u, params", problem.driver, *traced))
     if problem.jump_size is not None:
         quantile = problem.jump_size.quantile
-        _scalar("jump_size.quantile", "v, params", quantile, path.times[0], params)
+        results.append(_scalar("jump_size.quantile", "v, params", quantile, path.times[0], params))
+    return results

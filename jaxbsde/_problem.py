@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial, register_dataclass
 
@@ -139,15 +140,22 @@ class BSDE:
     def with_values(self, **values: Any) -> BSDE:
         """This problem with new values for entries of `params`, `horizon` or `intensity`.
 
-        Unlike `dataclasses.replace`, it refuses a name that the problem does not have. A name that
-        is in `params` is set there.
+        Unlike `dataclasses.replace`, it refuses a name that the problem has no number for. An
+        integer or a list in place of floats becomes floats, so nothing compiles again.
         """
         params = self.params if isinstance(self.params, Mapping) else {}
-        fields = {"horizon", "intensity"} - params.keys()
-        if unknown := values.keys() - params.keys() - fields:
-            known = ", ".join(map(str, [*params, *sorted(fields)]))
-            raise ValueError(f"The problem has no `{min(unknown)}`. Choose from: {known}.")
-        changes = {name: values.pop(name) for name in fields & values.keys()}
-        if values:
-            changes["params"] = {**params, **values}
-        return replace(self, **changes)
+        own = {"horizon": self.horizon, "intensity": self.intensity}
+        old = {name: v for name, v in own.items() if v is not None and not callable(v)} | {**params}
+        if unknown := values.keys() - old.keys():
+            known = ", ".join(map(str, old))
+            raise ValueError(f"The problem has no number `{min(unknown)}`. Choose from: {known}.")
+        new = {name: _like(old[name], value) for name, value in values.items()}
+        changes = {name: new.pop(name) for name in new.keys() - params.keys()}
+        return replace(self, **changes, params={**params, **new} if new else self.params)
+
+
+def _like(old: Any, new: Any) -> Any:
+    floats = isinstance(old, float) or jnp.issubdtype(getattr(old, "dtype", int), jnp.floating)
+    if floats and type(new) is int:
+        return float(new)
+    return jnp.asarray(new, float) if floats and isinstance(new, list) else new

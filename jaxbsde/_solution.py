@@ -13,6 +13,7 @@ from jaxbsde import _trajectories
 from jaxbsde._methods import Method
 from jaxbsde._problem import BSDE, Path, Trajectories
 from jaxbsde._status import SolveError, Status, describe
+from jaxbsde._summary import summary
 from jaxbsde._values import is_traced
 
 
@@ -83,24 +84,8 @@ class Solution:
         return _trajectories.Fitted(self.problem, self._fit, self.y0, self.steps, self.method)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+        # A tree of shapes or of derivatives is a `Solution` too.
+        arrays = isinstance(self.status, Array | np.ndarray | np.generic)
+        if is_traced(self) or not arrays or self.status.dtype.kind != "i":
             return f"Solution(y0={self.y0!r}, ...)"
-
-        def text(value: Any, digits: int) -> str:
-            style: Any = {"float_kind": lambda number: f"{number:.{digits}g}"}
-            return np.array2string(np.asarray(value), formatter=style, threshold=8, edgeitems=2)
-
-        lines = [f"Solution by {self.method} in {self.steps} steps"]
-        rows = [("Y0", self.y0, self.y0_stderr), ("Z0", self.z0, self.z0_stderr)]
-        if self.problem.intensity is not None:
-            rows.append(("U0", self.u0, self.u0_stderr))
-        for name, value, error in rows:
-            if value.size:
-                margin = "" if error is None else f" ± {text(error, 2)}"
-                lines.append(f"  {name} = {text(value, 7)}{margin}")
-        lines.append(f"  residual {text(self.residual, 2)}, status {describe(self.status) or 'OK'}")
-        if self.y0_stderr is None:
-            lines.append("  Picard gives no sampling error: compare several keys.")
-        else:
-            lines.append("  ± is sampling error alone; solve_to_tolerance estimates the bias too.")
-        return "\n".join(lines)
+        return summary(self)

@@ -52,7 +52,8 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "The iteration has not converged to a fit that is close enough for this driver. Raise "
-        "`iterations`, `order`, `blocks` or `samples`, or let `solve_to_tolerance` choose them."
+        "`iterations`, `order`, `blocks` or `samples`, or let `solve_to_tolerance` choose them. "
+        "With `jump_size` and a driver that is nonlinear in u, raise its `bins`."
     ),
 }
 

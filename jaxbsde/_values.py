@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import reprlib
 from typing import Any
 
 import jax
@@ -61,16 +62,18 @@ def instance(name: str, value: Any, *kinds: type) -> None:
         raise TypeError(f"`{name}` is the class {kind}. Pass an instance: `{kind}(...)`.")
     if not isinstance(value, kinds):
         wanted = " or ".join(f"`{kind.__name__}(...)`" for kind in kinds)
-        raise TypeError(f"`{name}` must be a {wanted}, not a {type(value).__name__}.")
+        remedy = f" Pass what its `.{name}` gives." if hasattr(value, name) else ""
+        raise TypeError(f"`{name}` must be a {wanted}, not a {type(value).__name__}.{remedy}")
 
 
 def random_key(key: Any) -> Array:
     """One typed key, from a typed or a legacy one."""
-    dtype, remedy = getattr(key, "dtype", None), "Pass `jax.random.key(seed)`."
+    dtype = getattr(key, "dtype", None)
     if dtype == jnp.uint32 and key.shape[-1:] in ((2,), (4,)):
         key = jax.random.wrap_key_data(key)
     elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        raise TypeError(f"`key` must be a JAX random key, not {key!r}. {remedy}")
+        remedy = "Pass `jax.random.key(seed)`, and check the order of the arguments."
+        raise TypeError(f"`key` must be a JAX random key, not {reprlib.repr(key)}. {remedy}")
     if key.shape:
         raise ValueError(
             f"`key` holds keys of shape {key.shape}. Pass one, and `jax.vmap` for more."

@@ -59,6 +59,8 @@ def entropic(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array
     `f = a|z|²/2 + Σ κ·(exp(a·u) − 1 − a·u)/a`, where κ is `params["intensity"]`: 0 without jumps.
     With `JumpSize` it sees each bin's mean of U, so it is exact only as the bins grow.
     """
+    if "intensity" not in p:
+        raise ValueError("`entropic` needs the `intensity` in `params`. Pass 0 without jumps.")
     a, rates = p["risk_aversion"], jnp.asarray(p["intensity"])
     rates = rates if rates.ndim else rates / u.size
     return a * jnp.sum(z**2) / 2 + jnp.sum(rates * (jnp.expm1(a * u) - a * u)) / a

@@ -31,10 +31,12 @@ def paths(
 
     Args:
         trajectories: From `Solution.paths` or `Solution.evaluate`.
-        ax: One axes for each letter of `show`; by default a new figure.
+        ax: One axes for each letter of `show`; by default a new figure. Several are an array.
         show: Any of the letters "yzu". By default all that the problem has, or as many as `ax`.
         limit: The most paths to draw. A path's channels share its colour.
     """
+    if isinstance(trajectories, Solution):
+        raise TypeError("`trajectories` is a Solution. Pass `solution.paths(key, samples)`.")
     if np.ndim(trajectories.y) == 1:
         trajectories = jax.tree.map(lambda part: part[None], trajectories)
     path, count = trajectories.path, min(limit, len(trajectories.y))

@@ -7,7 +7,7 @@ import pytest
 
 import jaxbsde as jb
 from experiments.closed_forms import exponential_values
-from experiments.greeks import derivative, moved
+from experiments.greeks import derivative
 from tests.problems import KEY, SMALL, SMOOTH, approx, assert_trees_close, assert_within
 
 EXPONENTIAL = jb.examples.get("exponential").problem
@@ -39,15 +39,13 @@ def test_second_derivative_in_the_intensity():
     "zeros", [("b", "c"), ("alpha", "beta", "gamma")], ids=["constant payoff", "zero driver"]
 )
 def test_degenerate_problems_have_their_gradients(zeros):
-    problem = dataclasses.replace(
-        EXPONENTIAL, params=EXPONENTIAL.params | dict.fromkeys(zeros, 0.0)
-    )
+    problem = EXPONENTIAL.with_values(**dict.fromkeys(zeros, 0))
     assert_trees_close(gradient(problem), jax.grad(exact_y0)(problem), rtol=5e-3, atol=2e-3)
 
 
 def test_the_derivative_in_an_intensity_of_zero_is_nan_and_spoils_no_other():
-    problem = moved(EXPONENTIAL, "intensity", 0.0)
-    ours, exact = gradient(problem), jax.grad(exact_y0)(moved(problem, "gamma", 0.0))
+    problem = EXPONENTIAL.with_values(intensity=0.0)
+    ours, exact = gradient(problem), jax.grad(exact_y0)(problem.with_values(gamma=0.0))
     assert np.isnan(ours.intensity)
     assert_trees_close(
         (ours.horizon, ours.params),
@@ -58,7 +56,7 @@ def test_the_derivative_in_an_intensity_of_zero_is_nan_and_spoils_no_other():
 
 
 def test_an_invalid_traced_value_makes_every_derivative_nan():
-    assert np.isnan(jax.tree.leaves(gradient(moved(EXPONENTIAL, "intensity", -1.0)))).all()
+    assert np.isnan(jax.tree.leaves(gradient(EXPONENTIAL.with_values(intensity=-1.0)))).all()
 
 
 def test_picard_sees_the_intensity_and_the_horizon():

@@ -7,7 +7,6 @@ from scipy.stats import norm
 import jaxbsde as jb
 from experiments.accuracy import meets_target, steps_for
 from experiments.extra_problems import extra_problems
-from experiments.greeks import moved
 from tests.problems import KEY, approx, assert_within
 
 PLAIN = jb.Picard(1, 50_000, 4)
@@ -29,7 +28,7 @@ def test_published_prices(name):
 
 def test_correlated_assets_against_margrabe():
     example = extra_problems()["exchange"]
-    assert_within(y0_over_seeds(moved(example.problem, "rate", 0.0), 1), example.y0)
+    assert_within(y0_over_seeds(example.problem.with_values(rate=0.0), 1), example.y0)
 
 
 @pytest.mark.parametrize(
@@ -67,17 +66,15 @@ def test_euler_steps_compensate_their_jumps(jumps):
     ],
 )
 def test_gradients_are_finite_at_zero_volatility(name, zeros):
-    problem = moved(jb.examples.get(name).problem, "strike", 90.0)
-    for zero in zeros:
-        problem = moved(problem, zero, 0.0)
+    problem = jb.examples.get(name).problem.with_values(strike=90, **dict.fromkeys(zeros, 0))
     gradient = slopes(problem)
     assert np.isfinite(jax.tree.leaves(gradient)).all() and gradient.params["spot"] > 0.5
 
 
 def test_the_derivative_in_vol_of_vol_is_continuous_at_zero():
-    problem = moved(jb.examples.get("heston").problem, "strike", 140.0)
+    problem = jb.examples.get("heston").problem.with_values(strike=140.0)
     at_zero, nearby = (
-        slopes(moved(problem, "vol_of_vol", value)).params["vol_of_vol"] for value in (0.0, 1e-3)
+        slopes(problem.with_values(vol_of_vol=value)).params["vol_of_vol"] for value in (0.0, 1e-3)
     )
     assert at_zero < -0.5 and at_zero == approx(nearby, rel=0.02)
 
@@ -91,7 +88,7 @@ def test_the_derivative_in_vol_of_vol_is_continuous_at_zero():
     ],
 )
 def test_a_derivative_at_the_edge_of_its_range_is_no_plausible_number(name, number, edge):
-    gradient = dict(slopes(moved(jb.examples.get(name).problem, number, edge)).params)
+    gradient = dict(slopes(jb.examples.get(name).problem.with_values(**{number: edge})).params)
     assert not np.isfinite(gradient.pop(number)) and np.isfinite(list(gradient.values())).all()
 
 

@@ -24,6 +24,8 @@ def test_paths_mark_the_jumps(solution):
     assert jb.plot.paths(solution.paths(KEY, 3), ax) is ax and len(ax.lines) == 6
     with pytest.raises(ValueError, match="show"):
         jb.plot.paths(one, ax, show="yz")
+    with pytest.raises(TypeError, match=r"solution\.paths"):
+        jb.plot.paths(solution)
 
 
 def test_convergence(solution):

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +7,6 @@ import pytest
 
 import jaxbsde as jb
 from experiments.closed_forms import black_scholes, merton_call
-from experiments.greeks import moved
 from jaxbsde._sensitivities.differences import disagreeing
 from tests.problems import KEY, approx
 
@@ -26,7 +27,7 @@ def test_merton_call_against_the_series():
         )
     assert result.ok and "d/d params['jump_mean']" in repr(result)
 
-    result = jb.sensitivities(moved(problem, "intensity", 0.0), KEY, steps=2, check=False)
+    result = jb.sensitivities(problem.with_values(intensity=0.0), KEY, steps=2, check=False)
     assert np.isnan(result.gradient.params["intensity"]) and "not estimable" in repr(result)
     delta = jax.grad(black_scholes)(1.0, 0.9, 0.05, 0.25, 1.0)
     assert result.gradient.params["spot"] == approx(delta, rel=0.01)
@@ -47,6 +48,7 @@ def test_a_bare_discontinuity_is_named():
     with pytest.warns(jb.SolveWarning, match=r"params\['strike'\].*indicator"):
         result = jb.sensitivities(digital_problem(False), KEY, **OPTIONS)
     assert set(result.suspect) == {"params['strike']", "horizon"} and not result.ok
+    assert re.search(r"notional.*in doubt", repr(result))
     assert jb.sensitivities(digital_problem(False), KEY, check=False, **OPTIONS).suspect == ()
 
 

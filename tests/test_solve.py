@@ -9,7 +9,6 @@ import pytest
 
 import jaxbsde as jb
 from experiments.closed_forms import merton_call
-from experiments.greeks import moved
 from jaxbsde._solve import _solve
 from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx, assert_trees_close
 
@@ -80,13 +79,13 @@ def test_a_comparison_cannot_hide_a_state_that_turned_nan(method):
     sound = jb.solve(problem, KEY, steps=2, method=method)
     assert sound.ok and sound.y0 == approx(0.5, abs=4 * 0.5 / 4000**0.5)
     with pytest.warns(jb.SolveWarning, match="forward state is not finite"):
-        assert np.isnan(jb.solve(moved(problem, "floor", -1.0), KEY, steps=2, method=method).y0)
+        assert np.isnan(jb.solve(problem.with_values(floor=-1.0), KEY, steps=2, method=method).y0)
 
 
 def test_a_strip_of_strikes_under_vmap():
     """From four members on, XLA's CPU backend takes another route for sums over the bins."""
     problem, strikes = jb.examples.get("merton").problem, jnp.linspace(0.6, 1.2, 7)
-    strip = jax.vmap(lambda k: jb.solve(moved(problem, "strike", k), KEY, steps=1, method=SMALL))(
+    strip = jax.vmap(lambda k: jb.solve(problem.with_values(strike=k), KEY, steps=1, method=SMALL))(
         strikes
     )
     exact = jax.vmap(lambda k: merton_call(problem.params | dict(strike=k), 1.0))(strikes)

@@ -85,9 +85,9 @@ def sensitivities(
     suspect = suspects(value, problem, float(means[0]), [run[2] for run in runs]) if check else ()
     if suspect:
         warnings.warn(
-            f"Finite differences contradict the derivatives in {', '.join(suspect)}. Autodiff "
-            "cannot see a discontinuity: write each one with `jaxbsde.indicator(x, width)`. If "
-            "you did, narrow `width`.",
+            f"Finite differences contradict the derivatives in {', '.join(suspect)}, which puts "
+            "the others in doubt too. Autodiff cannot see a discontinuity: write each one with "
+            "`jaxbsde.indicator(x, width)`. If you did, narrow `width`.",
             SolveWarning,
             stacklevel=2,
         )

@@ -26,7 +26,12 @@ def _shortfall(search: Search, fixed: bool) -> str:
         return "The time error could not be estimated. Raise `max_seconds`."
     if source == "time" and fixed:
         return "The time error is in the way, and `steps` is fixed. Raise it or `max_seconds`."
-    return f"The {source} error is in the way. Raise `max_seconds`, `rtol` or `atol`."
+    message = f"The {source} error is in the way. Raise `max_seconds`, `rtol` or `atol`."
+    if source == "time":
+        message += " If the payoff reads fixed dates, pass their number as `steps`."
+    if source == "chaos" and search.run.problem.jump_size is not None:
+        message += " If the driver is nonlinear in u, raise `bins`, which the search leaves alone."
+    return message
 
 
 def solve_to_tolerance(

@@ -61,6 +61,10 @@ def gbm(
 
     For d assets, `spot` has shape `(d,)`, `sigma`, `dividend` and `drift` are scalars or have
     that shape, and `correlation` is a positive definite `(d, d)` matrix, by default the identity.
+    `z` is then in independent Brownian motions: `L.T @ (sigma·spot·Δ)`, for Cholesky's factor L.
+
+    A real-world `drift` is for a driver that hedges, such as `drivers.two_rates`. With the default
+    driver it gives a discounted expectation, which is not the price.
     """
     each = dict(spot=spot, sigma=sigma, dividend=dividend, correlation=correlation, drift=drift)
     params = checked(each.keys(), rate=rate, **each)

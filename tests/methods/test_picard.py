@@ -149,15 +149,8 @@ def test_statuses():
     problem = jb.examples.get("exponential").problem
     solve = quiet_solve(steps=4, method=jb.Picard(2, 20_000, 3))
 
-    def status(intensity=3.0, **params):
-        changed = jb.BSDE(
-            problem.terminal,
-            problem.driver,
-            horizon=2.0,
-            intensity=intensity,
-            params=problem.params | params,
-        )
-        return solve(changed).status
+    def status(**values):
+        return solve(problem.with_values(**values)).status
 
     assert status(alpha=0.0, gamma=0.0) == jb.Status.OK
     assert status(alpha=0.6) == jb.Status.NOT_CONVERGED
