@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,31 @@ def solve(
     Warns:
         SolveWarning: If the status is known and is not `Status.OK`.
     """
-    key, steps = random_key(key), count("steps", steps)
+    key = random_key(key)
+    problem, plan = planned(problem, steps, method, mesh, progress)
+    solution = execute(problem, key, plan)
+    if not is_traced(solution.status) and (fault := describe(solution.status)):
+        warnings.warn(fault, SolveWarning, stacklevel=2)
+    return solution
+
+
+class Plan(NamedTuple):
+    """The static half of a solve."""
+
+    steps: int
+    method: Any
+    batching: Batching
+
+
+def planned(
+    problem: Any,
+    steps: Any = DEFAULT_STEPS,
+    method: Any = None,
+    mesh: Any = None,
+    progress: Any = False,
+) -> tuple[BSDE, Plan]:
+    """The arguments of `solve`, checked and in the form that `execute` takes."""
+    steps = count("steps", steps)
     problem, sizes = prepare(problem, steps)
     method = complete(method, sizes.channels, steps, sizes.state)
     if mesh is not None:
@@ -62,14 +86,14 @@ def solve(
     tile = scheme_of(method).tile_size(method)
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     chunk = tiles_per_chunk(platform, tile * numbers_per_sample(method, steps, *sizes))
-    solution = _solve(problem, key, steps, method, Batching(tile, chunk, mesh, bool(progress)))
-    if not is_traced(solution.status) and (fault := describe(solution.status)):
-        warnings.warn(fault, SolveWarning, stacklevel=2)
-    return solution
+    return problem, Plan(steps, method, Batching(tile, chunk, mesh, bool(progress)))
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def _solve(problem: BSDE, key: Array, steps: int, method: Method, batching: Batching) -> Solution:
+@partial(jax.jit, static_argnums=2)
+def execute(problem: BSDE, key: Array, plan: Plan) -> Solution:
+    """`solve` without its checks and its warning. All callers share what it compiles."""
+    steps, method, batching = plan
+
     def run(problem: BSDE, key: Array) -> Solution:
         equation = Equation(problem)
         estimate = scheme_of(method).estimate(equation, steps, method, key, batching)

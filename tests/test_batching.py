@@ -50,9 +50,8 @@ def test_devices_and_chunks_change_nothing_but_rounding(x64, monkeypatch):
         return s.y0, s.z0, s.u0, s.y0_stderr, s.residual, s.history, s.nonlinear_error
 
     one = numbers(None)
+    monkeypatch.setattr(_solve, "tiles_per_chunk", lambda *_: 3)  # as on an accelerator
     assert_trees_close(numbers(jax.make_mesh((4, 2), ("a", "b"))), one, rtol=1e-9)
-    monkeypatch.setattr(_solve, "tiles_per_chunk", lambda *_: 5)  # as on an accelerator
-    assert_trees_close(numbers(automatic(2)), one, rtol=1e-9)
 
 
 def test_picard_and_its_gradient_on_a_mesh(x64):

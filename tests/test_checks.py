@@ -15,7 +15,7 @@ from tests.problems import CHEAP, KEY, SMOOTH
 @pytest.fixture
 def no_solver(monkeypatch):
     """Errors must come before the solver is traced."""
-    monkeypatch.setattr(_solve, "_solve", lambda *_: pytest.fail("The input was accepted."))
+    monkeypatch.setattr(_solve, "execute", lambda *_: pytest.fail("The input was accepted."))
 
 
 def forward(step, init=lambda p: 1.0):
@@ -132,6 +132,7 @@ def test_a_known_bad_value_raises_under_jit_too(no_solver):
     ("function", "options"),
     [
         (jb.sensitivities, dict(replications=1)),
+        (jb.sensitivities, dict(samples=1000)),
         (jb.sensitivities, dict(check="no")),
         *((jb.solve_to_tolerance, {name: -1}) for name in ("rtol", "atol", "max_seconds", "steps")),
         (jb.solve_to_tolerance, dict(rtol=0)),

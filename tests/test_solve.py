@@ -9,13 +9,13 @@ import pytest
 
 import jaxbsde as jb
 from experiments.closed_forms import merton_call
-from jaxbsde._solve import _solve
+from jaxbsde._solve import execute
 from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx, assert_trees_close
 
 
 def test_new_values_do_not_recompile():
     first = jb.solve(SMOOTH, KEY, **CHEAP)
-    compiled = _solve._cache_size()
+    compiled = execute._cache_size()
     changed = dataclasses.replace(
         SMOOTH,
         horizon=1,
@@ -25,7 +25,7 @@ def test_new_values_do_not_recompile():
     options = dict(steps=np.int64(4), method=jb.Picard(np.int32(1), 4e3, 6.0))
     assert jb.solve(changed, jax.random.PRNGKey(1), **options).y0 != first.y0
     assert jb.solve(SMOOTH, jax.random.PRNGKey(0), **CHEAP).y0 == first.y0
-    assert _solve._cache_size() == compiled
+    assert execute._cache_size() == compiled
 
 
 def test_the_precision_follows_jax():
@@ -58,7 +58,8 @@ def test_a_bad_member_of_a_batch_spoils_no_other(method):
         jb.Status.NOT_FINITE,
     ]
     assert np.isnan([batch.y0[1:], batch.z0[1:], batch.u0[1:]]).all()
-    assert batch.y0[0] == approx(solve(*members[0]).y0, rel=1e-4)
+    sound = jax.vmap(solve)(*jnp.array([members[0]] * len(members)).T)
+    assert batch.y0[0] == sound.y0[0]
     assert "INVALID_INPUT" in repr(batch)
     with pytest.raises(jb.SolveError, match="horizon"):
         batch.check()

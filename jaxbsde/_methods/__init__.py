@@ -4,8 +4,10 @@ from types import ModuleType
 
 from jaxbsde._methods import picard
 from jaxbsde._methods.corrected import method as corrected
-from jaxbsde._methods.corrected.method import CorrectedPicard
+from jaxbsde._methods.corrected.method import CorrectedPicard, ForY0Alone
 from jaxbsde._methods.picard import Picard
+
+__all__ = ["CorrectedPicard", "ForY0Alone", "Method", "Picard", "scheme_of"]
 
 Method = Picard | CorrectedPicard
 

@@ -13,31 +13,47 @@ import numpy as np
 from jax import Array
 
 from jaxbsde._arrays import real
-from jaxbsde._methods import CorrectedPicard
+from jaxbsde._methods import CorrectedPicard, ForY0Alone
 from jaxbsde._problem import BSDE
-from jaxbsde._problem_checks import prepare
 from jaxbsde._sensitivities.differences import suspects
 from jaxbsde._sensitivities.numbers import filled, integers_as_floats
 from jaxbsde._sensitivities.result import Sensitivities
-from jaxbsde._settings import DEFAULT_STEPS, complete
-from jaxbsde._solve import solve
+from jaxbsde._solve import Plan, execute, planned
 from jaxbsde._status import SolveWarning, describe
 from jaxbsde._values import count, flag, outside_jit, random_key
 
 
-def _y0(problem: BSDE, key: Array, options: tuple) -> tuple[Array, Array]:
-    solution = solve(problem, key, **dict(options))
-    return solution.y0, solution.status
+@partial(jax.jit, static_argnums=2)
+def _value_and_gradient(problem: BSDE, key: Array, plan: Plan) -> tuple[Array, Array, BSDE]:
+    def y0(problem: BSDE) -> tuple[Array, Array]:
+        solution = execute(problem, key, plan)
+        return solution.y0, solution.status
 
-
-_value = jax.jit(_y0, static_argnums=2)
+    (value, status), gradient = jax.value_and_grad(y0, has_aux=True, allow_int=True)(problem)
+    return value, status, filled(gradient)
 
 
 @partial(jax.jit, static_argnums=2)
-def _value_and_gradient(problem: BSDE, key: Array, options: tuple) -> tuple[Array, Array, BSDE]:
-    differentiated = jax.value_and_grad(_y0, has_aux=True, allow_int=True)
-    (y0, status), gradient = differentiated(problem, key, options)
-    return y0, status, filled(gradient)
+def _value(problem: BSDE, key: Array, plan: Plan) -> Array:
+    """Y0 alone compiles faster than a whole solution."""
+    return execute(problem, key, plan).y0
+
+
+def _replication(problem: Any, options: dict[str, Any]) -> tuple[BSDE, Plan]:
+    """One of the solves, from the options that the user gave."""
+    if unknown := options.keys() - {"steps", "method", "mesh", "progress"}:
+        raise TypeError(
+            f"`{min(unknown)}` is no option of `solve`. Settings such as `samples` go in "
+            "`method=CorrectedPicard(...)`, and numbers in `params`."
+        )
+    problem, plan = planned(problem, **options)
+    if isinstance(plan.method, CorrectedPicard):
+        settings = dataclasses.asdict(plan.method)
+        if getattr(options.get("method"), "test_samples", None) is None:
+            settings["test_samples"] //= 4
+        plan = planned(problem, **options | {"method": CorrectedPicard(**settings)})[1]
+        plan = plan._replace(method=ForY0Alone(**settings))
+    return integers_as_floats(problem, plan.steps), plan
 
 
 def sensitivities(
@@ -59,16 +75,10 @@ def sensitivities(
     """
     outside_jit("sensitivities", (problem, key), "Use `jax.grad` of `solve` there.")
     keys = jax.random.split(random_key(key), count("replications", replications, least=2))
-    check, steps = flag("check", check), count("steps", solve_options.get("steps", DEFAULT_STEPS))
-    problem, sizes = prepare(problem, steps)
-    problem = integers_as_floats(problem, steps)
-    given = solve_options.get("method")
-    method = complete(given, sizes.channels, steps, sizes.state)
-    if isinstance(method, CorrectedPicard) and getattr(given, "test_samples", None) is None:
-        method = dataclasses.replace(method, test_samples=(method.test_samples or 0) // 4)
-    options = tuple(sorted({**solve_options, "steps": steps, "method": method}.items()))
+    check = flag("check", check)
+    problem, plan = _replication(problem, solve_options)
 
-    runs = [_value_and_gradient(problem, key, options) for key in keys]
+    runs = [_value_and_gradient(problem, key, plan) for key in keys]
     values, status, gradients = jax.tree.map(lambda *rows: np.stack(rows), *runs)
     with np.errstate(invalid="ignore"):  # an infinite derivative has no spread
         means = jax.tree.map(lambda rows: real(rows.mean(axis=0, dtype=float)), (values, gradients))
@@ -80,7 +90,7 @@ def sensitivities(
         warnings.warn(fault, SolveWarning, stacklevel=2)
 
     def value(moved: BSDE, replication: int) -> float:
-        return float(_value(moved, keys[replication], options)[0])
+        return float(_value(moved, keys[replication], plan))
 
     suspect = suspects(value, problem, float(means[0]), [run[2] for run in runs]) if check else ()
     if suspect:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax import Array
 from jaxbsde._costs import relative_cost
 from jaxbsde._problem import BSDE
 from jaxbsde._solution import Solution
-from jaxbsde._solve import solve
+from jaxbsde._solve import execute, planned
 
 
 class Run(NamedTuple):
@@ -21,12 +20,6 @@ class Run(NamedTuple):
     problem: BSDE
     steps: int
     method: Any
-
-
-@partial(jax.jit, static_argnames=("steps", "method", "mesh"))
-def _quiet_solve(problem: BSDE, key: Array, **options: Any) -> Solution:
-    """Under `jit`, a trial that fails does not warn."""
-    return solve(problem, key, **options)
 
 
 class Runner:
@@ -57,11 +50,11 @@ class Runner:
         return self._compiling + self.running_time(run) < self.remaining
 
     def solve(self, run: Run, key: Array) -> Solution:
-        options = dict(steps=run.steps, method=run.method, mesh=self._mesh)
         start = time.monotonic()
-        compiled = _quiet_solve.lower(run.problem, key, **options).compile()
+        problem, plan = planned(*run, self._mesh)
+        compiled = execute.lower(problem, key, plan).compile()
         ready = time.monotonic()
-        solution = jax.block_until_ready(compiled(run.problem, key))
+        solution = jax.block_until_ready(compiled(problem, key))
         self._compiling = max(self._compiling, ready - start)
         self._rate = (time.monotonic() - ready) / self._cost(run)
         return solution

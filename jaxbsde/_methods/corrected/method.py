@@ -48,6 +48,14 @@ class CorrectedPicard:
     test_samples: int | None = None
 
 
+class ForY0Alone(CorrectedPicard):
+    """The same, for a caller that differentiates nothing but Y0.
+
+    Where the driver only discounts, Y0 is right for any fit. The fit then needs no derivative,
+    which halves the time to compile. Paths and residuals would have wrong ones.
+    """
+
+
 def tile_size(method: Any) -> int:
     """A power of two, as a Sobol net needs."""
     share = method.test_samples // _FEWEST_TILES
@@ -60,7 +68,11 @@ def estimate(
     """Solve, with a `method` whose settings are all chosen."""
     sampler = Sampler(equation, steps, key, batching.tile, stratified=True)
     shape = method.order, method.blocks
-    fit, progress = iterate(sampler, batching, *shape, method.samples, method.iterations)
+    fitting = sampler
+    if isinstance(method, ForY0Alone) and equation.only_discounts:
+        held = Equation(lax.stop_gradient(equation.problem))
+        fitting = Sampler(held, steps, key, batching.tile, stratified=True)
+    fit, progress = iterate(fitting, batching, *shape, method.samples, method.iterations)
     basis, passes = centred_basis(equation, fit.frame, *shape), WARM_UP + method.iterations + 1
     values, stderrs, evidence = correct(sampler, batching, basis, fit, method.test_samples, passes)
     faults = _faults(sampler, method.test_samples, values.y, stderrs.y, progress, evidence)
