@@ -20,10 +20,10 @@ import jaxbsde as jb
 from experiments import regression_peer
 from experiments.common import all_devices, compiled, header, median_times, rms, row, save, timed
 
-# The peer's name for each example, and its rows: steps, paths and degree.
+# The peer's rows for each example: steps, paths and degree.
 PEER = {
-    "exponential": ("A", [(64, 180_000, 4), (80, 400_000, 5)]),
-    "call_spread": ("B", [(28, 240_000, 16), (48, 1_000_000, 22)]),
+    "exponential": [(64, 180_000, 4), (80, 400_000, 5)],
+    "call_spread": [(28, 240_000, 16), (48, 1_000_000, 22)],
 }
 # One ladder for both problems, from a tenth of the default's work to a finer basis.
 CORRECTED = [
@@ -48,22 +48,16 @@ def measure(
     exact = example.y0, example.z0, example.u0
     errors = [rms(v, e) for v, e in zip(np.transpose(values), exact, strict=True) if e is not None]
     result = Result(solver, float(np.median(times)), errors)
-    row(
-        solver,
-        label,
-        result.seconds,
-        compiling,
-        *(f"{e:.1e}" for e in errors),
-        *[""] * (3 - len(errors)),
-    )
+    cells = [f"{error:.1e}" for error in errors] + [""] * (3 - len(errors))
+    row(solver, label, result.seconds, compiling, *cells)
     return result
 
 
 def race(name: str, mesh: jax.sharding.Mesh, seeds: int) -> list[Result]:
-    example, (letter, rows), results = jb.examples.get(name), PEER[name], []
+    example, rows, results = jb.examples.get(name), PEER[name], []
     header(name, "Settings", "Seconds", "Compile", "Y0 error", "Z0 error", "U0 error")
     for settings in rows:
-        solve = partial(regression_peer.solve, letter, *settings)
+        solve = partial(regression_peer.solve, name, *settings)
         label = "{} steps, {:,} paths, degree {}".format(*settings)
         results.append(measure(example, "peer", label, solve, "", seeds))
     for kind, ladder in ((jb.CorrectedPicard, CORRECTED), (jb.Picard, PICARD)):
@@ -107,20 +101,11 @@ def hardware(mesh: jax.sharding.Mesh) -> None:
     alone, together, *times = median_times(*runs, rounds=7)
     rate = 2 * size**3 * max(1 / alone, mesh.size / together)
     operations = 4 * 400_000 * (2 * 50) ** 2 * 10
-    header(
-        "exponential",
-        "1 device, s",
-        f"{mesh.size} devices, s",
-        "Speed-up",
-        "Share of the matmul rate",
-    )
+    columns = "1 device, s", f"{mesh.size} devices, s", "Speed-up", "Share of the matmul rate"
+    header("exponential", *columns)
     shares = ", ".join(f"{operations / seconds / rate:.0%}" for seconds in times[:2])
-    row(
-        "Picard, the paper's settings",
-        *times[:2],
-        times[0] / times[1],
-        f"{shares} of {rate / 1e9:.0f} GFLOP/s",
-    )
+    shares += f" of {rate / 1e9:.0f} GFLOP/s"
+    row("Picard, the paper's settings", *times[:2], times[0] / times[1], shares)
     row("the default", *times[2:], times[2] / times[3], "")
 
 

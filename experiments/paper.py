@@ -46,22 +46,16 @@ def first_example(mesh: jax.sharding.Mesh) -> None:
 
 def second_example(mesh: jax.sharding.Mesh) -> None:
     example = jb.examples.get("exponential")
-    solution = compiled(example.problem, steps=50, method=jb.Picard(2, 400_000, 10), mesh=mesh)[0](
-        0
-    )
+    solve, _ = compiled(example.problem, steps=50, method=jb.Picard(2, 400_000, 10), mesh=mesh)
+    solution = solve(0)
     header("Second example", "Y0", "Z0", "U0")
     row("here", *(f"{v:.3f}" for v in (solution.y0, solution.z0, solution.u0)))
     row("paper", "6.560", "0.56", "1.294")
     row("exact", *(f"{v:.3f}" for v in (example.y0, example.z0, example.u0)))
 
     path, *computed = solution.paths(jax.random.key(1), 1)
-    pairs = zip(
-        "YZU",
-        computed,
-        exponential_values(example.problem, path.times, *path.state[:2]),
-        strict=True,
-    )
-    for number, (name, values, exact) in enumerate(pairs, 2):
+    known = exponential_values(example.problem, path.times, path.brownian, path.counts)
+    for number, (name, values, exact) in enumerate(zip("YZU", computed, known, strict=True), 2):
         figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
         ax.plot(path.times[0], values[0], label="Algorithm 1")
         ax.plot(path.times[0], exact[0], "--", label="exact")

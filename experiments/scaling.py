@@ -106,9 +106,8 @@ def ratios() -> None:
         [1.0],
         2,
     )
-    ours = compiled(jb.examples.get("counting").problem, steps=20, method=jb.Picard(2, 20_000, 5))[
-        0
-    ]
+    counting = jb.examples.get("counting").problem
+    ours, _ = compiled(counting, steps=20, method=jb.Picard(2, 20_000, 5))
     slow, fast = median_times(literal, partial(ours, 0), rounds=3)
     row("the literal NumPy version over Picard, on counting with 20,000 samples", slow / fast)
 

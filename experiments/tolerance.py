@@ -3,13 +3,52 @@
 from __future__ import annotations
 
 import argparse
+import math
 import warnings
+from functools import partial
+from typing import NamedTuple
 
 import jax
 
 import jaxbsde as jb
 from experiments.common import all_devices, header, row, timed
 from experiments.extra_problems import extra_problems
+
+
+class Run(NamedTuple):
+    """One search. Errors are relative, or absolute where Y0 is 0."""
+
+    hard: bool
+    tolerance: float
+    reached: bool
+    error: float
+    total: float
+    seconds: float
+    blocker: str
+
+    @property
+    def within(self) -> bool:
+        """An infinite total claims nothing, so it holds even where the estimate is NaN."""
+        return self.error <= self.total or self.total == math.inf
+
+
+def search(
+    example: jb.examples.Example, tolerance: float, seed: int, mesh: jax.sharding.Mesh
+) -> Run:
+    limits = dict(rtol=tolerance) if example.y0 else dict(rtol=0.0, atol=tolerance)
+    solve = partial(jb.solve_to_tolerance, steps=example.steps, mesh=mesh, **limits)
+    result, seconds = timed(solve, example.problem, jax.random.key(seed))
+    unit = abs(example.y0) or 1.0
+    error, total = abs(float(result.solution.y0) - example.y0) / unit, result.error.total / unit
+    blocker = result.error.largest if result.solution.ok else "not ok"
+    return Run(example.hard, tolerance, result.reached, error, total, seconds, blocker)
+
+
+def summarise(name: str, runs: list[Run]) -> None:
+    shares = (f"{sum(getattr(r, f) for r in runs)}/{len(runs)}" for f in ("reached", "within"))
+    largest = (f"{max(getattr(r, f) for r in runs):.1e}" for f in ("error", "total"))
+    blockers = ", ".join(sorted({r.blocker for r in runs if not r.reached}))
+    row(name, runs[0].tolerance, *shares, *largest, round(max(r.seconds for r in runs)), blockers)
 
 
 def main() -> None:
@@ -21,68 +60,24 @@ def main() -> None:
     problems = {**jb.examples.EXAMPLES, **extra_problems()}
     warnings.simplefilter("ignore", jb.SolveWarning)
 
-    header(
-        "Problem",
-        "Tolerance",
-        "Reached",
-        "Within budget",
-        "Largest error",
-        "Largest total",
-        "Longest, s",
-        "In the way",
-    )
-    runs = []
+    columns = "Reached", "Within budget", "Largest error", "Largest total", "Longest, s"
+    header("Problem", "Tolerance", *columns, "In the way")
+    runs: list[Run] = []
     for name in options.names or problems:
-        example = problems[name]
         jax.clear_caches()  # so that the first seed pays for compiling, as a user would
         # The tighter tolerance goes first, since it has the less time to spare.
         for tolerance in sorted(options.tolerances):
-            limits = dict(rtol=tolerance) if example.y0 else dict(rtol=0.0, atol=tolerance)
-            unit, group = abs(example.y0) or 1.0, []
-            for seed in range(options.seeds):
-                result, seconds = timed(
-                    lambda e=example, s=seed, given=limits: jb.solve_to_tolerance(
-                        e.problem, jax.random.key(s), steps=e.steps, mesh=mesh, **given
-                    )
-                )
-                error = abs(float(result.solution.y0) - example.y0) / unit
-                total = result.error.total / unit
-                # An infinite total claims nothing, so it holds even where the estimate is NaN.
-                within = error <= total or total == float("inf")
-                blocker = result.error.largest if result.solution.ok else "not ok"
-                group.append(
-                    (
-                        result.reached,
-                        within,
-                        error,
-                        total,
-                        seconds,
-                        "" if result.reached else blocker,
-                    )
-                )
-            reached, within, errors, totals, times, blockers = zip(*group, strict=True)
-            shares = (f"{sum(flags)}/{len(group)}" for flags in (reached, within))
-            sources = ", ".join(sorted(set(blockers) - {""}))
-            row(
-                name,
-                tolerance,
-                *shares,
-                f"{max(errors):.1e}",
-                f"{max(totals):.1e}",
-                round(max(times)),
-                sources,
-            )
-            runs += [(example.hard, tolerance, *run) for run in group]
+            group = [search(problems[name], tolerance, s, mesh) for s in range(options.seeds)]
+            summarise(name, group)
+            runs += group
 
-    print(f"\nThe total holds the true error in {sum(run[3] for run in runs)} of {len(runs)} runs.")
-    print(f"In {sum(run[5] == float('inf') for run in runs)} of them the total is infinite.")
-    false = sum(run[2] and not run[4] <= 2 * run[1] for run in runs)
+    print(f"\nThe total holds the true error in {sum(r.within for r in runs)} of {len(runs)} runs.")
+    print(f"In {sum(r.total == math.inf for r in runs)} of them the total is infinite.")
+    false = sum(r.reached and not r.error <= 2 * r.tolerance for r in runs)
     print(f"Reached, with a true error above twice the tolerance: {false} runs.")
     for tolerance in options.tolerances:
-        reached = [run[2] for run in runs if run[1] == tolerance and not run[0]]
-        print(
-            f"Reached {tolerance:g} in {sum(reached)} of {len(reached)} runs, hard problems apart."
-        )
+        reached = [r.reached for r in runs if r.tolerance == tolerance and not r.hard]
+        print(f"Reached {tolerance:g} in {sum(reached)} of {len(reached)}, hard problems apart.")
 
 
 if __name__ == "__main__":

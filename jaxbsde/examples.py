@@ -102,7 +102,10 @@ _EQUATIONS = {
             intensity=1.0,
             params=dict(alpha=0.0, beta=0.0, gamma=0.5),
         ),
-        *(1.5, 0.0, 1.0, _PAPER),
+        y0=1.5,
+        z0=0.0,
+        u0=1.0,
+        source=_PAPER,
     ),
     "exponential": Example(
         BSDE(
@@ -112,7 +115,10 @@ _EQUATIONS = {
             intensity=3.0,
             params=dict(a=-0.1, b=0.1, c=0.2, alpha=0.3, beta=0.3, gamma=0.2),
         ),
-        *(6.599393, 0.659939, 1.461124, _PAPER),
+        y0=6.599393,
+        z0=0.659939,
+        u0=1.461124,
+        source=_PAPER,
     ),
     "nonlinear_jumps": Example(
         BSDE(
@@ -121,7 +127,9 @@ _EQUATIONS = {
             horizon=1.0,
             intensity=2.0,
         ),
-        *(0.295520, 0.477668, 0.348697),
+        y0=0.295520,
+        z0=0.477668,
+        u0=0.348697,
     ),
     "call_spread": Example(
         models.gbm(spot=100, rate=0.01, sigma=0.2, drift=0.05).problem(
@@ -132,7 +140,8 @@ _EQUATIONS = {
             upper_strike=105,
             borrowing_rate=0.06,
         ),
-        *(2.95847, 0.5532),
+        y0=2.95847,
+        z0=0.5532,
         source="finite differences; 2.95 in Gobet, Lemor and Warin 2005 (quoted at second hand)",
     ),
     "logistic": Example(
@@ -141,7 +150,8 @@ _EQUATIONS = {
             lambda t, x, y, z, u, p: -(y**3) + 2.5 * y**2 - 1.5 * y,
             horizon=1.0,
         ),
-        *(0.5, 0.25),
+        y0=0.5,
+        z0=0.25,
     ),
     "burgers": Example(
         BSDE(
@@ -150,7 +160,8 @@ _EQUATIONS = {
             horizon=0.2,
             brownian_shape=(5,),
         ),
-        *(0.5, 0.25),
+        y0=0.5,
+        z0=0.25,
     ),
     "hjb": Example(
         BSDE(
@@ -159,12 +170,14 @@ _EQUATIONS = {
             horizon=1.0,
             brownian_shape=(10,),
         ),
-        *(2.157022, 0.0),
+        y0=2.157022,
+        z0=0.0,
         source="−ln E exp(−ξ), by quadrature",
     ),
     "sine": Example(
         BSDE(lambda path, p: jnp.sin(path.times[-1] + path.brownian[-1]), _sine, horizon=1.0),
-        *(0.0, 1.0),
+        y0=0.0,
+        z0=1.0,
         hard=True,
     ),
     "cosine": Example(
@@ -174,7 +187,8 @@ _EQUATIONS = {
             horizon=1.0,
             brownian_shape=(5,),
         ),
-        *(0.46768, 0.70704),
+        y0=0.46768,
+        z0=0.70704,
         hard=True,
     ),
 }
@@ -183,7 +197,7 @@ _EQUATIONS = {
 _PRICES = {
     "asian": Example(
         models.gbm(spot=100, rate=0.0367, sigma=0.17801).problem(_asian, horizon=1.0, strike=100),
-        4.88210,
+        y0=4.88210,
         source=_FUSAI_MEUCCI,
         steps=12,
     ),
@@ -196,7 +210,7 @@ _PRICES = {
             jump_mean=-0.390078,
             jump_std=0.338796,
         ).problem(_asian, horizon=1.0, strike=100),
-        5.01127,
+        y0=5.01127,
         source=_FUSAI_MEUCCI,
         steps=12,
     ),
@@ -204,7 +218,8 @@ _PRICES = {
         models.gbm(spot=100, rate=0.1, sigma=0.3).problem(
             _down_and_out, horizon=0.2, strike=100, barrier=98
         ),
-        *(4.18224, 0.3 * 100 * 0.79480),
+        y0=4.18224,
+        z0=0.3 * 100 * 0.79480,
         source="Fusai, Abrahams and Sgarra",
         steps=10,
     ),
@@ -212,14 +227,16 @@ _PRICES = {
         models.merton(
             spot=1, rate=0.05, sigma=0.25, intensity=0.3, jump_mean=0.5, jump_std=0.25
         ).problem(_call, horizon=1.0, strike=0.9),
-        *(0.227266, 0.25 * 0.657203),
+        y0=0.227266,
+        z0=0.25 * 0.657203,
         source="Merton's series",
     ),
     "merton_crash": Example(
         models.merton(
             spot=100, rate=0.05, sigma=0.15, intensity=0.1, jump_mean=-0.9, jump_std=0.45
         ).problem(_call, horizon=0.25, strike=100),
-        *(4.391246, 0.15 * 100 * 0.644337),
+        y0=4.391246,
+        z0=0.15 * 100 * 0.644337,
         source="Merton's series",
     ),
     "kou": Example(
@@ -232,7 +249,7 @@ _PRICES = {
             up_decay=10,
             down_decay=5,
         ).problem(_call, horizon=0.5, strike=98),
-        9.14732,
+        y0=9.14732,
         source="Kou 2002 (quoted at second hand)",
     ),
     "heston": Example(
@@ -246,7 +263,7 @@ _PRICES = {
             vol_of_vol=1,
             correlation=-0.5,
         ).problem(_call, horizon=1.0, strike=100),
-        16.070155,
+        y0=16.070155,
         source="Lewis, in QuantLib's tests",
     ),
 }

@@ -40,11 +40,8 @@ def assert_within(values, exact, stderrs=4.0, bias=0.0):
     """The mean over axis 0 is within so many of its standard errors of `exact`."""
     values = np.asarray(values, float)
     margin = stderrs * values.std(axis=0, ddof=1) / np.sqrt(len(values)) + bias
-    assert np.all(np.abs(values.mean(axis=0) - exact) <= margin), (
-        values.mean(axis=0),
-        exact,
-        margin,
-    )
+    mean = values.mean(axis=0)
+    assert np.all(np.abs(mean - exact) <= margin), (mean, exact, margin)
 
 
 def assert_trees_close(one, other, **tolerance):

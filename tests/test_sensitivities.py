@@ -22,9 +22,8 @@ def test_merton_call_against_the_series():
         (tree.params, tree.horizon) for tree in (result.gradient, result.gradient_stderr)
     )
     for value, error, known in zip(*map(jax.tree.leaves, (ours, errors, exact)), strict=True):
-        assert abs(value - known) < max(0.01 * abs(known), 3 * error) and 0 < error < 0.03 * abs(
-            known
-        )
+        assert abs(value - known) < max(0.01 * abs(known), 3 * error)
+        assert 0 < error < 0.03 * abs(known)
     assert result.ok and "d/d params['jump_mean']" in repr(result)
 
     result = jb.sensitivities(problem.with_values(intensity=0.0), KEY, steps=2, check=False)

@@ -14,9 +14,8 @@ from tests.problems import KEY, assert_trees_close, assert_within, quiet_solve
 
 def terminal(xp, brownian, counts):
     """Paths of shape (..., dates, channels)."""
-    return xp.sin(brownian[..., 0, :].sum(-1) + counts[..., -1, :].sum(-1) / 2) + brownian[
-        ..., -1, :
-    ].sum(-1)
+    first, last = brownian[..., 0, :].sum(-1), brownian[..., -1, :].sum(-1)
+    return xp.sin(first + counts[..., -1, :].sum(-1) / 2) + last
 
 
 def driver(xp, t, y, z, u):
