@@ -13,7 +13,6 @@ from jax import errors
 
 from jaxbsde._arrays import real
 from jaxbsde._equation import Equation
-from jaxbsde._indexing import out_of_range
 from jaxbsde._problem import Path
 
 _NEEDS_A_VALUE = (
@@ -68,25 +67,15 @@ def call(name: str, arguments: str, function: Any, *values: Any) -> Any:
         ) from error
 
 
-def _arrays(name: str, tree: Any) -> Any:
+def _result(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> Any:
+    """What `function` returns, as arrays."""
+    tree = call(name, arguments, function, *values)
     try:
         if tree is not None:
             return jax.tree.map(jnp.asarray, tree)
     except (TypeError, ValueError):
         pass
     raise TypeError(f"`{name}` returned {tree!r}. Return numbers or arrays.")
-
-
-def _result(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> Any:
-    """What `function` returns, as arrays."""
-    result = _arrays(name, call(name, arguments, function, *values))
-    if fault := out_of_range(lambda: function(*values)):
-        raise ValueError(
-            "`{}` reads index {} on axis {} of an array of shape {}. A path has `steps` + 1 "
-            "dates, and the last is `[-1]`. Check the index against `steps`, `brownian_shape` "
-            "and the shape of `intensity`.".format(name, *fault)
-        )
-    return result
 
 
 def _scalar(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> Any:

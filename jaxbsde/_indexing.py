@@ -67,6 +67,6 @@ def _search(closed: Any) -> Iterator[tuple[int, int, tuple[int, ...]]]:
                     yield index - shape[axis] * (index < 0), axis, shape
 
 
-def out_of_range(function: Callable[[], Any]) -> tuple[int, int, tuple[int, ...]] | None:
-    """The first such index in `function`, with its axis and the array's shape."""
-    return next(_search(jax.make_jaxpr(function)()), None)
+def out_of_range(function: Callable[[], Any]) -> list[tuple[int, int, tuple[int, ...]]]:
+    """Each such index outside loops and branches, with its axis and the array's shape."""
+    return list(_search(jax.make_jaxpr(function)()))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde._dependence import ignored
 from jaxbsde._equation import Equation
 from jaxbsde._function_checks import call, check_functions
 from jaxbsde._problem import BSDE, Forward, JumpSize
@@ -30,7 +28,8 @@ class Sizes(NamedTuple):
     state: int  # the numbers in one forward state
 
 
-def _name(path: tuple) -> str:
+def param_name(path: tuple) -> str:
+    """Such as `params['sigma']`."""
     return f"params{jax.tree_util.keystr(path)}"
 
 
@@ -120,7 +119,7 @@ def prepare(problem: Any, steps: int) -> tuple[BSDE, Sizes]:
     """The checked problem and its sizes. Nothing of the solver is compiled."""
     instance("problem", problem, BSDE)
     params = jax.tree_util.tree_map_with_path(
-        lambda at, leaf: _leaf(_name(at), leaf, True), problem.params
+        lambda at, leaf: _leaf(param_name(at), leaf, True), problem.params
     )
     horizon, horizon_value = _resolved("horizon", problem.horizon, params)
     intensity = intensity_value = sizes = None
@@ -147,14 +146,3 @@ def prepare(problem: Any, steps: int) -> tuple[BSDE, Sizes]:
     )
     channels, state = _trace_functions.eval_shape(problem, steps)
     return problem, Sizes(channels.size, sum(leaf.size for leaf in jax.tree.leaves(state)))
-
-
-def unread(problem: BSDE, steps: int) -> list[str]:
-    """The names of the `params` that no function of a prepared problem reads: often misspelt."""
-
-    def everything(params: Any) -> Any:
-        equation = Equation(dataclasses.replace(problem, params=params))
-        return equation.horizon, equation.rates, check_functions(equation, steps)
-
-    names = [_name(at) for at, _ in jax.tree.leaves_with_path(problem.params)]
-    return list(itertools.compress(names, ignored(everything, problem.params)))

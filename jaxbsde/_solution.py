@@ -86,6 +86,6 @@ class Solution:
     def __repr__(self) -> str:
         # A tree of shapes or of derivatives is a `Solution` too.
         arrays = isinstance(self.status, Array | np.ndarray | np.generic)
-        if is_traced(self) or not arrays or self.status.dtype.kind != "i":
+        if is_traced(self) or not arrays or self.status.dtype == jax.dtypes.float0:
             return f"Solution(y0={self.y0!r}, ...)"
         return summary(self)

@@ -19,6 +19,7 @@ from jaxbsde._problem import BSDE
 from jaxbsde._problem_checks import in_range, prepare
 from jaxbsde._progress import bar_class
 from jaxbsde._settings import DEFAULT_STEPS, complete
+from jaxbsde._slips import warn_of_indices
 from jaxbsde._solution import Solution
 from jaxbsde._status import SolveWarning, Status, describe, first_fault
 from jaxbsde._values import count, flag, instance, is_traced, random_key
@@ -48,10 +49,12 @@ def solve(
             estimates are then NaN, and `status` says why.
 
     Warns:
-        SolveWarning: If the status is known and is not `Status.OK`.
+        SolveWarning: If the status is known and is not `Status.OK`, or if a function reads a
+            constant index that is out of range.
     """
     key = random_key(key)
     problem, plan = planned(problem, steps, method, mesh, progress)
+    warn_of_indices(problem, plan.steps)
     solution = execute(problem, key, plan)
     if not is_traced(solution.status) and (fault := describe(solution.status)):
         warnings.warn(fault, SolveWarning, stacklevel=2)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxbsde._problem_checks import unread
+from jaxbsde._slips import unread
 from jaxbsde._status import describe
 
 
@@ -42,8 +43,10 @@ def _doubts(solution: Any) -> Iterator[str]:
         return
     if y0 == 0 and float(solution.residual) == 0:
         yield "Every sample gave 0. An event too rare for them would look the same."
-    if names := unread(solution.problem, solution.steps):
-        yield f"Nothing reads {', '.join(names[:8])}{', ...' * (len(names) > 8)}."
+    # This traces the user's functions again, whose globals may have changed since the solve.
+    with contextlib.suppress(Exception):
+        if names := unread(solution.problem, solution.steps):
+            yield f"Nothing reads {', '.join(names[:8])}{', ...' * (len(names) > 8)}."
 
 
 def summary(solution: Any) -> str:

@@ -8,7 +8,6 @@ import pytest
 
 import jaxbsde as jb
 from jaxbsde import _solve
-from jaxbsde._problem_checks import prepare
 from tests.problems import CHEAP, KEY, SMOOTH
 
 
@@ -44,21 +43,6 @@ BAD_PROBLEMS = [
     (dict(terminal=lambda path, p: 1j), "terminal"),
     (dict(terminal=lambda path, p: max(path.brownian[-1], 0)), "terminal.*jnp.where"),
     (dict(terminal=lambda path, p: np.exp(path.brownian[-1])), "terminal.*jax.numpy"),
-    *(
-        (
-            dict(terminal=lambda path, p, at=at: path.brownian[at()].sum()),
-            f"terminal.*{index} .*steps",
-        )
-        for index, at in [
-            (33, lambda: 33),
-            (-34, lambda: -34),
-            (52, lambda: np.array([26, 52])),
-            (39, lambda: 13 * jnp.arange(1, 5)),
-        ]
-    ),
-    (dict(terminal=jax.jit(lambda path, p: path.counts[40])), "terminal.*index 40"),
-    (dict(terminal=lambda path, p: path.brownian[-1, 2], brownian_shape=(2,)), "index 2 on axis 1"),
-    (forward(lambda x, increment, p: x + x[2], lambda p: jnp.ones(2)), "forward.step.*index 2"),
     (dict(driver=lambda t, y, z: y), r"driver\(t, x, y, z, u, params\)"),
     (dict(driver=lambda t, x, y, z, u, p: y[None]), r"driver.*shape \(1,\)"),
     (dict(driver=lambda t, x, y, z, u, p: y if t > 0 else z), "driver.*jnp.where"),
@@ -112,15 +96,6 @@ def test_a_bad_problem_names_its_argument(no_solver, changes, message):
 def test_a_bad_option_names_itself(no_solver, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jb.solve(**dict(problem=SMOOTH, key=KEY) | options)
-
-
-def test_indices_at_the_ends_or_with_a_mode_are_accepted():
-    def terminal(path, p):
-        rows = path.brownian
-        beyond = rows.at[40].get(mode="fill", fill_value=0) + jnp.take(rows, 40, mode="clip")
-        return rows[32] + rows[-33] + rows[jnp.arange(33)].sum() + rows[30:99].sum() + beyond
-
-    assert prepare(dataclasses.replace(SMOOTH, terminal=terminal), 32)[1].channels == 2
 
 
 def test_a_known_bad_value_raises_under_jit_too(no_solver):

@@ -10,7 +10,13 @@ from experiments.extra_problems import extra_problems
 from tests.problems import KEY, approx, assert_within
 
 PLAIN = jb.Picard(1, 50_000, 4)
-slopes = jax.jit(jax.grad(lambda p: jb.solve(p, KEY, steps=4, method=jb.Picard(1, 2000, 2)).y0))
+
+
+def plain_y0(problem):
+    return jb.solve(problem, KEY, steps=4, method=jb.Picard(1, 2000, 2)).y0
+
+
+slopes = jax.jit(jax.grad(plain_y0))
 
 
 def y0_over_seeds(problem, steps):
@@ -92,6 +98,13 @@ def test_a_derivative_at_the_edge_of_its_range_is_no_plausible_number(name, numb
     assert not np.isfinite(gradient.pop(number)) and np.isfinite(list(gradient.values())).all()
 
 
+def test_forward_mode_keeps_the_other_derivatives_at_an_edge():
+    problem = jb.examples.get("heston").problem.with_values(correlation=-1)
+    forward = jax.jit(jax.jacfwd(plain_y0))(problem).params
+    assert not np.isfinite(forward["correlation"])
+    assert forward["spot"] == approx(slopes(problem).params["spot"], rel=1e-3)
+
+
 def test_a_traced_number_out_of_range_gives_nan_even_for_a_digital():
     def solve(spot, sigma, diagonal):
         correlation = jnp.array([[diagonal, 0.5], [0.5, 1]])
@@ -99,13 +112,22 @@ def test_a_traced_number_out_of_range_gives_nan_even_for_a_digital():
         problem = model.problem(lambda path, p: path.state.spot[-1, 0] > 1, horizon=1)
         return jb.solve(problem, KEY, steps=1, method=PLAIN)
 
-    members = [(1, 0.2, 1), (-1, 0.2, 1), (np.nan, 0.2, 1), (1, -0.2, 1), (1, 0.2, 0.5)]
+    members = [
+        (1, 0.2, 1 + 2e-7),
+        (0, 0.2, 1),
+        (-1, 0.2, 1),
+        (np.nan, 0.2, 1),
+        (1, -0.2, 1),
+        (1, 0.2, 0.5),
+    ]
     batch = jax.vmap(solve)(*jnp.array(members).T)
-    assert batch.ok.tolist() == [True] + [False] * 4 and np.isnan(batch.y0[1:]).all()
+    assert batch.ok.tolist() == [True] * 2 + [False] * 4 and np.isnan(batch.y0[2:]).all()
     assert batch.y0[0] == approx(norm.cdf(-0.1), abs=4 * 0.5 / PLAIN.samples**0.5)
 
 
-@pytest.mark.parametrize("spot", [(100, 90), [100, 90], np.array([100, 90])], ids=repr)
+@pytest.mark.parametrize(
+    "spot", [(100, 90), [100, 90], range(100, 80, -10), np.array([100, 90])], ids=repr
+)
 def test_any_vector_of_spots_becomes_floats(spot):
     spots = jb.models.gbm(spot=spot, rate=0, sigma=0.2).params["spot"]
     assert spots.dtype.kind == "f" and spots.tolist() == [100, 90]

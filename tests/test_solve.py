@@ -69,14 +69,17 @@ def test_a_bad_member_of_a_batch_spoils_no_other(method):
 def test_a_comparison_cannot_hide_a_state_that_turned_nan(method):
     def step(x, increment, p):
         level = x["level"] + increment.brownian + 0 * jnp.sqrt(x["level"] - p["floor"])
-        return dict(level=level, marker=x["marker"], unread=jnp.log(-jnp.abs(level)))
+        return dict(level=level, marker=x["marker"], root=jnp.sqrt(level), unread=jnp.log(-1.0))
 
-    problem = jb.BSDE(
-        lambda path, p: (path.state["level"][-1] > 0) & jnp.isnan(path.state["marker"][-1]),
-        horizon=1.0,
-        params=dict(floor=-9.0),
-        forward=jb.Forward(lambda p: dict(level=0.0, marker=np.nan, unread=0.0), step),
-    )
+    @jax.jit
+    def digital(path, p):
+        x = jax.tree.map(lambda rows: rows[-1], path.state)
+        masked = jnp.where(x["level"] > 0, x["root"] >= 0, False)
+        return jnp.where(x["marker"] < 1, 0, masked.astype(float)) + 0 * jnp.nansum(x["root"])
+
+    start = dict(level=0.0, marker=np.nan, root=0.0, unread=0.0)
+    forward = jb.Forward(lambda p: start, step)
+    problem = jb.BSDE(digital, horizon=1.0, params=dict(floor=-9.0), forward=forward)
     sound = jb.solve(problem, KEY, steps=2, method=method)
     assert sound.ok and sound.y0 == approx(0.5, abs=4 * 0.5 / 4000**0.5)
     with pytest.warns(jb.SolveWarning, match="forward state is not finite"):

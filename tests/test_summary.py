@@ -27,6 +27,11 @@ def test_numbers_that_nothing_reads_are_named(solution):
     assert "Nothing reads params['dividends'], params['vol']." in text
 
 
+def test_it_prints_when_a_function_no_longer_runs(solution):
+    problem = dataclasses.replace(SMOOTH, terminal=lambda path, p: np.ones(9) @ path.brownian)
+    assert repr(dataclasses.replace(solution, problem=problem)) == repr(solution)
+
+
 @pytest.mark.parametrize(("bias", "shown"), [(0.03, True), (3e-4, False)])
 def test_a_bias_is_shown_where_it_exceeds_the_sampling_error(solution, bias, shown):
     text = repr(dataclasses.replace(solution, y0_stderr=1e-3, nonlinear_error=bias))

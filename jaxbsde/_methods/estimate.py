@@ -9,7 +9,7 @@ from jax import Array
 # Below this many sampled jumps in the first step, U0 and its error are guesses.
 FEWEST_FIRST_JUMPS = 10
 
-# The probability of a forward state that turns NaN, up to which it is lost in the sampling error.
+# The probability that ξ hides a NaN state, up to which that is lost in the sampling error.
 MOST_NAN_STATES = 1e-4
 
 

@@ -17,7 +17,7 @@ from jaxbsde._chaos.features import Features
 from jaxbsde._chaos.indices import basis_size
 from jaxbsde._equation import Equation
 from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, MOST_NAN_STATES, Estimate
-from jaxbsde._sampling.paths import Increments, simulate, terminal_values, turned_nan
+from jaxbsde._sampling.paths import Increments, hides_nan, simulate, terminal_values
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._status import Status
 
@@ -57,7 +57,7 @@ class _Samples(NamedTuple):
     states: Any  # after each step
     terminal: Array
     weight: Array  # 1, but for its derivatives in the intensity and the horizon
-    lost: Array  # how many paths overflowed, and how many had their state turn NaN
+    lost: Array  # how many paths overflowed, and how many hid a NaN
 
 
 def tile_size(method: Picard) -> int:
@@ -138,12 +138,13 @@ class _Passes:
     def _draw(self, stream: Array | int, index: Array, mask: Array) -> _Samples:
         increments = self.sampler.draw(stream, index)
         paths = simulate(self.equation, increments)
-        lost = self.sampler.overflow(increments), turned_nan(self.equation, paths)
+        terminal = terminal_values(self.equation, paths)
+        lost = self.sampler.overflow(increments), hides_nan(self.equation, paths, terminal)
         return _Samples(
             increments.brownian,
             increments.counts,
             states=jax.tree.map(lambda leaf: leaf[1:], paths.state),
-            terminal=terminal_values(self.equation, paths),
+            terminal=terminal,
             weight=mask * self.sampler.density(increments, self.equation.rates),
             lost=matmul(jnp.stack(lost), mask),
         )

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbsde._arrays import prepend, real, running_sum
-from jaxbsde._dependence import depends
 from jaxbsde._equation import Equation
 from jaxbsde._problem import Increment, Noise, Path
 
@@ -69,23 +68,33 @@ def terminal_values(equation: Equation, paths: Path) -> Array:
     return jax.vmap(lambda path: real(terminal(path, equation.params)), (PATH_AXES,))(paths)
 
 
-def turned_nan(equation: Equation, paths: Path) -> Array:
-    """1 for each sample whose forward state became NaN, which a comparison in ξ or f would hide.
+def hides_nan(equation: Equation, paths: Path, terminal: Array) -> Array:
+    """1 for each sample whose ξ compared a forward state that had turned NaN, and read "false".
 
-    What starts as NaN is a marker, and what neither function reads does no harm.
+    Such a ξ equals that with a huge number in place of the NaN, for one sign and not the other. A
+    NaN that is unread, masked or tested for does not. What starts as NaN is a marker.
     """
-    leaves, structure = jax.tree.flatten(paths.state if equation.problem.forward else None)
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(paths.state))
+    floats = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    if equation.problem.forward is None or not floats:
+        return jnp.zeros_like(terminal)
 
-    def readers(index: int, leaf: Array) -> tuple[Array, Array]:
-        state = jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
-        x = jax.tree.map(lambda part: part[0, ..., 0], state)
-        z, u = jnp.zeros(equation.brownians), jnp.zeros(equation.poissons)
-        terminal = terminal_values(equation, dataclasses.replace(paths, state=state))
-        return terminal, equation.driver(real(0), x, real(0), z, u)
+    def turned(leaf: Array, dates: slice) -> Array:
+        return jnp.isnan(leaf[dates]) & ~jnp.isnan(leaf[:1])
 
-    lost = jnp.zeros(paths.brownian.shape[-1], bool)
-    for index, leaf in enumerate(leaves):
-        if jnp.issubdtype(leaf.dtype, jnp.inexact) and depends(partial(readers, index), leaf):
-            turned = jnp.isnan(leaf[-1]) & ~jnp.isnan(leaf[0])
-            lost |= turned.any(axis=tuple(range(turned.ndim - 1)))
-    return real(lost)
+    def with_number(number: Array) -> Array:
+        filled = [
+            jnp.where(turned(leaf, np.s_[:]), number.astype(leaf.dtype), leaf)
+            if i in floats
+            else leaf
+            for i, leaf in enumerate(leaves)
+        ]
+        state = jax.tree.unflatten(structure, filled)
+        return terminal_values(equation, dataclasses.replace(paths, state=state))
+
+    def compare() -> Array:
+        high, low = lax.map(with_number, real([1e18, -1e18]))
+        return real((high != low) & ((terminal == high) | (terminal == low)))
+
+    any_turned = jnp.stack([turned(leaves[i], np.s_[-1:]).any() for i in floats]).any()
+    return lax.cond(any_turned, compare, lambda: jnp.zeros_like(terminal))

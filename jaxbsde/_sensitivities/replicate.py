@@ -18,6 +18,7 @@ from jaxbsde._problem import BSDE
 from jaxbsde._sensitivities.differences import suspects
 from jaxbsde._sensitivities.numbers import filled, integers_as_floats
 from jaxbsde._sensitivities.result import Sensitivities
+from jaxbsde._slips import warn_of_indices
 from jaxbsde._solve import Plan, execute, planned
 from jaxbsde._status import SolveWarning, describe
 from jaxbsde._values import count, flag, outside_jit, random_key
@@ -51,6 +52,7 @@ def _replication(problem: Any, options: dict[str, Any]) -> tuple[BSDE, Plan]:
         settings = dataclasses.asdict(plan.method)
         if getattr(options.get("method"), "test_samples", None) is None:
             settings["test_samples"] //= 4
+        # Again, since the size of a tile follows the test samples.
         plan = planned(problem, **options | {"method": CorrectedPicard(**settings)})[1]
         plan = plan._replace(method=ForY0Alone(**settings))
     return integers_as_floats(problem, plan.steps), plan
@@ -77,6 +79,7 @@ def sensitivities(
     keys = jax.random.split(random_key(key), count("replications", replications, least=2))
     check = flag("check", check)
     problem, plan = _replication(problem, solve_options)
+    warn_of_indices(problem, plan.steps)
 
     runs = [_value_and_gradient(problem, key, plan) for key in keys]
     values, status, gradients = jax.tree.map(lambda *rows: np.stack(rows), *runs)

@@ -21,7 +21,7 @@ class Sensitivities:
     Attributes:
         y0, y0_stderr: The value and its sampling error.
         gradient, gradient_stderr: Shaped like the problem, with `params`, `intensity` and
-            `horizon`. A derivative that cannot be estimated is NaN.
+            `horizon`. A derivative that cannot be estimated is not finite.
         suspect: The names of the derivatives that finite differences contradict. The check cannot
             see every wrong one, so one suspect puts all the others in doubt.
         status: The `Status` code of each replication.
@@ -48,7 +48,7 @@ class Sensitivities:
             if index <= _SHOWN_ROWS or name in self.suspect:
                 label = f"d/d {name}" if index else name
                 note = "  in doubt" if self.suspect and index else ""
-                note = "  not estimable" if np.isnan(value) else note
+                note = note if np.isfinite(value) else "  not estimable"
                 note = "  suspect" if name in self.suspect else note
                 lines.append(f"{label:{width}}{value:>14.6g}{error:>10.2g}{note}")
         if len(rows) > len(lines) - 1:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxbsde._problem import BSDE
 from jaxbsde._problem_checks import prepare
 from jaxbsde._settings import DEFAULT_STEPS
+from jaxbsde._slips import warn_of_indices
 from jaxbsde._status import SolveWarning, describe
 from jaxbsde._tolerance.result import ToleranceResult
 from jaxbsde._tolerance.runs import Runner
@@ -71,6 +72,7 @@ def solve_to_tolerance(
         raise ValueError("`mesh` spans processes, whose clocks would disagree. Use local devices.")
     key, steps = random_key(key), None if steps is None else count("steps", steps)
     problem, sizes = prepare(problem, steps or DEFAULT_STEPS)
+    warn_of_indices(problem, steps or DEFAULT_STEPS)
 
     runner = Runner(float(max_seconds), sizes.channels, mesh)
     search = Search(problem, sizes, key, steps, float(rtol), float(atol), runner)

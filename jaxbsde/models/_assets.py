@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +13,7 @@ from jax.scipy.special import ndtri
 from jaxbsde import Forward, Increment, JumpSize
 from jaxbsde.drivers import Params
 from jaxbsde.models._model import Model
-from jaxbsde.models._numbers import checked, is_traced, nan_unless
+from jaxbsde.models._numbers import checked, nan_unless
 
 
 class Market(NamedTuple):
@@ -30,6 +31,15 @@ def _start(p: Params) -> Market:
     return Market(p["spot"], p.get("variance"))
 
 
+def _no_slope_where(edge: Any, value: Any) -> Array:
+    """`value`, whose derivative overflows at an `edge`.
+
+    A factor of NaN would spoil the zero tangents of forward mode, and so every other derivative.
+    """
+    huge = jnp.where(edge, float(jnp.finfo(jnp.result_type(float)).max), 0.0)
+    return value + (value - jax.lax.stop_gradient(value)) * huge * huge
+
+
 def _lognormal(x: Market, step: Increment, p: Params, jumps: Any = 0.0) -> Market:
     noise = step.brownian
     if "correlation" in p:
@@ -39,7 +49,7 @@ def _lognormal(x: Market, step: Increment, p: Params, jumps: Any = 0.0) -> Marke
 
 
 def _correlation(matrix: Any) -> Any:
-    xp: Any = jnp if is_traced(matrix) else np
+    xp: Any = jnp if isinstance(matrix, jax.core.Tracer) else np
     valid = np.ndim(matrix) == 2 and xp.allclose(matrix, matrix.T) & xp.allclose(xp.diag(matrix), 1)
     if xp is jnp:
         return nan_unless(valid, matrix)  # Cholesky's factor is NaN unless it is positive definite
@@ -117,8 +127,7 @@ def _double_exponential_jump(v: Array, p: Params) -> Array:
 
 def _kou_step(x: Market, step: Increment, p: Params) -> Market:
     up = p["up_probability"]
-    # At 0 and 1 no sample shows the other kind of jump. The root's slope makes the derivative NaN.
-    up = up + 0 * jnp.sqrt(up * (1 - up))
+    up = _no_slope_where((up == 0) | (up == 1), up)  # no sample shows the other kind of jump
     mean_return = up / (p["up_decay"] - 1) - (1 - up) / (p["down_decay"] + 1)
     return _lognormal(x, step, p, step.jumps - step.intensity * mean_return * step.dt)
 
@@ -175,8 +184,10 @@ def _heston_step(x: Market, step: Increment, p: Params) -> Market:
     loading = p["vol_of_vol"] * _root(relative * _ratio(jnp.log1p(square), square, 1.0) / step.dt)
     variance = mean * jnp.exp(loading * step.brownian[1] - loading**2 * step.dt / 2)
 
-    rho, expected = p["correlation"], p["long_variance"] + average * gap
-    noise = jnp.sqrt(1 - rho**2) * step.brownian[0] + rho * step.brownian[1]
+    whole, expected = jnp.abs(p["correlation"]) == 1, p["long_variance"] + average * gap
+    rho = _no_slope_where(whole, p["correlation"])  # no sample shows the spot's own noise
+    own = jnp.sqrt(jnp.where(whole, 1e-30, 1 - p["correlation"] ** 2))
+    noise = own * step.brownian[0] + rho * step.brownian[1]
     move = (_growth(p) - expected / 2) * step.dt + _root(expected) * noise
     return Market(x.spot * jnp.exp(move), variance)
 

@@ -91,7 +91,7 @@ def jump_diffusion(
     if jump is not None and np.ndim(numbers["intensity"]):
         # A dot product would add every process's jump to every component.
         wanted = x.shape + np.shape(numbers["intensity"])
-        if x.ndim and _shape("jump", jump, x, numbers) == x.shape:
+        if x.size > 1 and _shape("jump", jump, x, numbers) == x.shape:
             raise ValueError(
                 f"`jump` returned shape {x.shape}. Return {wanted}, a column for each `intensity`; "
                 "`jnp.diag` gives each component its own."

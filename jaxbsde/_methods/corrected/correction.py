@@ -21,7 +21,7 @@ from jaxbsde._methods.corrected.adjoint import tilts
 from jaxbsde._methods.corrected.frame import frame_density
 from jaxbsde._methods.corrected.guard import Point, flat, unflat
 from jaxbsde._methods.corrected.march import Fit, March, Run
-from jaxbsde._sampling.paths import simulate, terminal_values, turned_nan
+from jaxbsde._sampling.paths import hides_nan, simulate, terminal_values
 from jaxbsde._sampling.sampler import Sampler
 
 _PROBED_SAMPLES = 16_384  # enough for the order of magnitude of the second-order term
@@ -126,7 +126,7 @@ def correct(
             spread=real_world * spread,
             own_spread=real_world * own_spread,
             overflow=sampler.overflow(increments) * samples,
-            nan_states=real_world * turned_nan(equation, paths),
+            nan_states=real_world * hides_nan(equation, paths, terminal),
             nonlinear_error=jnp.abs(gamma[0]) * missed * (samples / probed),
         )
         largest = jnp.max(mask * jnp.abs(corrections[0]))
