@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 
 import jaxbsde as jb
 from experiments.accuracy import meets_target, steps_for
@@ -16,6 +17,7 @@ from tests.problems import KEY, SMALL, approx, assert_within, quiet_solve
 
 EXPONENTIAL = jb.examples.get("exponential")
 solve = quiet_solve()
+small = quiet_solve(method=dataclasses.replace(SMALL, iterations=5))
 quick = quiet_solve(steps=7, method=jb.CorrectedPicard(3, 3, 4096, 5, 32_768))
 
 
@@ -230,11 +232,33 @@ def test_too_few_samples_for_the_basis_are_reported():
         solution.check()
 
 
-def test_no_noise_at_all_is_an_ordinary_differential_equation():
-    problem = jb.BSDE(
-        lambda path, p: 1, lambda t, x, y, z, u, p: -(y**2), horizon=1, brownian_shape=(0,)
-    )
-    solution = jb.solve(problem, KEY, method=SMALL).check()
-    assert solution.y0 == approx(0.5, rel=1e-3)
+NO_NOISE = jb.BSDE(
+    lambda path, p: p["level"],
+    lambda t, x, y, z, u, p: jnp.polyval(p["polynomial"], y),
+    horizon=1,
+    brownian_shape=(0,),
+)
+
+
+def ordinary(level, *polynomial):
+    """The solution of `NO_NOISE`, and its Y0 by SciPy."""
+    params = dict(level=level, polynomial=np.array(polynomial, float))
+    exact = solve_ivp(lambda t, y: np.polyval(polynomial, y), (0, 1), [level], rtol=1e-7).y[0, -1]
+    return small(dataclasses.replace(NO_NOISE, params=params)), exact
+
+
+@pytest.mark.parametrize("equation", [(1.0, 0, -1, 0, 0), (1.0, -2, 0, 1, 0), (1.0, -2, 0, 0, 1)])
+def test_no_noise_at_all_is_an_ordinary_differential_equation(equation):
+    """Run forward, a cubic explodes from a start that is slightly too high."""
+    solution, exact = ordinary(*equation)
+    assert solution.check().y0 == approx(exact, rel=1e-3)
     assert solution.z0.shape == (0,) and solution.u0 == 0
     assert "sampling error alone" in repr(solution)
+
+
+@pytest.mark.parametrize(
+    "equation", [(0.5, 0, -0.5, 1, 3), (0.5, 0, -0.5, 2, 1), (2.0, -1, 0, 1, 0)]
+)
+def test_an_iteration_that_is_still_on_the_move_is_right_or_not_ok(equation):
+    solution, exact = ordinary(*equation)
+    assert not solution.ok or solution.y0 == approx(exact, rel=1e-2)

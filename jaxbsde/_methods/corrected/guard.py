@@ -52,10 +52,14 @@ def extremes(values: Point, weight: Array) -> Array:
 
     Paths of little `weight` are left out: they were drawn from the far tails on purpose.
     """
-    high = flat(Point(*(part.max(axis=0) for part in values)))
-    low = flat(Point(*(part.min(axis=0) for part in values)))
+    high = Point(*(part.max(axis=0) for part in values))
+    low = Point(*(part.min(axis=0) for part in values))
+    # A Y that peaks at the horizon may have run past ξ, and a box that followed it would let the
+    # next pass run further still. `enclose` adds ξ itself.
+    first, last = values.y[0], values.y[-1]
+    high, low = (edge._replace(y=jnp.where(edge.y == last, first, edge.y)) for edge in (high, low))
     typical = (weight >= _TYPICAL * weight.mean())[None, None]
-    return jnp.where(typical, jnp.stack([high, -low]), -jnp.inf).max(axis=-1)
+    return jnp.where(typical, jnp.stack([flat(high), -flat(low)]), -jnp.inf).max(axis=-1)
 
 
 def enclose(equation: Equation, boxes: Array, terminal: Array) -> Array:

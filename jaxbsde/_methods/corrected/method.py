@@ -104,7 +104,9 @@ def _faults(
     one_sample &= largest > 0.01 * spread
     first_jumps = sampler.means * samples
     no_jumps = jnp.any((first_jumps > 0) & (first_jumps < FEWEST_FIRST_JUMPS))
-    unconverged = evidence.nonlinear_error > 0.015 * size
+    # `nonlinear_error` is local, and runs several times too low while Y0 is still on the move.
+    moving = jnp.abs(y0 - progress.y0[-1]) > 0.05 * size
+    unconverged = evidence.nonlinear_error > jnp.where(moving, 0.003, 0.015) * size
     growing = progress.residual[-1] > 3 * progress.residual.min()
     # Far more noise than plain Monte Carlo would have, or a fit that has run off in the tails.
     reach = jnp.maximum(size, evidence.own_spread)
