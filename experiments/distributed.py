@@ -21,10 +21,12 @@ def results(mesh: jax.sharding.Mesh | None) -> dict[str, float]:
     problem = jb.examples.get("logistic").problem
 
     def y0(problem: jb.BSDE, method: jb.Picard | jb.CorrectedPicard) -> jax.Array:
-        return jb.solve(problem, jax.random.key(0), steps=8, method=method, mesh=mesh).y0
+        return jb.solve(problem, jax.random.key(0), steps=4, method=method, mesh=mesh).y0
 
-    value, gradient = jax.jit(jax.value_and_grad(y0), static_argnums=1)(problem, jb.Picard())
-    corrected = y0(problem, jb.CorrectedPicard(order=4, samples=5000, test_samples=40_000))
+    compiled = jax.jit(jax.value_and_grad(y0), static_argnums=1)
+    value, gradient = compiled(problem, jb.Picard(order=1, samples=20_000))
+    method = jb.CorrectedPicard(order=2, blocks=1, samples=5000, test_samples=40_000)
+    corrected = jax.jit(y0, static_argnums=1)(problem, method)
     return dict(corrected=float(corrected), picard=float(value), slope=float(gradient.horizon))
 
 

@@ -8,7 +8,7 @@ import pytest
 import jaxbsde as jb
 from experiments.closed_forms import exponential_values
 from experiments.greeks import derivative
-from tests.problems import KEY, SMALL, SMOOTH, approx, assert_trees_close, assert_within
+from tests.problems import KEY, SMOOTH, approx, assert_trees_close, assert_within
 
 EXPONENTIAL = jb.examples.get("exponential").problem
 LIGHT = jb.CorrectedPicard(order=3, blocks=2, samples=4096, iterations=4, test_samples=65_536)
@@ -29,8 +29,9 @@ def test_all_eight_derivatives_of_exponential():
 
 
 def test_second_derivative_in_the_intensity():
+    method = dataclasses.replace(LIGHT, order=2, blocks=1)
     ours = derivative(
-        lambda p: jb.solve(p, KEY, steps=16, method=LIGHT).y0, EXPONENTIAL, "intensity", 2
+        lambda p: jb.solve(p, KEY, steps=16, method=method).y0, EXPONENTIAL, "intensity", 2
     )
     assert ours == approx(derivative(exact_y0, EXPONENTIAL, "intensity", 2), rel=0.05)
 
@@ -71,7 +72,7 @@ def test_picard_sees_the_intensity_and_the_horizon():
 
 @pytest.mark.parametrize(
     "method",
-    [jb.Picard(2, 3000, 3, fresh_samples=True), dataclasses.replace(SMALL, test_samples=4096)],
+    [jb.Picard(2, 3000, 3, fresh_samples=True), jb.CorrectedPicard(2, 1, 2048, 4, 4096)],
     ids=["picard", "corrected"],
 )
 def test_both_modes_equal_central_differences(x64, method):

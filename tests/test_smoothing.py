@@ -30,7 +30,7 @@ def test_a_calls_gamma():
     problem = MARKET.problem(
         lambda path, p: jb.positive_part(path.state.spot[-1] - 100, 2.0), horizon=1.0
     )
-    method = jb.CorrectedPicard(order=3, samples=2048, iterations=2)
+    method = jb.Picard(order=1, samples=1_000_000, iterations=4)
     gamma = derivative(lambda p: jb.solve(p, KEY, steps=1, method=method).y0, problem, "spot", 2)
     assert gamma == approx(jax.hessian(black_scholes)(100.0, 100.0, 0.05, 0.2, 1.0), rel=0.02)
 

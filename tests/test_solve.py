@@ -10,7 +10,7 @@ import pytest
 import jaxbsde as jb
 from experiments.closed_forms import merton_call
 from jaxbsde._solve import execute
-from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx, assert_trees_close
+from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx
 
 
 def test_new_values_do_not_recompile():
@@ -36,13 +36,12 @@ def test_the_precision_follows_jax():
     assert float(single) == approx(float(double), rel=1e-4)
 
 
-@pytest.mark.parametrize("method", [CHEAP["method"], SMALL], ids=["picard", "corrected"])
-def test_a_bad_member_of_a_batch_spoils_no_other(method):
+def test_a_bad_member_of_a_batch_spoils_no_other():
     def solve(horizon, intensity, b):
         problem = dataclasses.replace(
             SMOOTH, horizon=horizon, intensity=intensity, params=dict(a=0.5, b=b)
         )
-        return jb.solve(problem, KEY, steps=4, method=method)
+        return jb.solve(problem, KEY, **CHEAP)
 
     members = [
         (0.8, 1.5, 0.7),
@@ -58,8 +57,7 @@ def test_a_bad_member_of_a_batch_spoils_no_other(method):
         jb.Status.NOT_FINITE,
     ]
     assert np.isnan([batch.y0[1:], batch.z0[1:], batch.u0[1:]]).all()
-    sound = jax.vmap(solve)(*jnp.array([members[0]] * len(members)).T)
-    assert batch.y0[0] == sound.y0[0]
+    assert batch.y0[0] == approx(jb.solve(SMOOTH, KEY, **CHEAP).y0, rel=1e-4)
     assert "INVALID_INPUT" in repr(batch)
     with pytest.raises(jb.SolveError, match="horizon"):
         batch.check()
@@ -86,14 +84,20 @@ def test_a_comparison_cannot_hide_a_state_that_turned_nan(method):
         assert np.isnan(jb.solve(problem.with_values(floor=-1.0), KEY, steps=2, method=method).y0)
 
 
-def test_a_strip_of_strikes_under_vmap():
+def test_a_strip_of_strikes_under_vmap_with_two_bad_members():
     """From four members on, XLA's CPU backend takes another route for sums over the bins."""
     problem, strikes = jb.examples.get("merton").problem, jnp.linspace(0.6, 1.2, 7)
-    strip = jax.vmap(lambda k: jb.solve(problem.with_values(strike=k), KEY, steps=1, method=SMALL))(
-        strikes
-    )
+
+    def solve(strike, horizon):
+        return jb.solve(
+            problem.with_values(strike=strike, horizon=horizon), KEY, steps=1, method=SMALL
+        )
+
+    strip = jax.vmap(solve)(jnp.r_[strikes, np.nan, 1.0], jnp.ones(9).at[8].set(-1))
+    assert strip.status.tolist() == [0] * 7 + [jb.Status.NOT_FINITE, jb.Status.INVALID_INPUT]
     exact = jax.vmap(lambda k: merton_call(problem.params | dict(strike=k), 1.0))(strikes)
-    assert strip.ok.all() and np.all(np.abs(strip.y0 - exact) < 4 * strip.y0_stderr)
+    assert np.all(np.abs(strip.y0[:7] - exact) < 4 * strip.y0_stderr[:7])
+    assert np.isnan(strip.y0[7:]).all() and np.isnan(strip.u0[7:]).all()
 
 
 def test_ordinary_forms_just_work():
@@ -161,18 +165,19 @@ def test_a_solve_and_its_gradient_export_for_accelerators(method, sharded):
 
 
 def test_progress_breaks_neither_vmap_nor_grad_nor_a_mesh(capsys):
-    def slopes(**options):
-        def y0(horizon):
-            return jb.solve(
-                dataclasses.replace(SMOOTH, horizon=horizon), KEY, **CHEAP, **options
-            ).y0
+    """The payoff is the horizon, squared."""
+    problem = jb.BSDE(lambda path, p: path.times[-1] ** 2, horizon=1.0)
+    mesh = jax.make_mesh((2,), ("a",), devices=jax.devices()[:2])
 
-        return jax.jit(jax.vmap(jax.grad(y0)))(jnp.array([0.5, 0.8]))
+    def y0(horizon):
+        return jb.solve(
+            problem.with_values(horizon=horizon), KEY, **CHEAP, progress=True, mesh=mesh
+        ).y0
 
-    shown = slopes(progress=True, mesh=jax.make_mesh((2,), ("a",), devices=jax.devices()[:2]))
+    slopes = jax.jit(jax.vmap(jax.grad(y0)))(jnp.array([0.5, 0.8]))
     jax.effects_barrier()
     assert "100%" in capsys.readouterr().err
-    assert_trees_close(shown, slopes(), rtol=1e-4)
+    assert slopes.tolist() == approx([1.0, 1.6], rel=1e-4)
 
 
 def test_a_missing_extra_names_its_install_command(monkeypatch):

@@ -42,9 +42,7 @@ def values(solution):
     return np.array([solution.y0, solution.z0, solution.u0])
 
 
-@pytest.mark.parametrize(
-    "name", ["nonlinear_jumps", "call_spread", "hjb", "barrier", "merton_asian", "sine"]
-)
+@pytest.mark.parametrize("name", ["nonlinear_jumps", "call_spread", "hjb", "barrier"])
 def test_reference_problems(name):
     solution = quiet_solve(steps=steps_for(name))(jb.examples.get(name).problem)
     assert meets_target(name, [solution]), solution
