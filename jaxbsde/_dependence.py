@@ -10,27 +10,6 @@ import jax
 _ARITHMETIC = {"add", "sub", "neg", "mul", "div"}
 
 
-def _trace(function: Callable[[Any], Any], argument: Any) -> tuple[set[str], bool]:
-    """The operations that `argument` flows through, and whether it reaches the result."""
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    reached, operations = set(map(id, jaxpr.invars)), set()
-    for operation in jaxpr.eqns:
-        if not reached.isdisjoint(map(id, operation.invars)):
-            reached.update(map(id, operation.outvars))
-            operations.add(operation.primitive.name)
-    return operations, not reached.isdisjoint(map(id, jaxpr.outvars))
-
-
-def depends(function: Callable[[Any], Any], argument: Any) -> bool:
-    """Whether the result of `function` may depend on an argument shaped like this one."""
-    return _trace(function, argument)[1]
-
-
-def is_rational(function: Callable[[Any], Any], argument: Any) -> bool:
-    """Whether the argument surely meets nothing but the four operations of arithmetic."""
-    return _trace(function, argument)[0] <= _ARITHMETIC
-
-
 def ignored(function: Callable[[Any], Any], argument: Any) -> list[bool]:
     """For each leaf of `argument`, whether the result of `function` surely ignores it."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr
@@ -39,3 +18,20 @@ def ignored(function: Callable[[Any], Any], argument: Any) -> list[bool]:
         if not needed.isdisjoint(map(id, operation.outvars)):
             needed.update(map(id, operation.invars))
     return [id(variable) not in needed for variable in jaxpr.invars]
+
+
+def depends(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether the result of `function` may depend on an argument shaped like this one."""
+    return not all(ignored(function, argument))
+
+
+def is_rational(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether the argument surely meets nothing but the four operations of arithmetic."""
+    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
+    reached = set(map(id, jaxpr.invars))
+    for operation in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, operation.invars)):
+            if operation.primitive.name not in _ARITHMETIC:
+                return False
+            reached.update(map(id, operation.outvars))
+    return True
