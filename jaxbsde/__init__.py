@@ -1,45 +1,35 @@
 """Solve backward stochastic differential equations with jumps, and differentiate the answer."""
 
-from jaxbsde._make_path import make_path
-from jaxbsde._methods import CorrectedPicard, Picard
-from jaxbsde._problem import BSDE, Forward, Increment, JumpSize, Path, Trajectories
-from jaxbsde._sensitivities.replicate import sensitivities
-from jaxbsde._sensitivities.result import Sensitivities
-from jaxbsde._smoothing import indicator, positive_part
-from jaxbsde._solution import Solution
-from jaxbsde._solve import solve
-from jaxbsde._status import SolveError, SolveWarning, Status
-from jaxbsde._tolerance.budget import ErrorBudget
-from jaxbsde._tolerance.result import ToleranceResult
-from jaxbsde._tolerance.solve import solve_to_tolerance
+from jaxbsde._methods.corrected.method import CorrectedPicard as CorrectedPicard
+from jaxbsde._methods.interface import Method as Method
+from jaxbsde._methods.picard.method import Picard as Picard
+from jaxbsde._problem.numbers import as_numbers as as_numbers
+from jaxbsde._problem.smoothing import indicator as indicator
+from jaxbsde._problem.smoothing import positive_part as positive_part
+from jaxbsde._problem.statement import BSDE as BSDE
+from jaxbsde._problem.statement import Forward as Forward
+from jaxbsde._problem.statement import Increment as Increment
+from jaxbsde._problem.statement import JumpSize as JumpSize
+from jaxbsde._problem.statement import Path as Path
+from jaxbsde._problem.statement import Trajectories as Trajectories
+from jaxbsde._problem.status import SolveError as SolveError
+from jaxbsde._problem.status import SolveWarning as SolveWarning
+from jaxbsde._problem.status import Status as Status
+from jaxbsde._sensitivities.replicate import sensitivities as sensitivities
+from jaxbsde._sensitivities.result import Sensitivities as Sensitivities
+from jaxbsde._solution.make_path import make_path as make_path
+from jaxbsde._solution.solution import Solution as Solution
+from jaxbsde._solve import solve as solve
+from jaxbsde._tolerance.budget import ErrorBudget as ErrorBudget
+from jaxbsde._tolerance.result import ToleranceResult as ToleranceResult
+from jaxbsde._tolerance.solve import solve_to_tolerance as solve_to_tolerance
 
 # The ready parts are written on the names above, so they come after.
-from jaxbsde import drivers, examples, models, plot  # isort: skip
+# isort: split
+from jaxbsde import drivers as drivers
+from jaxbsde import examples as examples
+from jaxbsde import models as models
+from jaxbsde import plot as plot
 
-__all__ = [
-    "BSDE",
-    "CorrectedPicard",
-    "ErrorBudget",
-    "Forward",
-    "Increment",
-    "JumpSize",
-    "Path",
-    "Picard",
-    "Sensitivities",
-    "Solution",
-    "SolveError",
-    "SolveWarning",
-    "Status",
-    "ToleranceResult",
-    "Trajectories",
-    "drivers",
-    "examples",
-    "indicator",
-    "make_path",
-    "models",
-    "plot",
-    "positive_part",
-    "sensitivities",
-    "solve",
-    "solve_to_tolerance",
-]
+__version__ = "0.2.0"
+__all__ = [name for name in dir() if not name.startswith("_")]

@@ -16,13 +16,21 @@ import numpy as np
 
 import jaxbsde as jb
 
-_SETTINGS = {
-    "order": "the order of the chaos expansion",
-    "blocks": "the intervals of the basis (corrected only)",
-    "samples": "the paths of each iteration",
-    "iterations": "the number of iterations",
-    "test_samples": "the paths of the correction (corrected only)",
-}
+
+def _methods() -> dict[str, type[jb.Method]]:
+    """The exported methods, by name."""
+    kinds = jb.Method.__subclasses__()
+    return {kind.name: kind for kind in kinds if getattr(jb, kind.__name__, None) is kind}
+
+
+def _settings() -> dict[str, tuple[dataclasses.Field, list[str]]]:
+    """Each setting that is a count or a flag, with the methods that have it."""
+    settings: dict[str, tuple[dataclasses.Field, list[str]]] = {}
+    for name, kind in _methods().items():
+        for field in dataclasses.fields(kind):
+            if field.metadata:
+                settings.setdefault(field.name, (field, []))[1].append(name)
+    return settings
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -40,19 +48,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--method",
-        choices=["corrected", "picard"],
-        default="corrected",
-        help="picard is the paper's Algorithm 1 (default: corrected)",
+        choices=list(_methods()),
+        help="default: the one that `solve` takes",
     )
-    add("--steps", type=float, help="time steps (default: the contract's dates, or 32)")
-    for name, text in _SETTINGS.items():
-        add(f"--{name.replace('_', '-')}", type=float, help=text)
-    add(
-        "--fresh-samples",
-        action="store_true",
-        default=None,
-        help="new paths for each iteration (picard only)",
-    )
+    add("--steps", type=float, help="time steps (default: the example's own, or 32)")
+    for name, (field, owners) in _settings().items():
+        form: dict[str, Any] = dict(type=float)
+        if isinstance(field.default, bool):
+            form = dict(action="store_true", default=None)
+        meaning = f"{field.metadata['help']} ({', '.join(owners)})"
+        add(f"--{name.replace('_', '-')}", help=meaning, **form)
     add("--rtol", type=float, help="choose the settings so that Y0 meets this relative tolerance")
     add("--atol", type=float, help="the same with an absolute tolerance")
     add("--max-seconds", type=float, default=60.0, help="the time allowed for that (default: 60)")
@@ -88,11 +93,14 @@ def _table(solution: jb.Solution, example: jb.examples.Example) -> str:
     return "\n".join([*lines, f"exact values: {example.source}"])
 
 
-def _method(options: argparse.Namespace) -> Any:
-    given = {n: v for n in (*_SETTINGS, "fresh_samples") if (v := getattr(options, n)) is not None}
-    kind: Any = jb.Picard if options.method == "picard" else jb.CorrectedPicard
+def _method(options: argparse.Namespace) -> jb.Method | None:
+    """`None` leaves the choice to `solve`."""
+    given = {name: v for name in _settings() if (v := getattr(options, name)) is not None}
+    if options.method is None and not given:
+        return None
+    kind = _methods()[options.method] if options.method else jb.CorrectedPicard
     if foreign := given.keys() - {field.name for field in dataclasses.fields(kind)}:
-        raise ValueError(f"--method {options.method} has no --{min(foreign).replace('_', '-')}.")
+        raise ValueError(f"--method {kind.name} has no --{min(foreign).replace('_', '-')}.")
     return kind(**given)
 
 
@@ -108,7 +116,7 @@ def _timed_solve(problem: jb.BSDE, key: jax.Array, **settings: Any) -> tuple[jb.
 def _run(options: argparse.Namespace) -> bool:
     example, method = jb.examples.get(options.example), _method(options)
     to_tolerance = options.rtol is not None or options.atol is not None
-    if to_tolerance and (method != jb.CorrectedPicard() or options.progress):
+    if to_tolerance and (method not in (None, jb.CorrectedPicard()) or options.progress):
         raise ValueError("--rtol and --atol choose the method and its settings. Leave those out.")
     if options.float64:
         jax.config.update("jax_enable_x64", True)

@@ -1,8 +1,9 @@
-"""`solve`: check the input, choose the defaults, compile, and assemble the `Solution`."""
+"""`solve`: check the input, plan the work, compile it, and assemble the `Solution`."""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,18 +12,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxbsde._batching import Batching, tiles_per_chunk, usable
-from jaxbsde._costs import numbers_per_sample
-from jaxbsde._equation import Equation
-from jaxbsde._methods import Method, scheme_of
-from jaxbsde._problem import BSDE
-from jaxbsde._problem_checks import in_range, prepare
-from jaxbsde._progress import bar_class
-from jaxbsde._settings import DEFAULT_STEPS, complete
-from jaxbsde._slips import warn_of_indices
-from jaxbsde._solution import Solution
-from jaxbsde._status import SolveWarning, Status, describe, first_fault
-from jaxbsde._values import count, flag, instance, is_traced, random_key
+from jaxbsde._checks.problem import prepare
+from jaxbsde._checks.slips import warn_of_slips
+from jaxbsde._checks.times import in_range
+from jaxbsde._checks.values import count, flag, instance, seed_of
+from jaxbsde._methods.default import chosen
+from jaxbsde._methods.interface import Method
+from jaxbsde._methods.step_error import step_error
+from jaxbsde._methods.verdict import either
+from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.outline import Outline
+from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.status import SolveWarning, Status, describe, first_fault
+from jaxbsde._runtime.batching import Batching, tiles_per_chunk, usable
+from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._runtime.progress import bar_class
+from jaxbsde._solution.solution import Solution
+
+DEFAULT_STEPS = 32
 
 
 def solve(
@@ -39,7 +47,8 @@ def solve(
     Args:
         problem: The equation.
         key: A JAX random key, typed or legacy.
-        steps: The number of equal time steps.
+        steps: The number of time steps. Without `dates` they are equal, and each ends at a date.
+            With `dates` they set the accuracy alone, and there is at least one for each date.
         method: `CorrectedPicard(...)`, the default, or `Picard(...)`.
         mesh: Split the samples over all its devices. The result is the same but for rounding.
         progress: Show a progress bar. Needs the `progress` extra, and adds a host callback.
@@ -52,10 +61,10 @@ def solve(
         SolveWarning: If the status is known and is not `Status.OK`, or if a function reads a
             constant index that is out of range.
     """
-    key = random_key(key)
+    seed = seed_of(key)
     problem, plan = planned(problem, steps, method, mesh, progress)
-    warn_of_indices(problem, plan.steps)
-    solution = execute(problem, key, plan)
+    warn_of_slips(problem, plan.steps)
+    solution = execute(problem, seed, plan)
     if not is_traced(solution.status) and (fault := describe(solution.status)):
         warnings.warn(fault, SolveWarning, stacklevel=2)
     return solution
@@ -65,73 +74,77 @@ class Plan(NamedTuple):
     """The static half of a solve."""
 
     steps: int
-    method: Any
+    method: Method
     batching: Batching
+    parts: int = 1  # each step is cut into so many, and the dates stay
 
 
 def planned(
-    problem: Any,
-    steps: Any = DEFAULT_STEPS,
-    method: Any = None,
-    mesh: Any = None,
-    progress: Any = False,
+    problem: BSDE,
+    steps: int = DEFAULT_STEPS,
+    method: Method | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    adapt: Callable[[Method, Outline], Method] = lambda method, outline: method,
 ) -> tuple[BSDE, Plan]:
-    """The arguments of `solve`, checked and in the form that `execute` takes."""
-    steps = count("steps", steps)
-    problem, sizes = prepare(problem, steps)
-    method = complete(method, sizes.channels, steps, sizes.state)
+    """The arguments of `solve`, checked and in the form that `execute` takes.
+
+    `adapt` may change the method before its defaults are chosen.
+    """
+    problem, outline = prepare(problem, count("steps", steps))
+    method = adapt(chosen(method, outline), outline).completed(outline)
     if mesh is not None:
         instance("mesh", mesh, Mesh)
         mesh = usable(mesh)
     if flag("progress", progress):
         bar_class()  # a missing extra fails here, and not inside the compiled solve
 
-    tile = scheme_of(method).tile_size(method)
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-    chunk = tiles_per_chunk(platform, tile * numbers_per_sample(method, steps, *sizes))
-    return problem, Plan(steps, method, Batching(tile, chunk, mesh, bool(progress)))
+    chunk = tiles_per_chunk(platform, method.tile * method.numbers_per_sample(outline))
+    return problem, Plan(outline.steps, method, Batching(method.tile, chunk, mesh, bool(progress)))
+
+
+def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
+    equation = Equation(problem, plan.steps, plan.parts)
+    estimate = plan.method.estimate(equation, seed, plan.batching)
+    numbers = jax.tree.leaves((estimate.values, estimate.stderrs))
+    faults = {
+        Status.INVALID_INPUT: ~in_range(equation),
+        Status.NOT_FINITE: ~jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in numbers])).all(),
+    }
+    bias = None
+    if problem.forward is not None and problem.forward.approximate:
+        arguments = equation, estimate.values, seed, plan.batching, plan.method.y0_samples
+        bias, faults[Status.STEP_TOO_LARGE] = step_error(*arguments)
+    status = first_fault(either(faults, estimate.faults))
+
+    # Under `grad` nobody sees the status, so a meaningless result must be NaN, and by
+    # multiplication, so that its derivatives are too.
+    void = (status != Status.OK.value) & (status <= Status.NOT_FINITE.value)
+    factor = jnp.where(void, jnp.nan, 1.0)
+    scaled = jax.tree.map(lambda leaf: leaf * factor, estimate._replace(faults={}, fit=None))
+
+    def shaped(values: Unknowns | None, suffix: str = "") -> dict[str, Any]:
+        parts = values and (values.y, equation.as_z(values.z), equation.as_u(values.u))
+        return {f"{name}0{suffix}": parts and parts[i] for i, name in enumerate("yzu")}
+
+    return Solution(
+        **shaped(scaled.values),
+        **shaped(scaled.stderrs, "_stderr"),
+        nonlinear_error=scaled.nonlinear_error,
+        history=estimate.history,
+        residual=scaled.residual,
+        residual_history=estimate.residual_history,
+        status=status,
+        steps=equation.grid.steps,
+        method=plan.method,
+        problem=problem,
+        _fit=estimate.fit,
+        step_error=bias,
+    )
 
 
 @partial(jax.jit, static_argnums=2)
-def execute(problem: BSDE, key: Array, plan: Plan) -> Solution:
+def execute(problem: BSDE, seed: Array, plan: Plan) -> Solution:
     """`solve` without its checks and its warning. All callers share what it compiles."""
-    steps, method, batching = plan
-
-    def run(problem: BSDE, key: Array) -> Solution:
-        equation = Equation(problem)
-        estimate = scheme_of(method).estimate(equation, steps, method, key, batching)
-        numbers = estimate.values, estimate.stderrs, estimate.residual
-        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)]).all()
-        faults = {**estimate.faults, Status.INVALID_INPUT: ~in_range(equation, steps)}
-        faults[Status.NOT_FINITE] = faults.get(Status.NOT_FINITE, False) | ~finite
-        status = first_fault(faults)
-
-        # Under `grad` nobody sees the status, so a meaningless result must be NaN, and by
-        # multiplication, so that its derivatives are too.
-        void = (status != Status.OK.value) & (status <= Status.NOT_FINITE.value)
-        factor = jnp.where(void, jnp.nan, 1.0)
-        scaled = jax.tree.map(lambda leaf: leaf * factor, estimate._replace(faults={}, fit=None))
-
-        def shaped(y: Array, z: Array, u: Array) -> tuple[Any, Any, Any]:
-            return y, equation.as_z(z), equation.as_u(u)
-
-        errors: tuple[Any, Any, Any] = (
-            shaped(*scaled.stderrs) if scaled.stderrs else (None, None, None)
-        )
-        return Solution(
-            *shaped(*scaled.values),
-            *errors,
-            nonlinear_error=scaled.nonlinear_error,
-            history=estimate.history,
-            residual=scaled.residual,
-            residual_history=estimate.residual_history,
-            status=status,
-            steps=steps,
-            method=method,
-            problem=problem,
-            _fit=estimate.fit,
-        )
-
-    # The library's own products set their precision. This covers those in the user's functions.
-    with jax.default_matmul_precision("highest"):
-        return batching.spread(run)(problem, key)
+    return at_full_precision(plan.batching.spread(partial(_solved, plan)), problem, seed)

@@ -81,9 +81,8 @@ def hedging_error(
     """Histograms of `ξ − Y_T`, and of the unhedged `ξ − E ξ`, on new paths."""
     ax, problem = _axes(ax), solution.problem
     trajectories = solution.paths(key, samples)
-    payoffs = np.asarray(
-        jax.vmap(problem.terminal, (0, None))(trajectories.path, problem.params), float
-    )
+    at_dates = jax.tree.map(lambda rows: rows[:, solution.date_rows], trajectories.path)
+    payoffs = np.asarray(jax.vmap(problem.terminal, (0, None))(at_dates, problem.params), float)
     errors = {
         "unhedged": payoffs - payoffs.mean(),
         "hedged": payoffs - np.asarray(trajectories.y[:, -1]),

@@ -10,6 +10,7 @@ import pytest
 import jaxbsde as jb
 
 KEY = jax.random.key(0)
+SEED = np.zeros(2, np.uint32)  # the same key, as the solver holds it
 SMALL = jb.CorrectedPicard(order=2, blocks=2, samples=2048, iterations=4, test_samples=32_768)
 
 # For options that do not depend on the method, since `Picard` compiles several times faster.

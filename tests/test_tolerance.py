@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
-from jaxbsde._problem_checks import Sizes
+from jaxbsde._checks.problem import prepare
+from jaxbsde._problem.equation import Equation
+from jaxbsde._sampling.paths import Increments, simulate
 from jaxbsde._tolerance.search import Search
 from jaxbsde._tolerance.subdivide import subdivided
-from tests.problems import KEY, SMOOTH, approx
+from tests.problems import KEY, SEED, SMOOTH, approx
 
 
 @dataclasses.dataclass
@@ -25,6 +27,7 @@ class Simulated:
     time_order: float = 1.0
     fewest_steps: int = 1
     remaining: int = 30
+    compiling: float = 1.0
 
     def running_time(self, run):
         return 1.0
@@ -32,18 +35,19 @@ class Simulated:
     def affords(self, run):
         return self.remaining > 0
 
-    def solve(self, run, key):
+    def solve(self, run, seed):
         self.remaining -= 1
         stderr = self.noise / math.sqrt(run.method.test_samples)
         fit = self.fit / run.method.order**2
-        draw = np.random.default_rng([*jax.random.key_data(key).tolist(), run.steps]).normal()
+        draw = np.random.default_rng([*seed.tolist(), run.all_steps]).normal()
         ok = run.steps >= self.fewest_steps
-        y0 = 1 + stderr * draw + fit + self.time / run.steps**self.time_order if ok else np.nan
+        y0 = 1 + stderr * draw + fit + self.time / run.all_steps**self.time_order if ok else np.nan
         return SimpleNamespace(
             y0=np.float64(y0),
             y0_stderr=stderr,
             nonlinear_error=fit,
             residual_history=np.ones(2),
+            step_error=None,
             steps=run.steps,
             method=run.method,
             ok=ok,
@@ -52,7 +56,9 @@ class Simulated:
 
 
 def searched(runner, steps=None):
-    search = Search(SMOOTH, Sizes(2, 0), KEY, steps, 1e-3, 0.0, runner)
+    search = Search(
+        *prepare(SMOOTH, steps or 32), SEED, runner, fixed=bool(steps), rtol=1e-3, atol=0.0
+    )
     while not search.reached and search.improve():
         pass
     return search
@@ -71,8 +77,10 @@ def searched(runner, steps=None):
 )
 def test_effort_goes_to_the_source_of_the_error(errors, raised):
     def settings(search):
-        method = search.run.method
-        return dict(steps=search.run.steps, order=method.order, test_samples=method.test_samples)
+        method = search.attempt.method
+        return dict(
+            steps=search.attempt.steps, order=method.order, test_samples=method.test_samples
+        )
 
     start, search = settings(searched(Simulated())), searched(Simulated(**errors))
     assert search.reached and abs(search.solution.y0 - 1) <= search.error.total <= search.tolerance
@@ -81,20 +89,24 @@ def test_effort_goes_to_the_source_of_the_error(errors, raised):
 
 def test_given_steps_are_kept_and_their_error_is_counted():
     search = searched(Simulated(time=0.1), steps=10)
-    assert not search.reached and search.run.steps == 10 and search.error.largest == "time"
+    assert not search.reached and search.attempt.steps == 10 and search.error.largest == "time"
     assert 0.01 <= search.error.time < 0.013
 
 
 def test_subdividing_keeps_the_contract():
-    model = jb.models.jump_diffusion(lambda t, x, p: t - x**2, lambda t, x, p: 0.3 * x, initial=1)
-    problem = model.problem(lambda path, p: path.state.mean() + path.times[1], None, horizon=1.0)
-    halves, finer = np.random.default_rng(0).normal(0, 0.4, (3, 2)), subdivided(problem)
-    coarse, fine = (
-        jb.make_path(problem, halves.sum(axis=1), None),
-        jb.make_path(finer, halves.ravel(), None),
+    problem = jb.BSDE(
+        lambda path, p: path.state.mean() + path.times[1],
+        horizon=1.0,
+        forward=jb.Forward(lambda p: 1.0, lambda x, d, p: x + (d.t - x**2) * d.dt + x * d.brownian),
+        on_date=lambda index, x, p: x / 2,
+        cash_flow=lambda index, x, p: x * index.astype(float),
     )
-    assert finer.terminal(fine, problem.params) == approx(problem.terminal(coarse, None), rel=1e-6)
-    assert jax.tree.structure(subdivided(problem)) == jax.tree.structure(finer)
+    halves = Increments(0.4 * jax.random.normal(KEY, (6, 1, 2)), np.zeros((6, 0, 2), np.float32))
+    coarse = simulate(Equation(problem, 3), halves.merged(2))
+    fine = simulate(Equation(subdivided(problem), 3, 2), halves)
+    assert fine.terminal == approx(coarse.terminal, rel=1e-5)
+    np.testing.assert_allclose(fine.cash.reshape(3, 2, 2).sum(axis=1), coarse.cash, rtol=1e-5)
+    assert jax.tree.structure(subdivided(problem)) == jax.tree.structure(subdivided(problem))
 
 
 def test_a_real_solve_and_a_shortfall():

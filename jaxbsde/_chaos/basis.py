@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import expand, nonzero, real
 from jaxbsde._chaos.indices import indices
 from jaxbsde._chaos.local import Polynomials
 from jaxbsde._chaos.polynomials import charlier, hermite
+from jaxbsde._runtime.arrays import expand, matmul, nonzero, real
 
 
 class Coefficients(NamedTuple):
@@ -32,6 +32,11 @@ class Integrands(NamedTuple):
 def block_lengths(steps: int, blocks: int) -> np.ndarray:
     """The steps in each block, as equal as they can be."""
     return np.diff(-(-np.arange(blocks + 1) * steps // blocks))
+
+
+def block_sums(lengths: np.ndarray) -> Array:
+    """The matrix (blocks, steps) that adds up each block's steps."""
+    return real(np.repeat(np.arange(len(lengths)), lengths) == np.arange(len(lengths))[:, None])
 
 
 class _Law(NamedTuple):
@@ -60,7 +65,7 @@ class Basis:
     Args:
         order: The highest total degree.
         lengths: The number of steps in each block.
-        dt: The length of a step.
+        dt: The length of each step, or of shape (1,) where all are equal.
         drift: (brownians,).
         rates: (poissons,).
         fixed: A promise that the standardised increments and their law have no derivatives.
@@ -80,8 +85,11 @@ class Basis:
         self.order, self.lengths, self.blocks = order, lengths, len(lengths)
         self.brownians, self.channels = len(drift), len(drift) + len(rates)
         self.tables = indices(self.channels, self.blocks, order)
-        # Equal blocks share one row, so that their constants are scalars.
-        duration = real(lengths[:1] if np.ptp(lengths) == 0 else lengths)[:, None] * dt
+        self.dt = dt
+        if len(dt) > 1:
+            duration = matmul(block_sums(lengths), dt[:, None])
+        else:  # equal blocks share one row, so that their constants are scalars
+            duration = real(lengths[:1] if np.ptp(lengths) == 0 else lengths)[:, None] * dt[0]
         means, root = rates[None] * duration, jnp.sqrt(duration)
         self.law = _Law(drift[None] * root, means, 1 / root, lax.rsqrt(nonzero(means)))
 

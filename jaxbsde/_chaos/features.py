@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import interleave, matmul, prepend, real, row_sum, running_sum
-from jaxbsde._chaos.basis import Basis, Coefficients, Integrands
+from jaxbsde._chaos.basis import Basis, Coefficients, Integrands, block_sums
 from jaxbsde._chaos.local import local_list, local_polynomials, local_sums, products, written_out
+from jaxbsde._runtime.arrays import interleave, matmul, prepend, real, row_sum, running_sum
 
 # Up to this many local polynomials are faster one by one than gathered into an array.
 _FEW_LOCALS = 6
@@ -57,8 +57,7 @@ class Features:
         self._lengths = basis.lengths * (len(brownian) // basis.lengths.sum())
         self._increments = brownian, counts
         if self._lengths.max() > 1:
-            blocks = np.repeat(np.arange(basis.blocks), self._lengths)
-            adder = real(blocks == np.arange(basis.blocks)[:, None])
+            adder = block_sums(self._lengths)
             brownian, counts = (
                 matmul(adder, part.reshape(len(part), -1)).reshape(len(adder), *part.shape[1:])
                 for part in self._increments
@@ -140,6 +139,16 @@ class Features:
         at_end = np.arange(1, len(zeros.z) + 1)[:, None] == np.cumsum(self._lengths)
         return Martingale(matmul(real(at_end), value), zeros, zeros)
 
+    def _fractions(self) -> Array:
+        """How much of its block's time has passed after each step: (nodes, blocks)."""
+        lengths, dt = self._lengths, self.basis.dt
+        nodes = np.arange(lengths.max() + 1)[:, None]
+        if len(dt) == 1:
+            return real(np.minimum(nodes / lengths, 1))
+        dt = _by_block(jnp.repeat(dt, lengths.sum() // len(dt)), lengths)
+        elapsed = jnp.cumsum(jnp.where(nodes[:-1] < lengths, dt, 0.0), axis=0)
+        return prepend(real(0), elapsed / elapsed[-1:])
+
     def martingale(self, coefficients: Coefficients, derivatives: bool = True) -> Martingale:
         """The conditional expectation at every step: Proposition `prop2`.
 
@@ -148,11 +157,10 @@ class Features:
         basis, lengths = self.basis, self._lengths
         own = self._own_coefficients(coefficients)
         # All blocks advance together. A short one idles at its end, on values that are not read.
-        nodes = np.arange(lengths.max() + 1)[:, None]
         so_far = (
             prepend(real(0), running_sum(_by_block(part, lengths))) for part in self._increments
         )
-        fractions = real(np.minimum(nodes / lengths, 1))[:, :, None, None]
+        fractions = self._fractions()[:, :, None, None]
 
         def at(node: tuple) -> tuple[Array, Integrands]:
             law, shared, *arguments = node
@@ -164,7 +172,7 @@ class Features:
         constants = basis.law, coefficients.shared
         inputs = (
             *jax.tree.map(
-                lambda c: jnp.broadcast_to(c, (len(nodes), basis.blocks, c.shape[1])), constants
+                lambda c: jnp.broadcast_to(c, (*fractions.shape[:2], c.shape[1])), constants
             ),
             *so_far,
             fractions,

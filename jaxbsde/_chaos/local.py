@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde._arrays import expand, interleave, matmul, real
 from jaxbsde._chaos.indices import Indices, Terms
+from jaxbsde._runtime.arrays import expand, interleave, matmul, real
 
 # Up to this many terms are written out, and fuse into one loop. More compile too slowly that way.
 _FEW_TERMS = 40

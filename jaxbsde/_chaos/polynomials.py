@@ -1,9 +1,9 @@
 """Orthonormal Hermite and Charlier polynomials, part of the way through a block.
 
 At the fraction `tau` of a block, each is the conditional expectation of its value at the block's
-end: Proposition `prop2` of Geiss and Labart, without a division by `tau`. That fraction and the
-counts are constants. The other derivatives are given in closed form, which compiles to far less
-than differentiating the recurrences would.
+end: Proposition `prop2` of Geiss and Labart, without a division by `tau`. The counts have no
+derivative. The others are given in closed form, which compiles to far less than differentiating
+the recurrences would.
 """
 
 from __future__ import annotations
@@ -15,8 +15,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from jaxbsde._arrays import expand, nonzero
+from jaxbsde._runtime.arrays import expand, nonzero
 
 
 def _recurrence(x: Callable[[int], Array], tau: Array, order: int) -> list[Array]:
@@ -34,16 +35,24 @@ def _lowered(values: list[Array]) -> list[Array]:
     return [math.sqrt(n) * value for n, value in enumerate(below, 1)]
 
 
+def _combined(slopes: tuple[Array, ...], moves: tuple) -> Array:
+    """The sum of slope × move, over the arguments that do move."""
+    terms = [s * m for s, m in zip(slopes, moves, strict=True) if not isinstance(m, SymbolicZero)]
+    return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(slopes[0])
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def hermite(x: Array, tau: Array, order: int) -> list[Array]:
     """`He_n/√n!` for n = 1 … order. `x` is the increment so far over √(block length)."""
     return _recurrence(lambda n: x, tau, order)
 
 
-@hermite.defjvp
+@partial(hermite.defjvp, symbolic_zeros=True)
 def _(order: int, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
     values = hermite(*primals, order)
-    return values, [slope * tangents[0] for slope in _lowered(values)]
+    in_x = _lowered(values)
+    in_tau = [jnp.zeros_like(values[0]), *(-(n**0.5) / 2 * p for n, p in enumerate(in_x[:-1], 2))]
+    return values, [_combined(slopes, tangents) for slopes in zip(in_x, in_tau, strict=True)]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -69,11 +78,14 @@ def charlier(count: Array, mean: Array, tau: Array, order: int) -> list[Array]:
     return values
 
 
-@charlier.defjvp
+@partial(charlier.defjvp, symbolic_zeros=True)
 def _(order: int, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-    count, mean, tau = primals
+    (count, mean, tau), (_, mean_move, tau_move) = primals, tangents
     values = charlier(count, mean, tau, order)
-    relative = expand(jnp.where(mean == 0, 0.0, tangents[1] / nonzero(mean))[..., 0], count)
-    shift = tau * jnp.sqrt(nonzero(mean))
-    pairs = enumerate(zip(_lowered(values), values, strict=True), 1)
-    return values, [-(shift * lower + n / 2 * value) * relative for n, (lower, value) in pairs]
+    if not isinstance(mean_move, SymbolicZero):
+        mean_move = expand(jnp.where(mean == 0, 0.0, mean_move / nonzero(mean))[..., 0], count)
+    root = jnp.where(mean == 0, 0.0, jnp.sqrt(nonzero(mean)))
+    return values, [
+        _combined((-(tau * root * lower + n / 2 * value), -root * lower), (mean_move, tau_move))
+        for n, (lower, value) in enumerate(zip(_lowered(values), values, strict=True), 1)
+    ]

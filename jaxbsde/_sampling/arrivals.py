@@ -1,7 +1,8 @@
 """Jumps drawn one by one: a path's total first, then a step and a mark for each jump.
 
 Given the total, the times are independent and uniform, so this is the Poisson law exactly. It
-lets the total be stratified, and gives each jump a size of its own.
+lets the total be stratified, and gives each jump a size of its own. A *slot* is the place of one
+jump in a path's list. Only the slots that a tile uses are worked on.
 """
 
 from __future__ import annotations
@@ -12,12 +13,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import real
+from jaxbsde._problem.grid import Grid
+from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.batching import batch_max
+from jaxbsde._sampling.uniforms import uniform
 
-SLOTS = 64  # jumps that a path has room for, at the least
-_USUAL_JUMPS = 12  # the sizes of later ones are computed only in tiles that have them
+SLOTS = 64  # without jump sizes, paths that may need more are drawn step by step
+DEFAULT_MAX_JUMPS = 256
+_GROUP = 12  # sizes are computed for this many slots at a time
 
 
 def likely_most(mean: Array | float) -> Array | float:
@@ -27,51 +33,64 @@ def likely_most(mean: Array | float) -> Array | float:
 
 def slots_for(mean: float) -> int:
     """Room for a path's jumps, in powers of two so that a new intensity seldom recompiles."""
-    return max(SLOTS, 2 ** math.ceil(math.log2(likely_most(mean))))
+    return max(DEFAULT_MAX_JUMPS, 2 ** math.ceil(math.log2(likely_most(mean))))
 
 
 class Arrivals(NamedTuple):
-    """The jumps of a tile. Row j of `times` and `marks` is used where `total` > j."""
+    """The jumps of a tile. Slot j is used where `total` > j."""
 
+    grid: Grid
     total: Array  # (samples,)
-    times: Array  # (slots, samples), uniform
-    marks: Array  # (slots, samples), uniform
+    table: Array  # (slots, 2, samples): the design's words for the marks and the times
+    shift: Array  # (slots, 2, 1)
+
+    def _slot(self, slot: Array) -> tuple[Array, Array]:
+        """The mark and the step of each sample's jump in this slot."""
+        mark, time = uniform(self.table[slot] ^ self.shift[slot])
+        if self.grid.is_even:
+            return mark, jnp.minimum(jnp.floor(time * self.grid.steps), self.grid.steps - 1)
+        edges = lax.stop_gradient(self.grid.times[1:-1] / self.grid.horizon)
+        return mark, real(jnp.searchsorted(edges, time, method="scan_unrolled"))
 
     def _add(self, sums: Array, row: Array, slot: Array, amount: Array | float) -> Array:
         """Add to each sample's `row` of `sums`, where the sample has this jump."""
-        amount = jnp.where(real(slot) < self.total, amount, 0.0)
+        amount = jnp.where(real(slot) < jnp.minimum(self.total, len(self.table)), amount, 0.0)
         cells = row.astype(int) * len(amount) + jnp.arange(len(amount))
         return sums.at[cells].add(amount, unique_indices=True, mode="promise_in_bounds")
 
-    def _step(self, slot: Array, steps: int) -> Array:
-        return jnp.minimum(jnp.floor(self.times[slot] * steps), steps - 1)
+    def _most(self) -> Array:
+        return batch_max(jnp.minimum(lax.stop_gradient(self.total), len(self.table)).astype(int))
 
-    def counts(self, steps: int, means: Array) -> Array:
-        """(steps, channels, samples). A mark picks each channel in proportion to `means`."""
-        edges = jnp.cumsum(means)[:-1, None] / jnp.cumsum(means)[-1]
+    def counts(self, rates: Array) -> Array:
+        """(steps, channels, samples). A mark picks each channel in proportion to `rates`."""
+        edges = jnp.cumsum(rates)[:-1, None] / jnp.cumsum(rates)[-1]
 
         def add(slot: Array, counts: Array) -> Array:
-            channel = real(self.marks[slot][None] >= edges).sum(axis=0)
-            return self._add(counts, self._step(slot, steps) * len(means) + channel, slot, 1.0)
+            mark, step = self._slot(slot)
+            channel = real(mark[None] >= edges).sum(axis=0)
+            return self._add(counts, step * len(rates) + channel, slot, 1.0)
 
-        most = jnp.minimum(self.total.max(), len(self.times)).astype(int)
-        shape = steps, len(means), len(self.total)
-        return lax.fori_loop(0, most, add, jnp.zeros(math.prod(shape))).reshape(shape)
+        shape = self.grid.steps, len(rates), len(self.total)
+        return lax.fori_loop(0, self._most(), add, jnp.zeros(math.prod(shape))).reshape(shape)
 
-    def sizes(self, steps: int, quantile: Callable[[Array], Array]) -> Array:
+    def sizes(self, quantile: Callable[[Array], Array]) -> Array:
         """The sum of each step's jump sizes: (steps, samples). Differentiable in both modes."""
+        most = self._most()
 
         @jax.checkpoint
         def add(sums: Array, slot: Array) -> tuple[Array, None]:
-            size = jax.vmap(quantile)(self.marks[slot])
-            return self._add(sums, self._step(slot, steps), slot, size), None
+            mark, step = self._slot(slot)
+            return self._add(sums, step, slot, jax.vmap(quantile)(mark)), None
 
-        def add_range(sums: Array, start: int, stop: int) -> Array:
-            return lax.scan(add, sums, jnp.arange(start, stop))[0]
+        def add_group(sums: Array, first: Array | int) -> Array:
+            return lax.scan(add, sums, first + jnp.arange(_GROUP))[0]
 
-        sums = add_range(jnp.zeros(steps * len(self.total)), 0, _USUAL_JUMPS)
-        return lax.cond(
-            self.total.max() > _USUAL_JUMPS,
-            lambda: add_range(sums, _USUAL_JUMPS, len(self.times)),
-            lambda: sums,
-        ).reshape(steps, -1)
+        @jax.checkpoint
+        def if_used(sums: Array, first: Array) -> tuple[Array, None]:
+            return lax.cond(most > first, add_group, lambda sums, _: sums, sums, first), None
+
+        # Reverse mode needs loops of a fixed length, so the later groups are skipped by branches.
+        sums = add_group(jnp.zeros(self.grid.steps * len(self.total)), 0)
+        later = np.arange(_GROUP, len(self.table), _GROUP)
+        sums = lax.cond(most > _GROUP, lambda: lax.scan(if_used, sums, later)[0], lambda: sums)
+        return sums.reshape(self.grid.steps, -1)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._arrays import real
+from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.batching import batch_max
 
 _ATOMS = 4096
 _REACH = 7.0  # standard deviations tabulated on each side of the mean
@@ -37,4 +38,4 @@ class PoissonTable:
             return atom + 1, counts + real(level < self.survival[atom][None])
 
         start = jnp.int32(0), jnp.broadcast_to(self.lowest[None], level.shape)
-        return lax.while_loop(lambda c: jnp.any(least < self.survival[c[0]]), climb, start)[1]
+        return lax.while_loop(lambda c: batch_max(least < self.survival[c[0]]), climb, start)[1]

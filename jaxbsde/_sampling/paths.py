@@ -1,4 +1,4 @@
-"""Increments to paths: cumulative noise, the forward process and the terminal value."""
+"""Increments to paths: cumulative noise, the forward process, and what the contract pays."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import prepend, real, running_sum
-from jaxbsde._equation import Equation
-from jaxbsde._problem import Increment, Noise, Path
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import Step
+from jaxbsde._problem.statement import Noise, Path
+from jaxbsde._runtime.arrays import prepend, real, running_sum
+from jaxbsde._runtime.batching import batch_max
 
 # The sample axis of each field of a `Path` inside the solver.
 PATH_AXES: Any = Path(None, -1, -1, -1, -1)  # type: ignore[arg-type]
@@ -26,61 +28,106 @@ class Increments(NamedTuple):
     sizes: Array | None = None  # (steps, samples), with `jump_size` alone
     weight: Array | float = 1.0  # (samples,), which undoes the widening of a draw
 
+    def shaped(self, equation: Equation, axis: int = 1) -> Noise:
+        """With the channels, which are on `axis`, in the user's shapes."""
+        counts = equation.as_u(self.counts, axis)
+        jumps = counts if self.sizes is None else self.sizes
+        return Noise(equation.as_z(self.brownian, axis), counts, jumps)
 
-def one_sample(equation: Equation, brownian: Array, counts: Array) -> Increments:
+    def merged(self, parts: int) -> Increments:
+        """The same noise on a grid whose steps are `parts` of these each."""
+        noise = jax.tree.map(lambda x: x.reshape(len(x) // parts, parts, *x.shape[1:]), self[:3])
+        return self._make([*jax.tree.map(lambda x: x.sum(axis=1), noise), self.weight])
+
+
+class Paths(NamedTuple):
+    """A tile of paths, with what they pay. What no caller reads is never computed."""
+
+    increments: Increments
+    path: Path  # on the whole grid, with the axes of `PATH_AXES`
+    arrivals: Any  # the state at the end of each step, before `on_date`
+    cash: Array  # (steps, samples), paid at the end of each step
+    terminal: Array  # (samples,)
+
+    @property
+    def departures(self) -> Any:
+        """The state at the start of each step."""
+        return jax.tree.map(lambda leaf: leaf[:-1], self.path.state)
+
+
+def one_sample(equation: Equation, brownian: Array, counts: Array, sizes: Any) -> Increments:
     """Increments in the user's shapes, as a tile of one sample."""
     steps = len(brownian)
     counts = counts.reshape(steps, -1, 1) if equation.poissons else jnp.zeros((steps, 0, 1))
-    return Increments(real(brownian).reshape(steps, equation.brownians, 1), real(counts))
+    sizes = None if equation.problem.jump_size is None else sizes[:, None]
+    return Increments(real(brownian).reshape(steps, equation.brownians, 1), real(counts), sizes)
 
 
-def simulate(equation: Equation, increments: Increments) -> Path:
-    """The paths that these increments drive, with the axes of `PATH_AXES`."""
-    steps, _, samples = increments.brownian.shape
-    times = equation.times(steps)
-    counts = equation.as_u(increments.counts, axis=1)
-    jumps = counts if increments.sizes is None else increments.sizes
-    noise = Noise(equation.as_z(increments.brownian, axis=1), counts, jumps)
+def initial_states(equation: Equation, samples: int) -> Any:
+    """X at time 0, for each sample."""
+    state = equation.initial_state
+    return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, samples)), state)
+
+
+def advance(equation: Equation, step: Step, x: Any, noise: Noise) -> tuple[Any, Any]:
+    """One step of a tile: the states before and after `on_date`."""
+    arrival = jax.vmap(equation.advance, (None, -1, -1), -1)(step, x, noise)
+    # A weak type, such as that of a constant which `step` returns, would not hold a `where`.
+    arrival = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), arrival, x)
+    return arrival, jax.vmap(equation.settle, (None, -1), -1)(step, arrival)
+
+
+def simulate(equation: Equation, increments: Increments) -> Paths:
+    """The paths that these increments drive."""
+    problem, noise = equation.problem, increments.shaped(equation)
     cumulative = Noise(*(prepend(real(0), running_sum(part)) for part in noise))
-    forward = equation.problem.forward
-    if forward is None:
-        return Path(times, *cumulative, cumulative)
+    states: Any = cumulative
+    arrivals = None
+    if problem.forward is not None or problem.on_date is not None:
 
-    def step(x: Any, t: Array, noise: Noise) -> Any:
-        increment = Increment(t, equation.horizon / steps, equation.intensity, *noise)
-        return forward.step(x, increment, equation.params)
+        def one_step(x: Any, inputs: tuple[Step, Noise]) -> tuple[Any, Any]:
+            arrival, x = advance(equation, inputs[0], x, inputs[1])
+            return x, (None if problem.on_date is None else arrival, x)
 
-    def advance(x: Any, inputs: tuple[Array, Noise]) -> tuple[Any, Any]:
-        x = jax.vmap(step, (-1, None, -1), -1)(x, *inputs)
-        return x, x
-
-    start = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, samples)),
-        equation.initial_state,
-    )
-    later = lax.scan(advance, start, (times[:-1], noise))[1]
-    return Path(times, *cumulative, jax.tree.map(prepend, start, later))
+        start = initial_states(equation, increments.brownian.shape[-1])
+        arrivals, later = lax.scan(one_step, start, (equation.grid.each, noise))[1]
+        states = jax.tree.map(prepend, start, later)
+    return along(equation, increments, Path(equation.grid.times, *cumulative, states), arrivals)
 
 
-def terminal_values(equation: Equation, paths: Path) -> Array:
+def along(equation: Equation, increments: Increments, path: Path, arrivals: Any = None) -> Paths:
+    """`Paths` whose states are known. Without `on_date`, the `arrivals` are those states."""
+    later = jax.tree.map(lambda leaf: leaf[1:], path.state)
+    cash = jnp.zeros(increments.brownian.shape[::2])
+    if equation.problem.cash_flow is not None:
+        cash = jax.vmap(jax.vmap(equation.cash, (None, -1)))(equation.grid.each, later)
+    terminal = terminal_values(equation, jax.tree.map(equation.grid.at_dates, path))
+    return Paths(increments, path, later if arrivals is None else arrivals, cash, terminal)
+
+
+def terminal_values(equation: Equation, at_dates: Path) -> Array:
     """ξ for each sample."""
     terminal = equation.problem.terminal
-    return jax.vmap(lambda path: real(terminal(path, equation.params)), (PATH_AXES,))(paths)
+    return jax.vmap(lambda path: real(terminal(path, equation.params)), (PATH_AXES,))(at_dates)
 
 
-def hides_nan(equation: Equation, paths: Path, terminal: Array) -> Array:
-    """1 for each sample whose ξ compared a forward state that had turned NaN, and read "false".
+def hides_nan(equation: Equation, paths: Paths) -> Array:
+    """1 for each sample whose payments compared a state that had turned NaN, and read "false".
 
-    Such a ξ equals that with a huge number in place of the NaN, for one sign and not the other. A
+    They then equal those with a huge number in place of the NaN, for one sign and not the other. A
     NaN that is unread, masked or tested for does not. What starts as NaN is a marker.
     """
-    leaves, structure = jax.tree.flatten(lax.stop_gradient(paths.state))
+    paths, equation = lax.stop_gradient(paths), equation.held()
+    leaves, structure = jax.tree.flatten(paths.path.state)
     floats = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     if equation.problem.forward is None or not floats:
-        return jnp.zeros_like(terminal)
+        return jnp.zeros_like(paths.terminal)
 
     def turned(leaf: Array, dates: slice) -> Array:
         return jnp.isnan(leaf[dates]) & ~jnp.isnan(leaf[:1])
+
+    def paid(paths: Paths) -> Array:
+        return paths.terminal + paths.cash.sum(axis=0)
 
     def with_number(number: Array) -> Array:
         filled = [
@@ -89,12 +136,12 @@ def hides_nan(equation: Equation, paths: Path, terminal: Array) -> Array:
             else leaf
             for i, leaf in enumerate(leaves)
         ]
-        state = jax.tree.unflatten(structure, filled)
-        return terminal_values(equation, dataclasses.replace(paths, state=state))
+        path = dataclasses.replace(paths.path, state=jax.tree.unflatten(structure, filled))
+        return paid(along(equation, paths.increments, path))
 
     def compare() -> Array:
         high, low = lax.map(with_number, real([1e18, -1e18]))
-        return real((high != low) & ((terminal == high) | (terminal == low)))
+        return real((high != low) & ((paid(paths) == high) | (paid(paths) == low)))
 
-    any_turned = jnp.stack([turned(leaves[i], np.s_[-1:]).any() for i in floats]).any()
-    return lax.cond(any_turned, compare, lambda: jnp.zeros_like(terminal))
+    any_turned = jnp.stack([turned(leaves[i], np.s_[-1:]).any() for i in floats])
+    return lax.cond(batch_max(any_turned), compare, lambda: jnp.zeros_like(paths.terminal))

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import expand, matmul, nonzero, real, row_sum
-from jaxbsde._equation import Equation
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import Grid
+from jaxbsde._runtime.arrays import expand, matmul, nonzero, real, row_sum
 from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.arrivals import SLOTS, Arrivals, likely_most
 from jaxbsde._sampling.counts import MAX_MEAN, PoissonTable
 from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.uniforms import Design
 
 MAX_TILES = 2**22  # in one stream
-MAX_STREAMS = 2**10 - 1
+MAX_ITERATIONS = 1020  # each takes a stream, and three more are needed around them
 _LEVELS = 8  # this many jumps, and directions of each Brownian motion, are stratified
 
 # A stratified sampler draws at least this many jumps a path, shared among the channels, and
@@ -33,17 +35,17 @@ class _Rows(NamedTuple):
     normals: np.ndarray  # the end points, the further directions, then (steps, brownians)
     normal_splits: list[int]
     total: np.ndarray  # (1, 1)
-    times: np.ndarray  # (slots,)
-    marks: np.ndarray  # (slots,)
+    jumps: np.ndarray  # (slots, 2)
     counts: np.ndarray  # (steps, poissons)
     leading: int
+    without_later_jumps: int
     size: int
 
 
-def _assign_rows(equation: Equation, steps: int, directions: int, slots: int) -> _Rows:
+def _assign_rows(equation: Equation, directions: int, slots: int) -> _Rows:
     """The weightiest draws come first, where the net is best, and keep their rows as `steps`
     changes: solves on different grids then share their main random numbers."""
-    counter = itertools.count()
+    counter, steps = itertools.count(), equation.grid.steps
 
     def take(*shape: int) -> np.ndarray:
         return np.fromiter(counter, np.int32, int(np.prod(shape))).reshape(shape)
@@ -55,43 +57,64 @@ def _assign_rows(equation: Equation, steps: int, directions: int, slots: int) ->
         modes.append(take(int(level + 1 < directions), equation.brownians))
     leading = next(counter)
     brownian, counts = take(steps, equation.brownians), take(steps, equation.poissons)
-    marks, times = np.concatenate([*jumps, take(max(slots - _LEVELS, 0), 2)]).T
+    later = take(max(slots - _LEVELS, 0), 2)
+    size = next(counter)
     further = np.concatenate(modes)[1:steps]
     parts = [np.append(modes[0], total), further.ravel(), brownian.ravel()]
-    splits = np.cumsum([len(part) for part in parts[:2]]).tolist()
-    return _Rows(np.concatenate(parts), splits, total, times, marks, counts, leading, next(counter))
+    return _Rows(
+        normals=np.concatenate(parts),
+        normal_splits=np.cumsum([len(part) for part in parts[:2]]).tolist(),
+        total=total,
+        jumps=np.concatenate([*jumps, later]),
+        counts=counts,
+        leading=leading,
+        without_later_jumps=size - later.size,
+        size=size,
+    )
 
 
-def _directions(steps: int, count: int) -> np.ndarray:
-    """Orthonormal columns: the end point, the first step (for Z0), then the slowest waves."""
-    phase = (np.arange(steps) + 0.5) / steps * np.pi
-    columns = [np.ones(steps), np.eye(1, steps)[0], *(np.cos(n * phase) for n in range(1, count))]
-    q, r = np.linalg.qr(np.stack(columns[:count], axis=1))
-    return q * np.sign(np.diag(r))
+def _directions(grid: Grid, count: int) -> Array:
+    """Orthonormal columns: the end point, the first step (for Z0), then the slowest waves.
+
+    Any rotation leaves the law of the steps' normals as it is, so this one has no derivative.
+    """
+    arrays: Any = np if grid.is_even else jnp
+    shares: Any = np.full(grid.steps, 1 / grid.steps)
+    if not grid.is_even:
+        shares = lax.stop_gradient(grid.dt / grid.horizon)
+    root, phase = arrays.sqrt(shares), (arrays.cumsum(shares) - shares / 2) * np.pi
+    waves = (root * arrays.cos(n * phase) for n in range(1, count))
+    columns = [root, arrays.eye(1, grid.steps)[0], *waves]
+    q, r = arrays.linalg.qr(arrays.stack(columns[:count], axis=1))
+    return real(q * arrays.where(arrays.diag(r) < 0, -1.0, 1.0)[None])
 
 
 class Sampler:
-    """Draws tiles of `tile` paths.
+    """Draws tiles of `tile` paths on the equation's grid.
 
     A plain sampler draws independent paths from the problem's own law. A `stratified` one
-    spreads each tile evenly over its weightiest coordinates, and oversamples rare jumps.
+    spreads each tile evenly over its weightiest coordinates, and oversamples rare jumps. Unless
+    told not to `widen`, it also draws the end points from a wider law, as polynomials need.
 
-    Counts have no pathwise derivative. They are drawn at `means` (a step's expected jumps in each
-    channel), which carries no derivative, and `density` supplies it instead.
+    Counts have no pathwise derivative. They are drawn at `means`, the expected jumps by step and
+    channel. That carries no derivative, and `density` supplies it instead.
     """
 
+    FOR_PATHS = 1023  # the stream of `Solution.paths`, which no solve uses
+
     def __init__(
-        self, equation: Equation, steps: int, key: Array, tile: int, *, stratified: bool
+        self, equation: Equation, seed: Array, tile: int, *, stratified: bool, widen: bool = True
     ) -> None:
-        self.equation, self.steps = equation, steps
-        self.dt = equation.horizon / steps
-        means = equation.rates * self.dt
+        self.equation, self.grid, self.tile = equation, equation.grid, tile
+        rates = equation.rates
         if stratified and equation.poissons:
-            floor = _FEWEST_JUMPS / (steps * equation.poissons)
-            means = jnp.maximum(means, jnp.minimum(floor, _MOST_OVERSAMPLING * means))
-        self.means = lax.stop_gradient(means)
-        self._per_step = PoissonTable(self.means)
-        self._per_path = PoissonTable(self.means.sum(keepdims=True) * steps)
+            floor = _FEWEST_JUMPS / (self.grid.horizon * equation.poissons)
+            rates = jnp.maximum(rates, jnp.minimum(floor, _MOST_OVERSAMPLING * rates))
+        self.rates = lax.stop_gradient(rates)
+        self.means = lax.stop_gradient(self.grid.lengths[:, None] * rates[None])
+        self._total = lax.stop_gradient(rates.sum() * self.grid.horizon)
+        self._per_step = PoissonTable(self.means.ravel())
+        self._per_path = PoissonTable(self._total[None])
 
         sizes = equation.problem.jump_size
         slots = SLOTS if stratified and equation.poissons else 0
@@ -100,20 +123,28 @@ class Sampler:
         directions = 0
         if stratified and equation.brownians:
             directions = int(np.clip(uniforms.SOBOL_ROWS // 2 // equation.brownians, 1, _LEVELS))
+        self._columns = _directions(self.grid, min(directions, self.grid.steps) or 1)
         # Polynomials grow like exp(x²/4), so one end point is best drawn with twice its variance.
         # Many share the widening, to keep the weights' own variance below a quarter.
         ends = equation.brownians + min(equation.poissons, 1)
-        self._variance = 1 + ends**-0.75 if stratified and ends else 1.0
-        self._rows = rows = _assign_rows(equation, steps, directions, slots)
-        if self._variance > 1:
-            self._words = uniforms.stratified(key, rows.size, tile, rows.leading)
-        else:
-            self._words = uniforms.independent(key, rows.size, tile)
+        self._variance = 1 + ends**-0.75 if stratified and widen and ends else 1.0
+        self._rows = rows = _assign_rows(equation, directions, slots)
+        self._seed, self._stratified = seed, stratified
+        if stratified:
+            self._design = Design.of(seed, rows.size, tile, rows.leading)
+        else:  # for the jumps' marks and times alone
+            self._design = Design.of(uniforms.derived(seed, 2**32 - 2), rows.size, tile, 0)
+        self._jump_table = self._design.table[rows.jumps]
 
     def draw(self, stream: Array | int, index: Array) -> Increments:
         """Tile number `index` of one of several independent streams."""
-        words = self._words(jnp.uint32(stream) * MAX_TILES + jnp.uint32(index))
-        rows, weight = self._rows, jnp.ones(words.shape[1])
+        rows, weight = self._rows, jnp.ones(self.tile)
+        number = jnp.uint32(stream) * MAX_TILES + jnp.uint32(index)
+        shift, used = self._design.shift(number), rows.without_later_jumps
+        if self._stratified:
+            words = self._design.table[:used] ^ shift[:used]
+        else:
+            words = uniforms.independent(self._seed, number, used, self.tile)
         normals = uniforms.normal(words[rows.normals])
         ends, directions, per_step = jnp.split(normals, rows.normal_splits)
         if self._variance > 1:
@@ -121,50 +152,52 @@ class Sampler:
             exponent = len(ends) * math.log(self._variance) - (self._variance - 1) * squares
             ends, weight = math.sqrt(self._variance) * ends, jnp.exp(exponent / 2)
         leading = jnp.concatenate([ends[: len(ends) - rows.total.size], directions])
-        brownian = self._brownian(leading, per_step)
-        return Increments(brownian, *self._jumps(words, ends), weight)
+        counts, sizes = self._jumps(words, shift, ends)
+        return Increments(self._brownian(leading, per_step), counts, sizes, weight)
 
     def _brownian(self, leading: Array, per_step: Array) -> Array:
         """Normals for each step, with their components along the leading directions replaced."""
-        shape = self.steps, self.equation.brownians, per_step.shape[1]
+        shape = self.grid.steps, self.equation.brownians, self.tile
         if leading.size and per_step.size:
-            columns = real(_directions(self.steps, len(leading) // shape[1]))
-            per_step = per_step.reshape(self.steps, -1)
+            columns, per_step = self._columns, per_step.reshape(shape[0], -1)
             change = leading.reshape(columns.shape[1], -1) - matmul(columns.T, per_step)
             per_step += matmul(columns, change)
-        return expand(jnp.full(shape[:2], jnp.sqrt(self.dt)), leading) * per_step.reshape(shape)
+        roots = jnp.broadcast_to(jnp.sqrt(self.grid.lengths)[:, None], shape[:2])
+        return expand(roots, leading) * per_step.reshape(shape)
 
-    def _jumps(self, words: Array, ends: Array) -> tuple[Array, Array | None]:
+    def _jumps(self, words: Array, shift: Array, ends: Array) -> tuple[Array, Array | None]:
         rows, sizes = self._rows, self.equation.problem.jump_size
+        shape = self.grid.steps, self.equation.poissons, self.tile
 
         def step_by_step() -> Array:
-            return self._per_step.invert(uniforms.level(words[rows.counts]))
+            levels = uniforms.level(words[rows.counts]).reshape(-1, self.means.size, self.tile)
+            return self._per_step.invert(levels).reshape(shape)
 
         if not self.equation.poissons:
-            return jnp.zeros((self.steps, 0, words.shape[1])), None
-        if not rows.times.size:
+            return jnp.zeros(shape), None
+        if not rows.jumps.size:
             return step_by_step(), None
         if self._variance > 1:
             level = jnp.maximum(lax.erfc(ends[-1] * -(0.5**0.5)) / 2, 2.0**-33)[None, None]
         else:
             level = uniforms.level(words[rows.total])
         total = self._per_path.invert(level)[0, 0]
-        arrivals = Arrivals(total, *(uniforms.uniform(words[r]) for r in (rows.times, rows.marks)))
+        arrivals = Arrivals(self.grid, total, self._jump_table, shift[rows.jumps])
         if sizes is None:
-            few = likely_most(self.means.sum() * self.steps) <= SLOTS
-            counts = lax.cond(few, lambda: arrivals.counts(self.steps, self.means), step_by_step)
-            return counts, None
-        counts = arrivals.counts(self.steps, self.means)
-        sums = arrivals.sizes(self.steps, lambda v: real(sizes.quantile(v, self.equation.params)))
+            few = likely_most(self._total) <= SLOTS
+            return lax.cond(few, lambda: arrivals.counts(self.rates), step_by_step), None
+        sums = arrivals.sizes(lambda v: real(sizes.quantile(v, self.equation.params)))
         # Jumps without a slot stay in the counts, where `overflow` finds them.
-        return counts.at[-1, 0].add(jnp.maximum(total - len(rows.times), 0.0)), sums
+        lost = jnp.maximum(total - len(rows.jumps), 0.0)
+        return arrivals.counts(self.rates).at[-1, 0].add(lost), sums
 
     def density(self, increments: Increments, rates: Array) -> Array:
         """For each path, the density of the law with these jump `rates` against the sampler's."""
-        means = rates * self.dt
+        means, counts = self.grid.lengths[:, None] * rates[None], increments.counts
         log_ratios = jnp.log(nonzero(means) / nonzero(self.means))
-        exponent = matmul(log_ratios, increments.counts.sum(axis=0))
-        return increments.weight * jnp.exp(exponent - self.steps * jnp.sum(means - self.means))
+        counts = counts.sum(axis=0) if self.grid.is_even else lax.collapse(counts, 0, 2)
+        excess = jnp.sum(means - self.means) * (self.grid.steps / len(means))
+        return increments.weight * jnp.exp(matmul(log_ratios.ravel(), counts) - excess)
 
     def overflow(self, increments: Increments) -> Array:
         """For each path, how many paths of the problem's own law it shows to exceed `max_jumps`.
@@ -177,5 +210,5 @@ class Sampler:
         weight = jnp.where(
             jumps > sizes.max_jumps, self.density(increments, self.equation.rates), 0
         )
-        lost = (jumps > len(self._rows.times)) | (self.means.sum() * self.steps > MAX_MEAN)
+        lost = (jumps > len(self._rows.jumps)) | (self._total > MAX_MEAN)
         return jnp.where(lost, 1.0, weight)

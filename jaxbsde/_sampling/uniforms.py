@@ -1,48 +1,64 @@
 """Random words for one *tile*: a fixed number of samples, drawn together.
 
-A tile's words depend on the key and its index alone, so they are the same on any number of
-devices. Different tiles are independent, which is what the standard errors rest on.
+A tile's words depend on the seed and its index alone, so they are the same on any number of
+devices. Different tiles are independent, which is what the standard errors rest on. A *seed* is
+the two words of a Threefry key.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.stats import qmc
 
-from jaxbsde._arrays import real
+from jaxbsde._runtime.arrays import real
+from jaxbsde._sampling import sobol
 
 # Beyond this many coordinates, pairs of them are badly spread in a net of a tile's size.
 SOBOL_ROWS = 64
 _DESIGN = 2**32 - 1  # the one index that no tile may have
 
-Words = Callable[[Array], Array]  # a tile's index -> uint32 (rows, tile)
+
+def derived(seed: Array, number: Array | int) -> Array:
+    """Another seed, independent of `seed` and of those for other numbers."""
+    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    return jax.random.key_data(jax.random.fold_in(key, number))
 
 
-def independent(key: Array, rows: int, tile: int) -> Words:
-    """Independent words."""
-    return lambda index: jax.random.bits(jax.random.fold_in(key, index), (rows, tile), jnp.uint32)
+def independent(seed: Array, index: Array | int, rows: int, tile: int) -> Array:
+    """Independent words: (rows, tile). A row is the same however many rows follow it."""
+    key = jax.random.wrap_key_data(derived(seed, index), impl="threefry2x32")
+    with jax.threefry_partitionable(True):
+        return jax.random.bits(key, (rows, tile), jnp.uint32)
 
 
-def stratified(key: Array, rows: int, tile: int, leading: int) -> Words:
-    """One design, under a new random digital shift for each tile.
+class Design(NamedTuple):
+    """One table of words, which each tile takes under a random digital shift of its own.
 
-    The first `leading` rows of the design are a jittered Sobol net, and the rest are random. The
-    shift makes every sample exactly uniform, and costs far less than new words would.
+    The shift makes every sample exactly uniform, and costs far less than new words would.
     """
-    leading = min(leading, SOBOL_ROWS)
-    points = qmc.Sobol(leading, scramble=False).random(tile).T * 2.0**32
-    net = jnp.pad(points.astype(np.uint32), ((0, rows - leading), (0, 0)))
-    in_net = np.arange(rows)[:, None] < leading
-    design = independent(key, rows, tile)(jnp.uint32(_DESIGN))
-    design = net | (design >> np.where(in_net, math.log2(tile), 0).astype(np.uint32))
-    shifts = independent(key, rows, 1)
-    return lambda index: design ^ shifts(index)
+
+    seed: Array
+    table: Array  # (rows, tile)
+
+    @staticmethod
+    def of(seed: Array, rows: int, tile: int, leading: int) -> Design:
+        """The first `leading` rows are a jittered Sobol net, and the rest are random."""
+        leading = min(leading, SOBOL_ROWS, rows)
+        table = independent(seed, jnp.uint32(_DESIGN), rows, tile)
+        if leading:
+            net = jnp.pad(sobol.net(leading, tile), ((0, rows - leading), (0, 0)))
+            in_net = np.arange(rows)[:, None] < leading
+            table = net | (table >> np.where(in_net, math.log2(tile), 0).astype(np.uint32))
+        return Design(seed, table)
+
+    def shift(self, index: Array) -> Array:
+        """(rows, 1), to combine with the table by exclusive or."""
+        return independent(self.seed, index, len(self.table), 1)
 
 
 def uniform(words: Array) -> Array:

@@ -5,6 +5,7 @@ Autodiff misses what a discontinuity contributes, and a finite difference does n
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 
@@ -13,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde._arrays import real
-from jaxbsde._equation import Equation
-from jaxbsde._problem import BSDE
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.statement import BSDE
+from jaxbsde._runtime.arrays import real
 from jaxbsde._sensitivities.numbers import names, vector, with_vector
 
 _BUMP = 0.01  # relative; wide enough for many samples to cross a discontinuity
@@ -75,11 +76,22 @@ def disagreeing(
 
 @jax.jit
 @partial(jax.grad, allow_int=True)
-def _slope_of_counts(problem: BSDE) -> Array:
-    """Not 0 in the numbers that move the law of the counts. Unequal weights prevent cancelling."""
-    equation = Equation(problem)
-    weights = jnp.sqrt(2 + real(jnp.arange(equation.poissons)))
-    return jnp.sum(weights * equation.rates) * equation.horizon
+def _slope_of_law(problem: BSDE) -> Array:
+    """Not 0 in the numbers that move the dates or the law of the counts, and NaN in those that
+    move an intensity of 0. Unequal weights prevent cancelling."""
+    equation = Equation(problem, 1)
+    moving = equation.rates * equation.grid.horizon
+    if problem.dates is not None:
+        moving = jnp.append(moving, equation.grid.times)
+    return jnp.sum(jnp.sqrt(2 + real(jnp.arange(len(moving)))) * moving)
+
+
+def not_finite(problem: BSDE, gradient: BSDE) -> tuple[str, ...]:
+    """The names of the derivatives that should exist, and are not finite."""
+    missing = np.isfinite(vector(problem)) & ~np.isfinite(vector(gradient))
+    if missing.any():
+        missing &= np.isfinite(vector(_slope_of_law(problem)))
+    return tuple(itertools.compress(names(problem), missing))
 
 
 def suspects(
@@ -87,8 +99,8 @@ def suspects(
 ) -> tuple[str, ...]:
     """The names of the contradicted derivatives. `value` and `gradients` are by replication."""
     rows = np.stack([vector(gradient) for gradient in gradients])
-    same_law = vector(_slope_of_counts(problem)) == 0
-    candidates = np.flatnonzero(same_law & np.isfinite(rows).all(axis=0))
+    same_law = vector(_slope_of_law(problem)) == 0
+    candidates = np.flatnonzero(same_law & np.isfinite([*rows, vector(problem)]).all(axis=0))
     rounding = 16 * float(jnp.finfo(jnp.result_type(float)).eps) * abs(y0)
 
     def value_at(point: np.ndarray, replication: int) -> float:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbsde._arrays import real
-from jaxbsde._problem import BSDE
-from jaxbsde._problem_checks import prepare
+from jaxbsde._checks.problem import prepare
+from jaxbsde._problem.numbers import as_array, as_floats
+from jaxbsde._problem.statement import BSDE
 
 
 def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    return jnp.issubdtype(as_array(leaf).dtype, jnp.floating)
 
 
 def names(problem: BSDE) -> list[str]:
@@ -27,8 +27,12 @@ def names(problem: BSDE) -> list[str]:
 
 
 def filled(problem: BSDE) -> BSDE:
-    """With NaN for the leaves that are no floats, and so have no derivative."""
-    return jax.tree.map(lambda g: g if _is_float(g) else jnp.full(jnp.shape(g), jnp.nan), problem)
+    """On the host, with NaN for the leaves that are no floats, and so have no derivative."""
+
+    def one(leaf: Any) -> np.ndarray:
+        return jax.device_get(leaf) if _is_float(leaf) else np.full(np.shape(leaf), np.nan)
+
+    return jax.tree.map(one, problem)
 
 
 def vector(problem: BSDE) -> np.ndarray:
@@ -42,7 +46,7 @@ def with_vector(problem: BSDE, values: np.ndarray) -> BSDE:
     leaves, structure = jax.tree.flatten(problem)
     parts = np.split(values, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     moved = [
-        part.reshape(np.shape(leaf)).astype(jnp.result_type(float)) if _is_float(leaf) else leaf
+        as_floats(part.reshape(np.shape(leaf))) if _is_float(leaf) else leaf
         for leaf, part in zip(leaves, parts, strict=True)
     ]
     return jax.tree.unflatten(structure, moved)
@@ -53,7 +57,7 @@ def integers_as_floats(problem: BSDE, steps: int) -> BSDE:
     leaves, structure = jax.tree.flatten(problem)
 
     def convert(chosen: list[int]) -> bool:
-        trial = [real(leaf) if i in chosen else leaf for i, leaf in enumerate(leaves)]
+        trial = [as_floats(leaf) if i in chosen else leaf for i, leaf in enumerate(leaves)]
         try:
             prepare(jax.tree.unflatten(structure, trial), steps)
         except (TypeError, ValueError):
@@ -61,10 +65,9 @@ def integers_as_floats(problem: BSDE, steps: int) -> BSDE:
         leaves[:] = trial
         return True
 
-    integers = [
-        i for i, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.integer)
-    ]
-    if not convert(integers):
+    # Unsigned integers are bits, such as a key, which floats would round.
+    integers = [i for i, x in enumerate(leaves) if getattr(as_array(x).dtype, "kind", "") == "i"]
+    if integers and not convert(integers):
         for index in integers:
             convert([index])
     return jax.tree.unflatten(structure, leaves)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import warnings
 from functools import partial
 from typing import Any
@@ -12,50 +11,63 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde._arrays import real
-from jaxbsde._methods import CorrectedPicard, ForY0Alone
-from jaxbsde._problem import BSDE
-from jaxbsde._sensitivities.differences import suspects
+from jaxbsde._checks.slips import warn_of_slips
+from jaxbsde._checks.values import count, flag, outside_jit, seed_of
+from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.status import SolveWarning, describe
+from jaxbsde._sampling.uniforms import derived
+from jaxbsde._sensitivities.differences import not_finite, suspects
 from jaxbsde._sensitivities.numbers import filled, integers_as_floats
 from jaxbsde._sensitivities.result import Sensitivities
-from jaxbsde._slips import warn_of_indices
 from jaxbsde._solve import Plan, execute, planned
-from jaxbsde._status import SolveWarning, describe
-from jaxbsde._values import count, flag, outside_jit, random_key
+
+_NOT_FINITE = (
+    "The derivatives in {} are not finite. The likely cause is `sqrt`, `log`, a power or a norm at "
+    "0 in your functions, even in a branch that `jnp.where` drops. Keep its argument away from 0, "
+    "as in `jnp.sqrt(jnp.maximum(x, 1e-12))`. Or a number lies at the edge of its range."
+)
+_SUSPECT = (
+    "Finite differences contradict the derivatives in {}, which puts the others in doubt too. "
+    "Autodiff cannot see a discontinuity: write each one with `jaxbsde.indicator(x, width)`. If "
+    "you did, narrow `width`."
+)
 
 
-@partial(jax.jit, static_argnums=2)
-def _value_and_gradient(problem: BSDE, key: Array, plan: Plan) -> tuple[Array, Array, BSDE]:
-    def y0(problem: BSDE) -> tuple[Array, Array]:
-        solution = execute(problem, key, plan)
-        return solution.y0, solution.status
-
-    (value, status), gradient = jax.value_and_grad(y0, has_aux=True, allow_int=True)(problem)
-    return value, status, filled(gradient)
-
-
-@partial(jax.jit, static_argnums=2)
-def _value(problem: BSDE, key: Array, plan: Plan) -> Array:
+@partial(jax.jit, static_argnums=3)
+def _value(problem: BSDE, seed: Array, replication: int, plan: Plan) -> tuple[Array, Array]:
     """Y0 alone compiles faster than a whole solution."""
-    return execute(problem, key, plan).y0
+    solution = execute(problem, derived(seed, replication), plan)
+    return solution.y0, solution.status
 
 
-def _replication(problem: Any, options: dict[str, Any]) -> tuple[BSDE, Plan]:
+_value_and_gradient = jax.jit(
+    jax.value_and_grad(_value, has_aux=True, allow_int=True), static_argnums=3
+)
+
+
+@partial(jax.jit, static_argnums=3)
+def _y0(problem: BSDE, seed: Array, replication: int, plan: Plan) -> Array:
+    return _value(problem, seed, replication, plan)[0]
+
+
+def _replication(problem: BSDE, options: dict[str, Any]) -> tuple[BSDE, Plan]:
     """One of the solves, from the options that the user gave."""
     if unknown := options.keys() - {"steps", "method", "mesh", "progress"}:
         raise TypeError(
             f"`{min(unknown)}` is no option of `solve`. Settings such as `samples` go in "
             "`method=CorrectedPicard(...)`, and numbers in `params`."
         )
-    problem, plan = planned(problem, **options)
-    if isinstance(plan.method, CorrectedPicard):
-        settings = dataclasses.asdict(plan.method)
-        if getattr(options.get("method"), "test_samples", None) is None:
-            settings["test_samples"] //= 4
-        # Again, since the size of a tile follows the test samples.
-        plan = planned(problem, **options | {"method": CorrectedPicard(**settings)})[1]
-        plan = plan._replace(method=ForY0Alone(**settings))
+    problem, plan = planned(problem, **options, adapt=lambda m, outline: m.replication(outline))
     return integers_as_floats(problem, plan.steps), plan
+
+
+def _mean_and_error(runs: list[Any]) -> tuple[Any, Any]:
+    """Over the replications, of each leaf."""
+    precision, rows = jnp.result_type(float), jax.tree.map(lambda *r: np.array(r, float), *runs)
+    with np.errstate(invalid="ignore", over="ignore"):  # an infinite derivative has no spread
+        means = jax.tree.map(lambda r: r.mean(axis=0), rows)
+        errors = jax.tree.map(lambda r: r.std(axis=0, ddof=1) / np.sqrt(len(r)), rows)
+        return jax.device_put(jax.tree.map(lambda x: np.asarray(x, precision), (means, errors)))
 
 
 def sensitivities(
@@ -67,41 +79,45 @@ def sensitivities(
         problem: The equation. Python integers in `params` count as real numbers.
         key: A JAX random key.
         replications: The number of independent solves, at least 2. Unless `test_samples` is
-            given, each takes a quarter of the default.
+            given, one that needs a fit takes a quarter of the default.
         check: Compare with finite differences on the same samples, which takes about two more
-            solves for each number. Numbers that move the law of the counts are not checked.
+            solves for each number. Those that move the dates or the law of the counts are not.
         solve_options: `steps`, `method`, `mesh` and `progress`, as for `solve`.
 
     Warns:
-        SolveWarning: If a solve is not `ok`, or the check contradicts a derivative.
+        SolveWarning: If a solve is not `ok`, a derivative that should exist is not finite, or
+            the check contradicts one.
     """
     outside_jit("sensitivities", (problem, key), "Use `jax.grad` of `solve` there.")
-    keys = jax.random.split(random_key(key), count("replications", replications, least=2))
+    seed, replications = seed_of(key), count("replications", replications, least=2)
     check = flag("check", check)
     problem, plan = _replication(problem, solve_options)
-    warn_of_indices(problem, plan.steps)
-
-    runs = [_value_and_gradient(problem, key, plan) for key in keys]
-    values, status, gradients = jax.tree.map(lambda *rows: np.stack(rows), *runs)
-    with np.errstate(invalid="ignore"):  # an infinite derivative has no spread
-        means = jax.tree.map(lambda rows: real(rows.mean(axis=0, dtype=float)), (values, gradients))
-        errors = jax.tree.map(
-            lambda rows: real(rows.std(axis=0, ddof=1, dtype=float) / np.sqrt(len(rows))),
-            (values, gradients),
-        )
-    if fault := describe(status):
-        warnings.warn(fault, SolveWarning, stacklevel=2)
+    warn_of_slips(problem, plan.steps)
 
     def value(moved: BSDE, replication: int) -> float:
-        return float(_value(moved, keys[replication], plan))
+        return float(jax.device_get(_y0(moved, seed, jax.device_put(replication), plan)))
 
-    suspect = suspects(value, problem, float(means[0]), [run[2] for run in runs]) if check else ()
-    if suspect:
-        warnings.warn(
-            f"Finite differences contradict the derivatives in {', '.join(suspect)}, which puts "
-            "the others in doubt too. Autodiff cannot see a discontinuity: write each one with "
-            "`jaxbsde.indicator(x, width)`. If you did, narrow `width`.",
-            SolveWarning,
-            stacklevel=2,
-        )
-    return Sensitivities(means[0], errors[0], means[1], errors[1], suspect, jnp.asarray(status))
+    # Some derivatives are NaN on purpose, and the others are reported below.
+    with jax.debug_nans(False):
+        numbers = map(jax.device_put, range(replications))
+        runs = [_value_and_gradient(problem, seed, number, plan) for number in numbers]
+        values, status = np.array(jax.device_get([run[0] for run in runs])).T
+        gradients = [filled(run[1]) for run in runs]
+        means, errors = _mean_and_error(list(zip(values, gradients, strict=True)))
+        missing = not_finite(problem, means[1]) if np.isfinite(values).all() else ()
+        suspect = suspects(value, problem, values.mean(), gradients) if check else ()
+    status = status.astype(np.int32)
+    if fault := describe(status):
+        warnings.warn(fault, SolveWarning, stacklevel=2)
+    for found, message in ((missing, _NOT_FINITE), (suspect, _SUSPECT)):
+        if found:
+            warnings.warn(message.format(", ".join(found)), SolveWarning, stacklevel=2)
+    return Sensitivities(
+        y0=means[0],
+        y0_stderr=errors[0],
+        gradient=means[1],
+        gradient_stderr=errors[1],
+        suspect=suspect,
+        status=jax.device_put(status),
+        not_finite=missing,
+    )

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
-from jaxbsde._problem import BSDE
+from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.status import Status, describe
 from jaxbsde._sensitivities.numbers import names, vector
-from jaxbsde._status import Status, describe
 
 _SHOWN_ROWS = 40
 
@@ -20,11 +20,13 @@ class Sensitivities:
 
     Attributes:
         y0, y0_stderr: The value and its sampling error.
-        gradient, gradient_stderr: Shaped like the problem, with `params`, `intensity` and
-            `horizon`. A derivative that cannot be estimated is not finite.
+        gradient, gradient_stderr: Shaped like the problem, with `params`, `intensity`, and
+            `horizon` or `dates`. A derivative that cannot be estimated is not finite.
         suspect: The names of the derivatives that finite differences contradict. The check cannot
             see every wrong one, so one suspect puts all the others in doubt.
         status: The `Status` code of each replication.
+        not_finite: The names of the derivatives that should exist, and are not finite. Those in
+            an integer or in an intensity of 0 are not among them.
     """
 
     y0: Array
@@ -33,11 +35,13 @@ class Sensitivities:
     gradient_stderr: BSDE
     suspect: tuple[str, ...]
     status: Array
+    not_finite: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
-        """Whether every replication was `Status.OK` and no derivative is suspect."""
-        return not self.suspect and bool(np.all(np.asarray(self.status) == Status.OK))
+        """Whether every replication was `Status.OK` and no derivative is suspect or missing."""
+        sound = not (self.suspect or self.not_finite)
+        return sound and bool(np.all(np.asarray(self.status) == Status.OK))
 
     def __repr__(self) -> str:
         columns = names(self.gradient), vector(self.gradient), vector(self.gradient_stderr)
@@ -49,6 +53,7 @@ class Sensitivities:
                 label = f"d/d {name}" if index else name
                 note = "  in doubt" if self.suspect and index else ""
                 note = note if np.isfinite(value) else "  not estimable"
+                note = "  not finite" if name in self.not_finite else note
                 note = "  suspect" if name in self.suspect else note
                 lines.append(f"{label:{width}}{value:>14.6g}{error:>10.2g}{note}")
         if len(rows) > len(lines) - 1:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any
 
 import numpy as np
 
-from jaxbsde._solution import Solution
+from jaxbsde._solution.solution import Solution
+from jaxbsde._tolerance.runner import Attempt
 
 # `nonlinear_error` times this stands for the fit's error, until two fits have been compared.
 FIRST_FACTOR = 1.5
@@ -54,7 +54,8 @@ def budget(solution: Solution, factor: float, time: float) -> ErrorBudget:
     rounding = (8 + solution.steps) * float(np.finfo(solution.y0.dtype).eps) * abs(y0)
     # The fit's error goes with the squared residual. Take what the last iteration changed of that
     # as what further ones would still remove.
-    before, last = np.asarray(solution.residual_history[-2:], float) ** 2
+    squares = np.asarray(solution.residual_history, float) ** 2
+    before, last = squares[-2:] if len(squares) > 1 else (0.0, 0.0)
     share = abs(before - last) / max(before, last) if last else 0.0
     sampling = 3 * float(solution.y0_stderr) + rounding
     return ErrorBudget(sampling, float(share * fit), float((1 - share) * fit), time)
@@ -63,7 +64,7 @@ def budget(solution: Solution, factor: float, time: float) -> ErrorBudget:
 def calibrated(coarse: Solution, fine: Solution, factor: float) -> float:
     """How much of `nonlinear_error` is real, from how Y0 moved as a finer basis lowered it."""
     before, after = float(coarse.nonlinear_error), float(fine.nonlinear_error)
-    if not (coarse.ok and fine.ok and after < 0.75 * before):
+    if not (type(coarse.method) is type(fine.method) and after < 0.75 * before):
         return factor
     move = abs(float(fine.y0 - coarse.y0)) + math.hypot(coarse.y0_stderr, fine.y0_stderr)
     # Errors of both signs can cancel in one comparison, hence the floor.
@@ -75,11 +76,11 @@ class StepComparison:
     """Y0 on two grids, on common random numbers, for one key or more.
 
     Attributes:
-        runs: The problem, steps and method of the solve in question, then of the other.
+        attempts: The solve in question, then the other.
         order: The order of convergence to assume for a change that is clearly no noise.
     """
 
-    runs: tuple[Any, Any]
+    attempts: tuple[Attempt, Attempt]
     order: float = 0.5  # the slowest in common use: a maximum or a barrier watched on the grid
     changes: list[float] = field(default_factory=list)
     spread: float = 0.0
@@ -100,9 +101,14 @@ class StepComparison:
             spread = min(spread, 1.5 * float(np.std(self.changes, ddof=1)))
         return spread / math.sqrt(len(self.changes))
 
+    @property
+    def refinement(self) -> float:
+        """The steps of the solve in question, over the other's."""
+        return self.attempts[0].all_steps / self.attempts[1].all_steps
+
     def multiple(self, order: float) -> float:
         """The error over the change, where the error goes with the step to this power."""
-        return 1 / abs((self.runs[0].steps / self.runs[1].steps) ** order - 1)
+        return 1 / abs(self.refinement**order - 1)
 
     @property
     def error(self) -> float:
@@ -114,6 +120,6 @@ class StepComparison:
 
     def learn_order(self, coarser: StepComparison) -> None:
         """Assume first order if the change has shrunk at least that fast since `coarser`."""
-        shrunk = coarser.change * coarser.multiple(1) * self.runs[1].steps / self.runs[0].steps
+        shrunk = coarser.change * coarser.multiple(1) / self.refinement
         if coarser.change > 4 * coarser.noise and self.change * self.multiple(1) < 1.15 * shrunk:
             self.order = 1.0

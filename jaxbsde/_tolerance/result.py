@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from jaxbsde._methods import Method
-from jaxbsde._solution import Solution
+from jaxbsde._methods.interface import Method
+from jaxbsde._solution.solution import Solution
 from jaxbsde._tolerance.budget import ErrorBudget
 
 

@@ -4,47 +4,50 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable
 
-import jax
 from jax import Array
 
-from jaxbsde._limits import MAX_ORDER
-from jaxbsde._methods import CorrectedPicard
-from jaxbsde._problem import BSDE
-from jaxbsde._problem_checks import Sizes
-from jaxbsde._settings import DEFAULT_STEPS, complete
-from jaxbsde._solution import Solution
-from jaxbsde._status import Status
+from jaxbsde._methods.default import chosen
+from jaxbsde._methods.interface import Refinement
+from jaxbsde._problem.outline import Outline
+from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.status import Status
+from jaxbsde._sampling.uniforms import derived
+from jaxbsde._solution.solution import Solution
 from jaxbsde._tolerance.budget import FIRST_FACTOR, ErrorBudget, StepComparison, budget, calibrated
-from jaxbsde._tolerance.runs import Run, Runner
-from jaxbsde._tolerance.subdivide import subdivided
+from jaxbsde._tolerance.runner import Attempt, Runner
 
-_MOST_RESCUES = 4  # each doubles the work or more; what these do not mend, others seldom do
+_MOST_RESCUES = 5  # each doubles the work or more; what these do not mend, others seldom do
+_MOST_DOUBLINGS = 8  # of the samples, in one move
 
 
 class Search:
-    """The best solve so far, and the ways to improve it. Each new shape costs a compilation."""
+    """The best solve so far, and the ways to improve it. Each new shape costs a compilation.
+
+    Args:
+        fixed: Whether the outline's steps must be kept.
+    """
 
     def __init__(
         self,
         problem: BSDE,
-        sizes: Sizes,
-        key: Array,
-        steps: int | None,
+        outline: Outline,
+        seed: Array,
+        runner: Runner,
+        *,
+        fixed: bool,
         rtol: float,
         atol: float,
-        runner: Runner,
     ) -> None:
-        self._sizes, self._key, self._runner = sizes, key, runner
-        self._rtol, self._atol, self._fixed = rtol, atol, steps is not None
-        steps = steps or DEFAULT_STEPS
-        self.run = Run(problem, steps, complete(None, sizes.channels, steps, sizes.state))
-        self.solution = runner.solve(self.run, key)
-        self._factor = FIRST_FACTOR
+        self.problem, self._outline, self._seed, self._runner = problem, outline, seed, runner
+        self._rtol, self._atol, self._fixed = rtol, atol, fixed
+        method = chosen(None, outline).for_y0_alone(outline).completed(outline)
+        self.attempt = Attempt(outline.steps, method)
+        self.solution = runner.solve(self.attempt, seed)
+        self._factor, self._rescues = FIRST_FACTOR, 0
         self._comparison: StepComparison | None = None
-        self._tried: set[tuple] = set()
+        self._tried = {self.attempt}
 
     @property
     def tolerance(self) -> float:
@@ -53,8 +56,8 @@ class Search:
     @property
     def error(self) -> ErrorBudget:
         time = math.inf if self._comparison is None else self._comparison.error
-        exact = self._fixed and self.run.problem.driver is None
-        return budget(self.solution, self._factor, 0.0 if exact else time)
+        stepless = self.problem.driver is None and self.solution.step_error is None
+        return budget(self.solution, self._factor, 0.0 if self._fixed and stepless else time)
 
     @property
     def reached(self) -> bool:
@@ -62,11 +65,13 @@ class Search:
 
     def improve(self) -> bool:
         """Take one more step. False if there is none to take in the time left."""
-        if not self.solution.ok:
+        if not _usable(self.solution):
             return self._rescue()
         error = self.error
         if self._comparison is None and error.time > 0:
             return self._compare_steps()
+        if self.solution.status == Status.STEP_TOO_LARGE:
+            return self._shorter_step()
         remedies = [
             (error.sampling, self._more_samples),
             (error.iteration + error.chaos, self._better_fit),
@@ -75,131 +80,116 @@ class Search:
         remedies.sort(key=lambda pair: -pair[0])
         return any(size >= error.total / 5 and remedy() for size, remedy in remedies)
 
-    def _with(self, steps: int | None = None, **settings: Any) -> Run | None:
-        """The current run with other settings, if it is new, allowed and affordable."""
-        steps = steps or self.run.steps
-        method: CorrectedPicard = dataclasses.replace(self.run.method, **settings)
+    def _allowed(self, refinement: Refinement, doublings: int = 0) -> Attempt | None:
+        """The attempt that follows it, if that is new, within the limits and affordable."""
+        steps = self.attempt.steps * (1 if self._fixed else refinement.finer)
+        outline = dataclasses.replace(self._outline, steps=steps)
         try:
-            chosen = complete(method, self._sizes.channels, steps, self._sizes.state)
-        except ValueError:  # beyond a size limit
+            method = refinement.method.completed(outline)
+            method = method.with_y0_samples(method.y0_samples << doublings).completed(outline)
+        except ValueError:
             return None
-        run = Run(self.run.problem, steps, chosen)
-        known = run[1:] in self._tried or run[1:] == self.run[1:]
-        return run if not known and self._runner.affords(run) else None
+        attempt = Attempt(steps, method)
+        return attempt if attempt not in self._tried and self._runner.affords(attempt) else None
 
-    def _try(self, run: Run) -> Solution:
-        self._tried.add(run[1:])
-        return self._runner.solve(run, self._key)
-
-    def _sampled(self, steps: int | None = None, **settings: Any) -> Run | None:
-        """As `_with`, and with as many of the test samples that are needed as time allows."""
+    def _doublings(self) -> int:
+        """How often the samples must double for their error to fit the tolerance."""
         error = self.error
         others = error.total - error.sampling
         # While the other errors are far too large, time is better spent on them.
         room = max(self.tolerance - others, self.tolerance / 3, others / 4)
         wanted = 1.3 * (error.sampling / room) ** 2 if room else math.inf
-        for doublings in range(math.ceil(math.log2(min(max(wanted, 1), 256))), -1, -1):
-            run = self._with(
-                steps, **settings, test_samples=self.run.method.test_samples << doublings
-            )
-            if run is not None:
-                return run
-        return None
+        return math.ceil(math.log2(min(max(wanted, 1), 2**_MOST_DOUBLINGS)))
 
-    def _more_samples(self) -> bool:
-        run = self._sampled()
-        if run is not None and (solution := self._try(run)).ok:
-            self.run, self.solution = run, solution
-        return run is not None
+    def _sampled(self, refinement: Refinement) -> Attempt | None:
+        """As `_allowed`, and with as many of the samples that are needed as time allows."""
+        same = type(refinement.method) is type(self.attempt.method)
+        counts = range(self._doublings() if same else 0, -1, -1)
+        return next(filter(None, (self._allowed(refinement, count) for count in counts)), None)
 
-    def _fits(self) -> Iterator[dict[str, Any]]:
-        """Settings that may fit better, the most promising first."""
-        method, error = self.run.method, self.error
-        if error.iteration > error.chaos:
-            yield dict(iterations=2 * method.iterations)
-        more = dict(samples=None, iterations=method.iterations + 1)
-        # Half as many degrees again, on fewer blocks if need be. Then more blocks instead.
-        order = min(method.order + max(method.order // 2 + method.order // 6, 1), MAX_ORDER)
-        if order > method.order:
-            yield dict(order=order, blocks=None, **more)
-        yield dict(blocks=method.blocks * 2, order=method.order, **more)
-        yield dict(blocks=method.blocks * 2, order=None, **more)
-        yield dict(blocks=method.blocks + 1, **more)
-        yield dict(samples=4 * method.samples)
-
-    def _better_fit(self) -> bool:
-        run = next(filter(None, (self._sampled(**fit) for fit in self._fits())), None)
-        if run is None:
+    def _try(self, attempts: Iterable[Attempt | None], keep: Callable[[Solution], bool]) -> bool:
+        """Solve the first of `attempts`, if there is one, and go on from it if it is to `keep`."""
+        attempt = next(filter(None, attempts), None)
+        if attempt is None:
             return False
-        solution = self._try(run)
-        if solution.ok and solution.nonlinear_error < self.solution.nonlinear_error:
-            self._factor = calibrated(self.solution, solution, self._factor)
-            self.run, self.solution = run, solution
+        self._tried.add(attempt)
+        if keep(solution := self._runner.solve(attempt, self._seed)):
+            self.attempt, self.solution = attempt, solution
         return True
 
+    def _refinements(self, source: str) -> Iterable[Refinement]:
+        outline = dataclasses.replace(self._outline, steps=self.attempt.steps)
+        return self.attempt.method.refinements(source, outline)
+
+    def _more_samples(self) -> bool:
+        """Or less noise from each, where more would take longer than to compile for that."""
+        before, method = self.solution, self.attempt.method
+        needed = self._runner.running_time(self.attempt) * 2 ** self._doublings()
+        if needed > 4 * self._runner.compiling:
+            quieter = map(self._allowed, self._refinements("sampling"))
+            if self._try(quieter, lambda s: _usable(s) and s.y0_stderr < before.y0_stderr / 2):
+                return True
+        return self._try([self._sampled(Refinement(method))], _usable)
+
+    def _better_fit(self) -> bool:
+        def keep(solution: Solution) -> bool:
+            better = _usable(solution) and solution.nonlinear_error < self.solution.nonlinear_error
+            if better:
+                self._factor = calibrated(self.solution, solution, self._factor)
+            return bool(better)
+
+        source = "iteration" if self.error.iteration > self.error.chaos else "chaos"
+        return self._try(map(self._sampled, self._refinements(source)), keep)
+
     def _compare_steps(self) -> bool:
-        """Against half the steps or, where they are fixed, against each step cut in two."""
-        problem, steps, method = self.run
-        other = (
-            Run(subdivided(problem), 2 * steps, method)
-            if self._fixed
-            else Run(problem, steps // 2, method)
-        )
-        self._comparison = StepComparison((self.run, other), order=1.0 if self._fixed else 0.5)
-        self._comparison.add(self.solution, self._runner.solve(other, self._key))
+        """Against half the steps or, where the contract has its dates, against halved steps."""
+        steps, method, _ = self.attempt
+        if self._fixed or self.problem.dates is not None:
+            self._comparison = StepComparison((self.attempt, Attempt(steps, method, 2)), order=1.0)
+        else:
+            self._comparison = StepComparison((self.attempt, Attempt(steps // 2, method)))
+        other = self._runner.solve(self._comparison.attempts[1], self._seed)
+        self._comparison.add(self.solution, other)
         return True
 
     def _sharpen(self, comparison: StepComparison) -> bool:
         """Compare on more keys, which compiles nothing, or anew if the samples have grown."""
-        if self.run.method.test_samples >= 8 * comparison.runs[0].method.test_samples:
-            return self._runner.affords(self.run) and self._compare_steps()
+        if self.attempt.method.y0_samples >= 8 * comparison.attempts[0].method.y0_samples:
+            return self._runner.affords(self.attempt) and self._compare_steps()
         done = len(comparison.changes)
-        pair = sum(map(self._runner.running_time, comparison.runs))
+        pair = sum(map(self._runner.running_time, comparison.attempts))
         more = int(min(max(done, 3), self._runner.remaining / 3 / pair))
         for number in range(done, done + more):
-            key = jax.random.split(self._key, number + 1)[number]
-            comparison.add(*(self._runner.solve(run, key) for run in comparison.runs))
+            seed = derived(self._seed, number)
+            comparison.add(*(self._runner.solve(one, seed) for one in comparison.attempts))
         return more > 0
 
     def _shorter_step(self) -> bool:
-        old = self._comparison
-        if old is not None and old.change < 3 * old.noise and self._sharpen(old):
+        old, coarse, before = self._comparison, self.attempt, self.solution
+        if old is not None and before.ok and old.change < 3 * old.noise and self._sharpen(old):
             return True
         if self._fixed or old is None:
             return False
         factors = (8, 4, 2) if old.error > 4 * self.tolerance else (4, 2)
-        run = next(filter(None, (self._sampled(self.run.steps * k) for k in factors)), None)
-        if run is None:
-            return False
-        if (solution := self._try(run)).ok:
-            self._comparison = StepComparison((run, self.run))
-            self._comparison.add(solution, self.solution)
+        tried = self._try((self._sampled(Refinement(coarse.method, k)) for k in factors), _usable)
+        if self.attempt != coarse:
+            self._comparison = StepComparison((self.attempt, coarse), order=old.order)
+            self._comparison.add(self.solution, before)
             self._comparison.learn_order(old)
-            self.run, self.solution = run, solution
-        return True
-
-    def _rescues(self) -> Iterator[dict[str, Any]]:
-        method, status = self.run.method, Status(int(self.solution.status))
-        if status == Status.FEW_SAMPLES:
-            yield dict(test_samples=8 * method.test_samples, samples=2 * method.samples)
-        if status == Status.NOT_CONVERGED:
-            yield from self._fits()
-        if status != Status.TOO_MANY_JUMPS and len(self._tried) < _MOST_RESCUES:
-            steps = None if self._fixed else 2 * self.run.steps
-            patient = dict(iterations=2 * method.iterations, samples=2 * method.samples)
-            yield dict(steps=steps, **patient)
-            yield dict(
-                steps=steps, order=max(method.order // 2, 1), blocks=2 * method.blocks, **patient
-            )
-            yield dict(order=method.order + 1, samples=None, iterations=3 * method.iterations)
+        return tried
 
     def _rescue(self) -> bool:
-        """After a failed solve: a shorter step, another basis, more iterations or more samples."""
-        run = next(filter(None, (self._with(**settings) for settings in self._rescues())), None)
-        if run is None:
-            return False
-        solution = self._try(run)
-        before, after = (budget(s, self._factor, 0.0).total for s in (self.solution, solution))
-        if solution.ok or after < before:
-            self.run, self.solution = run, solution
-        return True
+        """After a failed solve, whatever the method offers for its status."""
+
+        def keep(solution: Solution) -> bool:
+            before, after = (budget(s, self._factor, 0.0).total for s in (self.solution, solution))
+            return _usable(solution) or after < before
+
+        self._rescues += 1
+        offers = self.attempt.method.rescues(Status(int(self.solution.status)), self._outline)
+        return self._rescues <= _MOST_RESCUES and self._try(map(self._allowed, offers), keep)
+
+
+def _usable(solution: Solution) -> bool:
+    """Whether its only faults, if any, are errors that the budget measures."""
+    return int(solution.status) in (Status.OK, Status.STEP_TOO_LARGE)

@@ -8,20 +8,20 @@ import warnings
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxbsde._problem import BSDE
-from jaxbsde._problem_checks import prepare
-from jaxbsde._settings import DEFAULT_STEPS
-from jaxbsde._slips import warn_of_indices
-from jaxbsde._status import SolveWarning, describe
+from jaxbsde._checks.problem import prepare
+from jaxbsde._checks.slips import warn_of_slips
+from jaxbsde._checks.values import count, number, outside_jit, seed_of
+from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.status import SolveWarning, describe
+from jaxbsde._solve import DEFAULT_STEPS
 from jaxbsde._tolerance.result import ToleranceResult
-from jaxbsde._tolerance.runs import Runner
+from jaxbsde._tolerance.runner import Runner
 from jaxbsde._tolerance.search import Search
-from jaxbsde._values import count, number, outside_jit, random_key
 
 
 def _shortfall(search: Search, fixed: bool) -> str:
     if not search.solution.ok:
-        return f"The iteration is in the way. {describe(search.solution.status)}"
+        return f"The solve is not `ok`. {describe(search.solution.status)}"
     source = search.error.largest
     if math.isinf(search.error.time):
         return "The time error could not be estimated. Raise `max_seconds`."
@@ -29,8 +29,8 @@ def _shortfall(search: Search, fixed: bool) -> str:
         return "The time error is in the way, and `steps` is fixed. Raise it or `max_seconds`."
     message = f"The {source} error is in the way. Raise `max_seconds`, `rtol` or `atol`."
     if source == "time":
-        message += " If the payoff reads fixed dates, pass their number as `steps`."
-    if source == "chaos" and search.run.problem.jump_size is not None:
+        message += " If the payoff reads fixed dates, state them as `dates`."
+    if source == "chaos" and search.problem.jump_size is not None:
         message += " If the driver is nonlinear in u, raise `bins`, which the search leaves alone."
     return message
 
@@ -51,8 +51,8 @@ def solve_to_tolerance(
         problem: The equation.
         key: A JAX random key.
         rtol, atol: The tolerance. Give `atol` where Y0 may be 0.
-        steps: Kept fixed if given, as a contract's dates must be. The payoff and the forward
-            process are then taken as exact on that grid.
+        steps: Kept fixed if given. Without `dates`, the payoff is then taken as exact on that
+            grid, and so is a forward process that is not `approximate`.
         max_seconds: No solve starts after this long. Compiling counts, so the settings that are
             reached depend on the machine.
         mesh: As for `solve`, within one process.
@@ -70,12 +70,13 @@ def solve_to_tolerance(
         raise ValueError(f"`max_seconds` must be above 0, not {max_seconds}.")
     if isinstance(mesh, Mesh) and mesh.is_multi_process:
         raise ValueError("`mesh` spans processes, whose clocks would disagree. Use local devices.")
-    key, steps = random_key(key), None if steps is None else count("steps", steps)
-    problem, sizes = prepare(problem, steps or DEFAULT_STEPS)
-    warn_of_indices(problem, steps or DEFAULT_STEPS)
+    seed, steps = seed_of(key), None if steps is None else count("steps", steps)
+    problem, outline = prepare(problem, steps or DEFAULT_STEPS)
+    warn_of_slips(problem, outline.steps)
 
-    runner = Runner(float(max_seconds), sizes.channels, mesh)
-    search = Search(problem, sizes, key, steps, float(rtol), float(atol), runner)
+    runner = Runner(problem, outline, float(max_seconds), mesh)
+    limits = dict(rtol=float(rtol), atol=float(atol))
+    search = Search(problem, outline, seed, runner, fixed=steps is not None, **limits)
     while not search.reached and runner.remaining > 0 and search.improve():
         pass
     outcome = "reached" if search.reached else "not reached"

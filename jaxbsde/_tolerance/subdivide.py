@@ -1,7 +1,7 @@
-"""A contract with fixed dates, on a grid twice as fine.
+"""A forward process that is defined on its grid alone, made ready for steps that are cut in two.
 
-The payoff and the forward process still see the contract's dates alone. Only the integral of the
-driver is refined, so the change in Y0 measures that integral's error.
+The state at each of its own times stays as it was. Only the integral of the driver is refined, so
+the change in Y0 measures that integral's error.
 """
 
 from __future__ import annotations
@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbsde._equation import Equation
-from jaxbsde._problem import BSDE, Forward, Increment, Noise, Path
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.statement import BSDE, Forward, Increment, Noise, Path
 
 
 class _State(NamedTuple):
@@ -25,35 +25,38 @@ class _State(NamedTuple):
     midway: Array
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Halved:
-    """The functions of the finer problem."""
+    """The functions of the finer problem, around those of the `outer` one."""
 
-    outer_terminal: Any
-    outer_driver: Any
-    forward: Any
+    outer: Any  # a `BSDE` without its numbers
     shapes: tuple
 
     def init(self, params: Any) -> _State:
-        start = self.forward.init(params)
+        start = self.outer.forward.init(params)
         return _State(start, start, Noise(*map(jnp.zeros, self.shapes)), jnp.asarray(False))
 
     def step(self, state: _State, half: Increment, params: Any) -> _State:
         noise = jax.tree.map(jnp.add, state.pending, Noise(half.brownian, half.counts, half.jumps))
         before = jnp.where(state.midway, half.dt, 0.0)
         increment = Increment(half.t - before, half.dt + before, half.intensity, *noise)
-        current = self.forward.step(state.at_date, increment, params)
+        current = self.outer.forward.step(state.at_date, increment, params)
         at_date = jax.tree.map(lambda a, b: jnp.where(state.midway, a, b), current, state.at_date)
         pending = jax.tree.map(lambda part: jnp.where(state.midway, 0.0, part), noise)
         return _State(current, at_date, pending, ~state.midway)
 
     def terminal(self, path: Path, params: Any) -> Array:
-        if self.forward is not None:
-            path = dataclasses.replace(path, state=path.state.current)
-        return self.outer_terminal(jax.tree.map(lambda rows: rows[::2], path), params)
+        return self.outer.terminal(dataclasses.replace(path, state=path.state.current), params)
 
-    def driver(self, t: Array, x: Any, *rest: Any) -> Array:
-        return self.outer_driver(t, x if self.forward is None else x.current, *rest)
+    def driver(self, t: Array, x: _State, *rest: Any) -> Array:
+        return self.outer.driver(t, x.current, *rest)
+
+    def on_date(self, index: Array, x: _State, params: Any) -> _State:
+        after = self.outer.on_date(index, x.current, params)
+        return x._replace(current=after, at_date=after)
+
+    def cash_flow(self, index: Array, x: _State, params: Any) -> Array:
+        return self.outer.cash_flow(index, x.current, params)
 
 
 # Bound methods are equal only if their owner is the same object. With it, they compile once.
@@ -61,12 +64,12 @@ _halved = functools.lru_cache(maxsize=16)(_Halved)
 
 
 def subdivided(problem: BSDE) -> BSDE:
-    """`problem`, to be solved with twice the steps."""
-    shapes = tuple(part.shape for part in Equation(problem).no_noise())
-    halved = _halved(problem.terminal, problem.driver, problem.forward, shapes)
-    return dataclasses.replace(
-        problem,
-        terminal=halved.terminal,
-        driver=None if problem.driver is None else halved.driver,
-        forward=None if problem.forward is None else Forward(halved.init, halved.step),
-    )
+    """`problem`, to be solved with each step in two parts. Most problems can be as they are."""
+    if problem.forward is None or problem.forward.approximate or problem.dates is not None:
+        return problem
+    shapes = tuple(part.shape for part in Equation(problem, 1).no_noise())
+    functions_alone = dataclasses.replace(problem, horizon=None, params=None, intensity=None)
+    halved = _halved(functions_alone, shapes)
+    names = "terminal", "driver", "on_date", "cash_flow"
+    functions = {name: getattr(problem, name) and getattr(halved, name) for name in names}
+    return dataclasses.replace(problem, forward=Forward(halved.init, halved.step), **functions)

@@ -2,52 +2,92 @@
 
 from __future__ import annotations
 
+import dataclasses
+import keyword
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from jaxbsde import BSDE, Forward, JumpSize
+from jaxbsde import BSDE, Forward, JumpSize, as_numbers
 from jaxbsde.drivers import Params, discounting
-from jaxbsde.models._numbers import as_numbers
+from jaxbsde.models._state import extended
 
 
 def _intensity(p: Params) -> Any:
     return p["intensity"]
 
 
+def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
+    """Take out the keywords that are terms of the contract.
+
+    A number of the same name is an entry of `params`, and so are `dates` beside a `horizon`.
+    """
+    is_term: dict[str, Callable[[Any], bool]] = {
+        "dates": lambda value: horizon is None,
+        "on_date": callable,
+        "cash_flow": callable,
+    }
+    names = [name for name, test in is_term.items() if name in keywords and test(keywords[name])]
+    return {name: keywords.pop(name) for name in names}
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A forward process with its noise and its numbers."""
+    """A forward process with its noise, its numbers, and the driver that discounts under it."""
 
     forward: Forward
     params: Params
     brownian_shape: tuple[int, ...] = ()
     jump_size: JumpSize | None = None
+    driver: Callable[..., Any] = discounting
+
+    def _joined(self, params: Params) -> Params:
+        if shared := sorted(params.keys() & self.params.keys()):
+            raise ValueError(
+                f"{shared} already belong to the model. Set them there, or rename them."
+            )
+        return {**self.params, **{name: as_numbers(value) for name, value in params.items()}}
+
+    def with_state(self, **initial: Any) -> Model:
+        """This model with further fields in its state, for `on_date` to keep a contract's record.
+
+        Each keyword is a field and its value at time 0, which joins `params` under that name. The
+        state is then a named tuple: read `x.total`, and write `x._replace(total=...)`. It keeps the
+        model's own fields, such as `spot`. A state that was a bare array becomes the field `state`.
+        """
+        for name in initial:
+            if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
+                raise ValueError(f"`{name}` cannot name a field of the state. Rename it.")
+        forward = extended(self.forward, self.params, tuple(initial))
+        return dataclasses.replace(self, forward=forward, params=self._joined(initial))
 
     def problem(
         self,
         payoff: Callable[..., Any],
         driver: Callable[..., Any] | None = discounting,
         *,
-        horizon: Any,
+        horizon: Any = None,
         **params: Any,
     ) -> BSDE:
         """The BSDE of `payoff(path, params)`. With the default driver, Y0 is its price.
 
+        That driver discounts at the model's rate, even where the rate is the state. Give `horizon`
+        or `dates`. `dates`, `on_date` and `cash_flow` are those of `BSDE`.
+
         Further keywords join the model's numbers, for the payoff and the driver to read. The asset
         models read one named `drift` too, in place of `rate − dividend`; Y0 is then no price.
         """
-        if shared := sorted(params.keys() & self.params.keys()):
-            raise ValueError(
-                f"{shared} already belong to the model. Set them there, or rename them."
-            )
+        terms = _contract_terms(horizon, params)
+        if horizon is None and "dates" not in terms:
+            raise TypeError("`problem` needs a `horizon` or `dates`. Pass one of them.")
         return BSDE(
             payoff,
-            driver,
+            self.driver if driver is discounting else driver,
             horizon=as_numbers(horizon),
-            params={**self.params, **{name: as_numbers(value) for name, value in params.items()}},
+            params=self._joined(params),
             intensity=_intensity if "intensity" in self.params else None,
             brownian_shape=self.brownian_shape,
             forward=self.forward,
             jump_size=self.jump_size,
+            **terms,
         )

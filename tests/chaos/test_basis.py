@@ -18,7 +18,7 @@ DT, DRIFT, RATE = 0.25, 0.4, 1.3
 
 
 def basis_of(order, lengths, d=1, k=1, drift=DRIFT):
-    return Basis(order, np.array(lengths), jnp.asarray(DT), jnp.full(d, drift), jnp.full(k, RATE))
+    return Basis(order, np.array(lengths), jnp.full(1, DT), jnp.full(d, drift), jnp.full(k, RATE))
 
 
 def random_coefficients(basis, seed):

@@ -5,11 +5,10 @@ import pytest
 
 import jaxbsde as jb
 from experiments.closed_forms import exponential_values
-from jaxbsde._equation import Equation
-from jaxbsde._methods import picard
+from jaxbsde._problem.equation import Equation
 from jaxbsde._sampling.sampler import Sampler
 from tests import literal
-from tests.problems import KEY, assert_trees_close, assert_within, quiet_solve
+from tests.problems import KEY, SEED, assert_trees_close, assert_within, quiet_solve
 
 
 def terminal(xp, brownian, counts):
@@ -24,8 +23,8 @@ def driver(xp, t, y, z, u):
 
 def samples_of(problem, steps, method, stream):
     """The solver's own increments, as (samples, steps, channels)."""
-    tile = picard.tile_size(method)
-    sampler = Sampler(Equation(problem), steps, KEY, tile, stratified=False)
+    tile = method.tile
+    sampler = Sampler(Equation(problem, steps), SEED, tile, stratified=False)
     draws = jax.lax.map(
         lambda i: sampler.draw(stream, i)[:2], jnp.arange(-(-method.samples // tile))
     )

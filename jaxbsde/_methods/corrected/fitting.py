@@ -8,34 +8,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._arrays import matmul, nonzero, real, safe_sqrt
-from jaxbsde._batching import Batching
 from jaxbsde._chaos.basis import Basis, Coefficients
 from jaxbsde._chaos.features import Features
-from jaxbsde._methods.corrected.frame import (
-    centred_basis,
-    frame_density,
-    frame_from,
-    growth,
-    tuning,
-)
-from jaxbsde._methods.corrected.guard import Point, empty, enclose, extremes
+from jaxbsde._methods.corrected.frame import Frame, centred_basis, frame_density, frame_from, scales
+from jaxbsde._methods.corrected.guard import empty, enclose, extremes
 from jaxbsde._methods.corrected.march import Fit, March
-from jaxbsde._sampling.paths import simulate, terminal_values
+from jaxbsde._problem.equation import Slopes
+from jaxbsde._runtime.arrays import matmul, nonzero, real, safe_sqrt
+from jaxbsde._runtime.batching import Batching
+from jaxbsde._sampling.paths import simulate
 from jaxbsde._sampling.sampler import Sampler
 
 # Two passes come before the iterations. The first projects ξ. The second observes the driver's
 # slopes along E_t[ξ]. So the driver is never called at 0, which may lie outside its domain.
 WARM_UP = 2
 
-_MOST_LEVERAGE = 0.25  # a sample's weight is capped here; without it, high orders diverge
+MOST_LEVERAGE = 0.25  # a sample's weight is capped here; without it, high orders diverge
 
 # The order rises over this many passes. A high degree lives in tails that few samples reach, so it
 # would never shed the noise of a large early residual.
-_RAMP = 4
+RAMP = 4
+
+# Under a linear driver, a fit whose residual is this many times the payments' size is dropped. Y0
+# does not need it, and its overflow would reach the derivatives.
+_WILD = 100
 
 
-class Progress(NamedTuple):
+class History(NamedTuple):
     """A row for each iteration."""
 
     y0: Array
@@ -48,9 +47,19 @@ class _Sums(NamedTuple):
 
     moments: Array  # of the residual, of orders 0, 1 and 2
     driver: Array  # (steps,)
-    slopes: Point
+    slopes: Slopes
     projection: Coefficients
     overflow: Array
+
+
+def damping(excess: Array) -> Array:
+    """Where `∫ f_y` is below the frame's, the march has magnified the errors. This undoes that."""
+    return lax.stop_gradient(jnp.exp(jnp.minimum(excess, 0.0)))
+
+
+def centred(residual: Array, moments: Array) -> Array:
+    """Uncentred, a constant in the residual would become noise in every coefficient."""
+    return residual - moments[1] / nonzero(moments[0])
 
 
 def _observe(
@@ -64,60 +73,58 @@ def _observe(
     mask: Array,
 ) -> tuple[_Sums, tuple[Array, Array]]:
     """One tile of pass `number`, which fits up to `order`: its sums, and what it reaches."""
-    equation, fit, driven = sampler.equation, march.fit, number >= WARM_UP
-    increments = sampler.draw(1 + number, index)
-    paths = simulate(equation, increments)
-    terminal = terminal_values(equation, paths)
+    equation, fit, grid = sampler.equation, march.fit, sampler.grid
+    paths = simulate(equation, increments := sampler.draw(1 + number, index))
     features = Features(basis, increments.brownian, increments.counts)
     density = frame_density(sampler, fit.frame, increments)
-    leverage = density * features.squared_norms(order) / samples
-    weight = mask * density * tuning(1 / jnp.maximum(leverage / _MOST_LEVERAGE, 1.0))
+    leverage = lax.stop_gradient(density * features.squared_norms(order) / samples)
+    weight = mask * density / jnp.maximum(leverage / MOST_LEVERAGE, 1.0)
 
-    def follow() -> tuple[Array, Array, Point, Array]:
-        run = march.run(march.cheapest_martingale(features), paths.state)
-        # Where f_y is below the frame's, the march has magnified the errors. Undo that.
-        excess = sampler.dt * (run.slopes.y.sum(axis=0) - fit.frame.y.sum())
-        shrink = tuning(jnp.exp(jnp.where(driven & (excess < 0), excess, 0.0)))
+    def follow() -> tuple[Array, Array, Slopes, Array]:
+        run = march.run(march.cheapest_martingale(features), paths)
+        excess = matmul(grid.dt, run.slopes.y - fit.frame.growth[:, None])
+        residual = (paths.terminal - run.last) * damping(excess * real(number >= WARM_UP))
         y, z, u = (matmul(slope, weight) for slope in run.slopes)
-        slopes = Point(y, z.mean(axis=0), u.mean(axis=0))
-        driver = matmul(run.driver, weight)
-        return (terminal - run.last) * shrink, driver, slopes, extremes(run.end, density)
+        slopes = Slopes(y, *(matmul(grid.dt / grid.horizon, part) for part in (z, u)))
+        return residual, matmul(run.driver, weight), slopes, extremes(run.end, paths.cash, density)
 
-    nothing = jax.tree.map(jnp.zeros_like, fit.frame)
-    residual, driver, slopes, reach = lax.cond(
-        number > 0, follow, lambda: (terminal, nothing.y, nothing, fit.box)
-    )
+    def first() -> tuple[Array, Array, Slopes, Array]:
+        nothing = Slopes(*Frame.zero(equation))
+        return paths.terminal + paths.cash.sum(axis=0), nothing.y, nothing, fit.box
+
+    residual, driver, slopes, reach = lax.cond(number > 0, follow, first)
     moments = matmul(jnp.stack([jnp.ones_like(residual), residual, residual**2]), weight)
-    # Uncentred, a constant in the residual would become noise in every coefficient.
-    projection = features.project(weight * (residual - moments[1] / nonzero(moments[0])))
-    overflow = jnp.sum(mask * sampler.overflow(increments))
+    projection = features.project(weight * centred(residual, moments))
+    overflow, final = jnp.sum(mask * sampler.overflow(increments)), paths.terminal + paths.cash[-1]
     sums = _Sums(moments, driver, slopes, projection, overflow)
-    return sums, (reach, jnp.stack([terminal, -terminal]).max(axis=1))
+    return sums, (reach, jnp.stack([final, -final]).max(axis=1))
 
 
-def _next_y0(march: March, frame: Point, residual: Array, driver: Array, driven: Array) -> Array:
-    """Newton's step, from the means of the residual and of each step's driver."""
-    y0, horizon = march.fit.y0, march.equation.horizon
-    scale = growth(frame.y, horizon)
-    # An undriven Y is E_t[ξ]. Discount its mean, and add what the frame leaves of the driver.
-    mean = y0 + residual
-    rest = jnp.mean((driver - frame.y * mean) * (1 / scale[:-1] + 1 / scale[1:]) / 2) * horizon
-    start = scale[0] * (mean + tuning(rest))
-    # A step longer than the residual needs the last pass to agree, or it can overshoot and cycle.
-    length = jnp.minimum(scale[0], jnp.maximum(march.scale[0], 1.0))
-    return jnp.where(driven, y0 + length * residual, start)
+def first_guess(mean: Array, driver: Array, frame: Frame, dt: Array) -> Array:
+    """An undriven Y is E_t[ξ]. Discount its mean, and add what the frame leaves of the driver."""
+    scale = scales(frame.growth, dt)
+    rest = jnp.sum((driver - frame.growth * mean) * (1 / scale[:-1] + 1 / scale[1:]) / 2 * dt)
+    return scale[0] * (mean + lax.stop_gradient(rest))
+
+
+def newton_length(new: Array, old: Array) -> Array:
+    """A step longer than the residual needs the last pass to agree, or it can overshoot and cycle.
+
+    `new` and `old` are the slopes of Y0 in ξ that the two frames give.
+    """
+    return jnp.minimum(new, jnp.maximum(old, 1.0))
 
 
 def iterate(
     sampler: Sampler, batching: Batching, order: int, blocks: int, samples: int, iterations: int
-) -> tuple[Fit, Progress]:
+) -> tuple[Fit, History]:
     """Fit a solution, on new samples for each pass. Stream 0 of the sampler is left unused."""
-    equation, passes = sampler.equation, WARM_UP + iterations
+    equation, passes, dt = sampler.equation, WARM_UP + iterations, sampler.grid.dt
 
-    def one_pass(fit: Fit, number: Array) -> tuple[Fit, Progress]:
+    def one_pass(fit: Fit, number: Array) -> tuple[Fit, History]:
         basis = centred_basis(equation, fit.frame, order, blocks)
-        march = March(equation, fit, sampler.steps, number >= WARM_UP)
-        active = jnp.minimum(order, -(-order * (number + 1) // min(_RAMP, passes)))
+        march = March(equation, fit, number >= WARM_UP)
+        active = jnp.minimum(order, -(-order * (number + 1) // min(RAMP, passes)))
         sums, ranges = batching.sum(
             lambda index, mask, _: _observe(
                 sampler, basis, march, number, active, samples, index, mask
@@ -129,13 +136,21 @@ def iterate(
         coefficients = jax.tree.map(lambda old, new: old + new / samples, fit.coefficients, update)
         total, first, second = sums.moments
         frame = frame_from(jax.tree.map(lambda part: part / total, sums.slopes), sampler)
-        y0 = _next_y0(march, frame, first / total, sums.driver / total, number >= WARM_UP)
-        box = tuning(enclose(equation, *batching.collect(ranges, samples)))
-        progress = Progress(y0, safe_sqrt(second / total), sums.overflow)
-        return Fit(y0, coefficients, frame, box), progress
+        length = newton_length(scales(frame.growth, dt)[0], march.scale[0])
+        guess = first_guess(fit.y0 + first / total, sums.driver / total, frame, dt)
+        y0 = jnp.where(number >= WARM_UP, fit.y0 + length * first / total, guess)
+        box = fit.box
+        if not equation.is_linear:
+            box = enclose(equation, *batching.collect(ranges, samples))
+        history = History(y0, safe_sqrt(second / total), sums.overflow)
+        return Fit(y0, coefficients, frame, box), history
 
-    frame = Point(*map(jnp.zeros, (sampler.steps, equation.brownians, equation.poissons)))
+    frame = Frame.zero(equation)
     zero = centred_basis(equation, frame, order, blocks).zeros()
     start = Fit(real(0), zero, frame, empty(equation))
-    fit, progress = lax.scan(one_pass, start, jnp.arange(passes))
-    return fit, jax.tree.map(lambda rows: rows[WARM_UP:], progress)
+    fit, history = lax.scan(one_pass, start, jnp.arange(passes))
+    if equation.is_linear:
+        size = history.residual[: WARM_UP + 1].max()
+        tame = (history.residual[-1] <= _WILD * size) & jnp.isfinite(fit.y0)
+        fit = jax.tree.map(lambda new, old: jnp.where(tame, new, old), fit, start)
+    return fit, jax.tree.map(lambda rows: rows[WARM_UP:], history)

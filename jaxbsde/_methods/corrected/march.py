@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._arrays import dot, expand, first_row, matmul, real
 from jaxbsde._chaos.basis import Coefficients, Integrands
 from jaxbsde._chaos.features import Features, Martingale
-from jaxbsde._equation import Equation
-from jaxbsde._methods.corrected.frame import growth
-from jaxbsde._methods.corrected.guard import Point, guarded
+from jaxbsde._methods.corrected.frame import Frame, scales
+from jaxbsde._methods.corrected.guard import guarded
+from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._runtime.arrays import dot, expand, first_row, matmul, real
+from jaxbsde._sampling.paths import Paths
 
 
 class Fit(NamedTuple):
@@ -26,19 +27,19 @@ class Fit(NamedTuple):
 
     y0: Array
     coefficients: Coefficients  # of the martingale, in money at the horizon
-    frame: Point
+    frame: Frame
     box: Array  # see `guard`
 
 
-class Run(NamedTuple):
+class Marched(NamedTuple):
     """A `Fit` along a tile of paths. The axes are (time, [channel,] sample)."""
 
-    last: Array  # Y at the horizon
-    start: Point  # Y, Z and U at the start of each step
-    end: Point
+    last: Array  # Y at the horizon, after its cash flow
+    start: Unknowns  # at the start of each step
+    end: Unknowns  # at its end, before its cash flow
     driver: Array  # at the start of each step
     rest: Array  # `g`, there too
-    slopes: Point  # there too, but in y the mean of both ends
+    slopes: Slopes  # there too, but in y the mean of both ends
     rest_change: Array  # of `g` over the first step
 
 
@@ -54,65 +55,64 @@ def _step_weights(exponents: Array) -> Array:
 
 
 class March:
-    """A `Fit` on a grid of `steps`, which may be finer than its own by a whole factor.
+    """A `Fit` on the equation's grid, which may be finer than its own by a whole factor.
 
     Unless `driven`, the rest of the driver is observed but does not move Y.
     """
 
-    def __init__(self, equation: Equation, fit: Fit, steps: int, driven: Array | bool = True):
-        self.equation, self.fit = equation, fit
-        dt, self._times = equation.horizon / steps, equation.times(steps)
-        self._rates = jnp.repeat(fit.frame.y, steps // len(fit.frame.y))
-        self.scale = growth(self._rates, equation.horizon)
-        units = jnp.where(np.arange(3) == 0, 1.0, real(driven) * dt)
-        self._weights = _step_weights(-self._rates * dt) * units[None]
+    def __init__(self, equation: Equation, fit: Fit, driven: Array | bool = True):
+        self.equation, self.fit, grid = equation, fit, equation.grid
+        self._growth = jnp.repeat(fit.frame.growth, grid.steps // len(fit.frame.growth))
+        self.scale = scales(self._growth, grid.dt)
+        units = jnp.where(np.arange(3)[None] == 0, 1.0, real(driven) * grid.lengths[:, None])
+        self._weights = _step_weights(-self._growth * grid.dt) * units
 
     def cheapest_martingale(self, features: Features) -> Martingale:
         """The fitted martingale, without what the driver cannot tell the absence of."""
-        if self.equation.only_discounts:
+        if self.equation.has_fixed_discount:
             return features.block_martingale(self.fit.coefficients)
         return features.martingale(self.fit.coefficients, self.equation.reads_integrands)
 
-    def _rest(self, side: tuple, y: Array) -> tuple[Array, Array, Point]:
+    def _rest(self, side: tuple, y: Array) -> tuple[Array, Array, Slopes]:
         """`g`, `f` and the slopes of `f`, at one end of a step."""
-        rate, t, x, zu = side
-        value, slopes = guarded(self.equation, self.fit.box, t, x, Point(y, *zu))
-        linear = rate * y
+        growth, t, x, zu = side
+        value, slopes = guarded(self.equation, self.fit.box, t, x, Unknowns(y, *zu))
+        linear = growth * y
         if self.equation.reads_integrands:
-            linear += dot(self.fit.frame.z, zu.z) + dot(self.fit.frame.u, zu.u)
+            linear += dot(self.fit.frame.drift, zu.z) + dot(self.fit.frame.shift, zu.u)
         return value - linear, value, slopes
 
     def _step(self, y: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
-        (decay, whole, late), change, at_start, at_end = inputs
+        (decay, whole, late), change, cash, at_start, at_end = inputs
         early = self._rest(at_start, y)[0]
         predicted = decay * y + change - whole * early
         after = predicted - late * (self._rest(at_end, predicted)[0] - early)
-        return after, (y, after)
+        return after if cash is None else after - cash, (y, after)
 
-    def run(self, martingale: Martingale, states: Any) -> Run:
+    def run(self, martingale: Martingale, paths: Paths) -> Marched:
         """Run Y to the horizon."""
 
-        def side(dates: slice, integrands: Integrands) -> tuple:
-            x = jax.tree.map(lambda leaf: leaf[dates], states)
-            zu = jax.tree.map(lambda part: expand(self.scale[dates, None], part) * part, integrands)
-            return self._rates, self._times[dates], x, zu
+        def side(rows: slice, x: Any, integrands: Integrands) -> tuple:
+            zu = jax.tree.map(lambda part: expand(self.scale[rows, None], part) * part, integrands)
+            return self._growth, self.equation.grid.times[rows], x, zu
 
-        starts, ends = side(np.s_[:-1], martingale.start), side(np.s_[1:], martingale.end)
+        starts = side(np.s_[:-1], paths.departures, martingale.start)
+        ends = side(np.s_[1:], paths.arrivals, martingale.end)
         changes = expand(self.scale[1:], martingale.increments) * martingale.increments
-        inputs = tuple(self._weights.T), changes, starts, ends
+        cash = None if self.equation.problem.cash_flow is None else paths.cash
+        inputs = tuple(self._weights.T), changes, cash, starts, ends
         step = jax.checkpoint(self._step, prevent_cse=False)
         last, (before, after) = lax.scan(step, jnp.full(changes.shape[1], self.fit.y0), inputs)
 
         # The scan keeps Y alone, which is faster. What no caller reads is never computed.
         early, value, slopes = jax.vmap(self._rest)(starts, before)
         late, _, end_slopes = jax.vmap(self._rest)(ends, after)
-        slopes = slopes._replace(y=(slopes.y + end_slopes.y) / 2)
-        return Run(
-            last,
-            Point(before, *starts[-1]),
-            Point(after, *ends[-1]),
-            value,
-            early,
-            slopes,
-            first_row(late - early),
+        return Marched(
+            last=last,
+            start=Unknowns(before, *starts[-1]),
+            end=Unknowns(after, *ends[-1]),
+            driver=value,
+            rest=early,
+            slopes=slopes._replace(y=(slopes.y + end_slopes.y) / 2),
+            rest_change=first_row(late - early),
         )

@@ -1,33 +1,65 @@
-"""`CorrectedPicard`: its settings, its two phases, and the verdict on them."""
+"""`CorrectedPicard`: its settings, their defaults and refinements, and its two phases."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxbsde._arrays import safe_sqrt
-from jaxbsde._batching import Batching
 from jaxbsde._chaos.features import Features
-from jaxbsde._equation import Equation
-from jaxbsde._methods.corrected.correction import Evidence, correct
-from jaxbsde._methods.corrected.fitting import WARM_UP, Progress, iterate
+from jaxbsde._chaos.indices import basis_size
+from jaxbsde._chaos.limits import MAX_ORDER, basis_numbers, check_basis
+from jaxbsde._checks.values import within
+from jaxbsde._methods.corrected.correction import correct
+from jaxbsde._methods.corrected.fitting import WARM_UP, History, iterate
 from jaxbsde._methods.corrected.frame import centred_basis
 from jaxbsde._methods.corrected.march import Fit, March
-from jaxbsde._methods.estimate import FEWEST_FIRST_JUMPS, MOST_NAN_STATES, Estimate
-from jaxbsde._sampling.paths import Increments
-from jaxbsde._sampling.sampler import Sampler
-from jaxbsde._status import Status
+from jaxbsde._methods.corrected.newton import Newton
+from jaxbsde._methods.corrected.verdict import faults
+from jaxbsde._methods.interface import Estimate, Method, Refinement, path_numbers, setting
+from jaxbsde._methods.statistics import tile_for
+from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.outline import Outline
+from jaxbsde._problem.status import Status
+from jaxbsde._runtime.arrays import real, safe_sqrt
+from jaxbsde._runtime.batching import Batching
+from jaxbsde._runtime.derivatives import stationary
+from jaxbsde._sampling.paths import Paths
+from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 
-_LARGEST_TILE = 1024
-_FEWEST_TILES = 32  # for a standard error that is itself reliable
+# A default basis has at most this many functions, and this many in one block.
+_BUDGET, _LOCAL_BUDGET = 500, 130
+
+
+def _default_basis(outline: Outline, order: int | None, blocks: int | None) -> tuple[int, int]:
+    """Blocks follow the path, and the order the payoff's shape. Few channels afford both."""
+    channels = outline.channels
+    if blocks is None:
+        blocks = {1: 3, 2: 4}.get(channels, 2)
+        while (
+            order is not None
+            and blocks > 1
+            and basis_size(channels, blocks, min(order, MAX_ORDER)) > 4 * _BUDGET
+        ):
+            blocks -= 1
+    blocks = min(blocks, outline.steps)
+    if order is None:
+        order = 1
+        while (
+            order < 12
+            and basis_size(channels, blocks, order + 1) <= (4 if order == 1 else 1) * _BUDGET
+            and basis_size(channels, 1, order + 1) <= (4 if order == 1 else 1) * _LOCAL_BUDGET
+        ):
+            order += 1
+    return order, blocks
 
 
 @dataclass(frozen=True)
-class CorrectedPicard:
+class CorrectedPicard(Method):
     """Picard iteration on a small chaos basis, then a correction on fresh samples.
 
     `None` is chosen from the problem's size, and the choice may improve between releases.
@@ -37,97 +69,125 @@ class CorrectedPicard:
         order: The order of the chaos expansion.
         blocks: The intervals of the basis. More than `steps` means one for each step.
         samples: The paths of each iteration.
-        iterations: The number of iterations.
+        iterations: The number of iterations. A driver that is linear in y, z and u may take 0:
+            nothing is fitted then, which compiles far sooner and leaves no `paths` or `residual`.
         test_samples: The paths of the correction, which set the standard errors.
     """
 
-    order: int | None = None
-    blocks: int | None = None
-    samples: int | None = None
-    iterations: int | None = None
-    test_samples: int | None = None
+    name = "corrected"
 
+    # The types are `int | None` for a user, and `int` once the method is completed.
+    order: Any = setting(None, "the order of the chaos expansion")
+    blocks: Any = setting(None, "the intervals of the basis")
+    samples: Any = setting(None, "the paths of each pass of the fit")
+    iterations: Any = setting(None, "the number of iterations", least=0)
+    test_samples: Any = setting(None, "the paths of the correction")
 
-class ForY0Alone(CorrectedPicard):
-    """The same, for a caller that differentiates nothing but Y0.
+    def completed(self, outline: Outline) -> Self:
+        given = self.given()
+        order, blocks = _default_basis(outline, given.get("order"), given.get("blocks"))
+        check_basis(outline.channels, blocks, order, "Lower `order`, and `blocks` or `steps`.")
+        # In multiples of 2,048, so that two devices get equal shares.
+        samples = 2048 * max(8, -(-32 * basis_size(outline.channels, blocks, order) // 2048))
+        test_samples = 2**18 if outline.channels <= 5 else 2**17
+        defaults = dict(samples=samples, iterations=5, test_samples=test_samples)
+        method = replace(self, **{**defaults, **given, "order": order, "blocks": blocks})
+        if not (method.iterations or outline.is_linear):
+            raise ValueError(
+                "`iterations` is 0, which needs a driver that is plainly linear in y, z and u. "
+                "Pass at least 1."
+            )
+        method.check_samples("test_samples", "samples")
+        within(method.iterations, MAX_ITERATIONS, "`iterations`", "Lower them.")
+        return method
 
-    Where the driver only discounts, Y0 is right for any fit. The fit then needs no derivative,
-    which halves the time to compile. Paths and residuals would have wrong ones.
-    """
+    def for_y0_alone(self, outline: Outline) -> Self:
+        unset = self.given().keys() <= {"test_samples"}
+        return replace(self, iterations=0) if unset and outline.only_discounts else self
 
+    def replication(self, outline: Outline) -> Self:
+        method = self.for_y0_alone(outline).completed(outline)
+        if self.test_samples is None and method.iterations:
+            return method.with_y0_samples(method.test_samples // 4)
+        return method
 
-def tile_size(method: Any) -> int:
-    """A power of two, as a Sobol net needs."""
-    share = method.test_samples // _FEWEST_TILES
-    return min(_LARGEST_TILE, 1 << max(share.bit_length() - 1, 2))
+    @property
+    def tile(self) -> int:
+        return tile_for(self.test_samples)
 
+    @property
+    def y0_samples(self) -> int:
+        return self.test_samples
 
-def estimate(
-    equation: Equation, steps: int, method: Any, key: Array, batching: Batching
-) -> Estimate:
-    """Solve, with a `method` whose settings are all chosen."""
-    sampler = Sampler(equation, steps, key, batching.tile, stratified=True)
-    shape = method.order, method.blocks
-    fitting = sampler
-    if isinstance(method, ForY0Alone) and equation.only_discounts:
-        held = Equation(lax.stop_gradient(equation.problem))
-        fitting = Sampler(held, steps, key, batching.tile, stratified=True)
-    fit, progress = iterate(fitting, batching, *shape, method.samples, method.iterations)
-    basis, passes = centred_basis(equation, fit.frame, *shape), WARM_UP + method.iterations + 1
-    values, stderrs, evidence = correct(sampler, batching, basis, fit, method.test_samples, passes)
-    faults = _faults(sampler, method.test_samples, values.y, stderrs.y, progress, evidence)
-    residual = safe_sqrt(evidence.residual_square)
-    missed = lax.stop_gradient(evidence.nonlinear_error)
-    return Estimate(
-        values,
-        stderrs,
-        missed,
-        progress.y0,
-        residual,
-        progress.residual,
-        faults,
-        fit._replace(y0=values.y),
-    )
+    def with_y0_samples(self, samples: int) -> Self:
+        return replace(self, test_samples=samples)
 
+    def numbers_per_sample(self, outline: Outline) -> int:
+        basis = basis_numbers(outline.channels, self.blocks, self.order)
+        return 2 * path_numbers(outline) + basis * bool(self.iterations)
 
-def _faults(
-    sampler: Sampler, samples: int, y0: Array, stderr: Array, progress: Progress, evidence: Evidence
-) -> dict[Status, Array]:
-    """Every test is a ratio, so the unit of money does not matter."""
-    spread = jnp.minimum(evidence.spread, 3 * evidence.own_spread)
-    size = jnp.maximum(jnp.abs(y0), spread)
-    # Γ's mean is known to be 1, and its variance says how many samples effectively count.
-    bad_weights = (jnp.abs(evidence.tilt - 1) > 0.1) | (samples < 100 * evidence.tilt_square)
-    # One sample makes a tenth of the variance, and alone moves Y0 by a hundredth of its spread.
-    largest = evidence.largest_correction / samples
-    one_sample = largest**2 > 0.1 * evidence.correction_square / samples
-    one_sample &= largest > 0.01 * spread
-    first_jumps = sampler.means * samples
-    no_jumps = jnp.any((first_jumps > 0) & (first_jumps < FEWEST_FIRST_JUMPS))
-    # `nonlinear_error` is local, and runs several times too low while Y0 is still on the move.
-    moving = jnp.abs(y0 - progress.y0[-1]) > 0.05 * size
-    unconverged = evidence.nonlinear_error > jnp.where(moving, 0.003, 0.015) * size
-    growing = progress.residual[-1] > 3 * progress.residual.min()
-    # Far more noise than plain Monte Carlo would have, or a fit that has run off in the tails.
-    reach = jnp.maximum(size, evidence.own_spread)
-    heavy_tails = stderr > reach * max(0.05, 5 * samples**-0.5)
-    heavy_tails |= growing & (progress.residual[-1] > 10 * reach)
-    return {
-        Status.TOO_MANY_JUMPS: evidence.overflow + progress.overflow.sum() >= 0.5,
-        Status.NOT_FINITE: evidence.nan_states > MOST_NAN_STATES,
-        Status.DIVERGING: growing & unconverged,
-        Status.FEW_SAMPLES: bad_weights | one_sample | no_jumps | heavy_tails,
-        Status.NOT_CONVERGED: unconverged,
-    }
+    def cost(self, outline: Outline) -> float:
+        channels, per_sample = outline.channels, outline.steps * (20 + 10 * outline.channels) / 4
+        if not self.iterations:
+            return per_sample * self.test_samples
+        local = basis_size(channels, 1, self.order) * min(channels, 3) / 2
+        per_sample += (
+            outline.steps * (15 + local) + basis_size(channels, self.blocks, self.order) / 3
+        )
+        return per_sample * (self.test_samples + 1.5 * self.samples * (WARM_UP + self.iterations))
 
+    def refinements(self, source: str, outline: Outline) -> Iterator[Refinement]:
+        if source == "sampling" and not self.iterations:
+            yield Refinement(replace(self, iterations=None))
+        if source == "iteration":
+            yield Refinement(replace(self, iterations=2 * self.iterations))
+        if source not in ("iteration", "chaos"):
+            return
+        more = replace(self, samples=None, iterations=self.iterations + 1)
+        # Half as many degrees again, on fewer blocks if need be. Then more blocks instead.
+        order = min(self.order + max(self.order // 2 + self.order // 6, 1), MAX_ORDER)
+        if order > self.order:
+            yield Refinement(replace(more, order=order, blocks=None))
+        yield Refinement(replace(more, blocks=self.blocks * 2))
+        yield Refinement(replace(more, blocks=self.blocks * 2, order=None))
+        yield Refinement(replace(more, blocks=self.blocks + 1))
+        yield Refinement(replace(self, samples=4 * self.samples))
 
-def trajectories(
-    equation: Equation, steps: int, method: Any, fit: Fit, increments: Increments, states: Any
-) -> tuple[Array, Array, Array]:
-    """Y, Z and U at every date. Z and U are those held from each date, and up to the last."""
-    basis = centred_basis(equation, fit.frame, method.order, method.blocks)
-    features = Features(basis, increments.brownian, increments.counts)
-    run = March(equation, fit, len(increments.brownian)).run(
-        features.martingale(fit.coefficients), states
-    )
-    return jax.tree.map(lambda start, end: jnp.concatenate([start, end[-1:]]), run.start, run.end)
+    def rescues(self, status: Status, outline: Outline) -> Iterator[Refinement]:
+        yield from Method.rescues(replace(self, samples=2 * self.samples), status, outline)
+        if status in (Status.NOT_FINITE, Status.DIVERGING) and not outline.is_linear:
+            patient = replace(self, iterations=2 * self.iterations, samples=2 * self.samples)
+            lower = replace(patient, order=max(self.order // 2, 1), blocks=2 * self.blocks)
+            yield from (Refinement(patient, finer=2), Refinement(lower, finer=2))
+
+    def estimate(self, equation: Equation, seed: Array, batching: Batching) -> Estimate:
+        sampler = Sampler(equation, seed, batching.tile, stratified=True)
+        shape, passes = (self.order, self.blocks), 1
+        fit, newton, history = None, None, History(*[real([])] * 3)
+        if self.iterations:
+            fit, history = iterate(sampler, batching, *shape, self.samples, self.iterations)
+            # A Newton step does not depend on where it starts, to first order.
+            start = stationary(fit)._replace(frame=fit.frame.held(equation))
+            basis = centred_basis(equation, start.frame, *shape)
+            newton = Newton(sampler, basis, start, self.test_samples)
+            passes += WARM_UP + self.iterations
+        corrected = correct(sampler, batching, newton, self.test_samples, passes)
+        quality = corrected.quality
+        return Estimate(
+            values=corrected.values,
+            stderrs=corrected.stderrs,
+            nonlinear_error=real(0) if quality is None else quality.nonlinear_error,
+            history=history.y0,
+            residual=None if quality is None else safe_sqrt(quality.residual_square),
+            residual_history=history.residual,
+            faults=faults(sampler, self.test_samples, corrected, history),
+            fit=fit and fit._replace(y0=corrected.values.y),
+        )
+
+    def trajectories(self, equation: Equation, fit: Fit, paths: Paths) -> Unknowns:
+        """Z and U are those held from each time, and up to the last."""
+        basis = centred_basis(equation.coarse(), fit.frame, self.order, self.blocks)
+        features = Features(basis, paths.increments.brownian, paths.increments.counts)
+        run = March(equation, fit).run(features.martingale(fit.coefficients), paths)
+        last = Unknowns(run.last, run.end.z[-1], run.end.u[-1])
+        return jax.tree.map(lambda rows, end: jnp.concatenate([rows, end[None]]), run.start, last)

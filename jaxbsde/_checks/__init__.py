@@ -1,0 +1,1 @@
+"""Errors in what the user passed."""

@@ -1,0 +1,145 @@
+"""Trace the user's functions once on shapes alone, and explain what goes wrong."""
+
+from __future__ import annotations
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import errors
+
+from jaxbsde._problem.equation import Equation, blank_step
+from jaxbsde._problem.statement import Increment, Path
+from jaxbsde._runtime.arrays import real
+
+_AT_DATE = "index, x, params"
+_NEEDS_A_VALUE = (
+    errors.ConcretizationTypeError,
+    errors.TracerArrayConversionError,
+    errors.TracerIntegerConversionError,
+    errors.NonConcreteBooleanIndexError,
+)
+
+
+def _outline(arguments: str, values: tuple) -> str:
+    """Each argument, with shapes in place of its arrays."""
+    shapes = jax.tree.map(jnp.shape, values)
+    pairs = zip(arguments.split(", "), shapes, strict=True)
+    lines = (f"{name}: {textwrap.shorten(repr(shape), 240)}" for name, shape in pairs)
+    return "\n  ".join(["\nIts arguments' shapes, for one sample and with time first:", *lines])
+
+
+def call(name: str, arguments: str, function: Any, *values: Any) -> Any:
+    """`function(*values)`, where any failure names the function and the remedy."""
+    form = f"{name.rpartition('.')[2]}({arguments})"
+    if not callable(function) or isinstance(function, type):
+        raise TypeError(f"`{name}` must be a function `{form}`, not {function!r}.")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except ValueError:  # some built-in functions have none
+        signature = None
+    try:
+        if signature is not None:
+            signature.bind(*values)
+    except TypeError:
+        raise TypeError(f"`{name}` takes {signature}. Write it as `{form}`.") from None
+    try:
+        return function(*values)
+    except _NEEDS_A_VALUE as error:
+        raise TypeError(
+            f"`{name}` needs the value of a traced array: a Python `if`, `max`, `float`, or a "
+            "`math` or NumPy call. Use `jnp.where`, `jnp.maximum` and the rest of `jax.numpy`. "
+            "A number that sets a shape belongs outside `params`, and a list that `index` "
+            "selects from must be a JAX array."
+        ) from error
+    except KeyError as error:
+        raise ValueError(
+            f"`{name}` ({getattr(function, '__name__', 'yours')}) reads the missing entry {error}. "
+            f"Add it to `params`, or as a keyword of `model.problem`.{_outline(arguments, values)}"
+        ) from error
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        kind = ValueError if isinstance(error, ValueError) else TypeError
+        raise kind(
+            f"`{name}` failed with {type(error).__name__}: {str(error).rstrip('.')}. Check it "
+            "against its arguments, which follow `params`, `brownian_shape` and `intensity`. A "
+            f"ready model's price is the state's `.spot`.{_outline(arguments, values)}"
+        ) from error
+
+
+def _result(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> Any:
+    """What `function` returns, as arrays."""
+    tree = call(name, arguments, function, *values)
+    try:
+        if tree is not None:
+            return jax.tree.map(jnp.asarray, tree)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"`{name}` returned {tree!r}. Return numbers or arrays.")
+
+
+def _scalar(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> Any:
+    result = _result(name, arguments, function, *values)
+    if not isinstance(result, jax.Array) or jnp.iscomplexobj(result):
+        kind = getattr(result, "dtype", type(result).__name__)
+        raise TypeError(f"`{name}` returned a {kind}. Return one real scalar.")
+    if result.shape:
+        raise ValueError(
+            f"`{name}` returned shape {result.shape}. Return a scalar for one sample: index "
+            "(the last date is `[-1]`) or sum over channels. For a grid of values, such as "
+            "strikes, `jax.vmap` the whole solve."
+        )
+    return result
+
+
+def _same_state(name: str, arguments: str, function: Any, state: Any, *values: Any) -> Any:
+    """What `function` returns, which must be shaped like `state`."""
+    after = _result(name, arguments, function, *values)
+    shapes = [jax.tree.map(jnp.shape, tree) for tree in (state, after)]
+    if len({jax.tree.structure(state), jax.tree.structure(after)}) > 1 or shapes[0] != shapes[1]:
+        raise ValueError(
+            f"`{name}` turned a state of shape {shapes[0]} into {shapes[1]}. Return the structure "
+            "and the shapes that it was given. For a record, use `x._replace(name=value)`."
+        )
+    return after
+
+
+def _check_states(equation: Equation) -> list[Any]:
+    problem, params, step = equation.problem, equation.params, blank_step()
+    states = [equation.no_noise()]
+    if (forward := problem.forward) is not None:
+        x = _result("forward.init", "params", forward.init, params)
+        values: tuple = x, Increment(step.start, step.dt, equation.intensity, *states[0]), params
+        states = [x, _same_state("forward.step", "x, increment, params", forward.step, x, *values)]
+    if problem.on_date is not None:
+        values = jnp.copy(step.date), states[-1], params
+        states.append(_same_state("on_date", _AT_DATE, problem.on_date, states[-1], *values))
+    return states
+
+
+def check_functions(equation: Equation) -> list[Any]:
+    """What each function returns. Call within a trace, so that no value is known."""
+    problem, params = equation.problem, equation.params
+    results = _check_states(equation)
+    noise, state = equation.no_noise(), equation.initial_state
+    times = equation.grid.at_dates(equation.grid.times)
+
+    def along(leaf: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(leaf, (len(times), *leaf.shape))
+
+    def scalar(name: str, arguments: str, function: Any, *values: Any) -> None:
+        if function is not None:
+            traced = jax.tree.map(jnp.copy, values)
+            results.append(_scalar(name, arguments, function, *traced, params))
+
+    path = Path(times, *jax.tree.map(along, (*noise, state)))
+    results.append(_scalar("terminal", "path, params", problem.terminal, path, params))
+    unknowns = real(0), noise.brownian, noise.counts
+    scalar("driver", "t, x, y, z, u, params", problem.driver, real(0), state, *unknowns)
+    scalar("cash_flow", _AT_DATE, problem.cash_flow, blank_step().date, state)
+    if problem.jump_size is not None:
+        quantile = problem.jump_size.quantile
+        results.append(_scalar("jump_size.quantile", "v, params", quantile, times[0], params))
+    return results

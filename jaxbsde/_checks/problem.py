@@ -1,0 +1,121 @@
+"""Check a problem, and bring it to the one form that the compiled solver is keyed on."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbsde._checks import times
+from jaxbsde._checks.functions import call, check_functions
+from jaxbsde._checks.values import count, flag, instance, within
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.numbers import as_array, as_floats
+from jaxbsde._problem.outline import Outline
+from jaxbsde._problem.statement import BSDE, Forward
+from jaxbsde._runtime.dependence import is_traced
+
+MAX_INCREMENTS = 500_000  # steps × channels, which one sample holds at once
+
+
+def param_name(path: tuple) -> str:
+    """Such as `params['sigma']`."""
+    return f"params{jax.tree_util.keystr(path)}"
+
+
+def _floats(name: str, value: Any) -> Any:
+    """Floats take the working precision, so that no way of writing one recompiles."""
+    if (floats := as_floats(value)) is None:
+        raise TypeError(f"`{name}` holds {value!r}. Pass real numbers or arrays of them.")
+    return floats
+
+
+def _param(name: str, value: Any) -> Any:
+    array = as_array(value)
+    if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+        # An integer too wide for JAX to hold is an amount, not an index or a key.
+        held = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        return value if np.array_equal(held, array) else _floats(name, array)
+    if isinstance(array, Array) or array.dtype.kind in "bc":
+        return _floats(name, array) if jnp.issubdtype(array.dtype, jnp.floating) else array
+    return _floats(name, value)
+
+
+def _resolved(name: str, value: Any, params: Any) -> tuple[Any, Any]:
+    """The leaf to solve with, and the number that it stands for: on the host, if it is known."""
+    with jax.ensure_compile_time_eval():
+        number = call(name, "params", value, params) if callable(value) else value
+        if name == "dates":
+            times.refuse_calendar(number)
+        number = _floats(name, number)
+    return value if callable(value) else number, (
+        number if is_traced(number) else jax.device_get(number)
+    )
+
+
+def _brownian_shape(shape: Any) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, tuple) else (shape,)
+    if len(sizes) > 1:
+        raise ValueError(f"`brownian_shape` must be (), (d,) or (0,), not {shape}. Flatten it.")
+    return tuple(count("brownian_shape", size, least=0) for size in sizes)
+
+
+def _time_leaves(problem: BSDE, params: Any) -> tuple[dict[str, Any], Any]:
+    """The checked `horizon` or `dates` by name, and the horizon's value."""
+    if (problem.horizon is None) == (problem.dates is None):
+        given = "neither `horizon` nor" if problem.dates is None else "both `horizon` and"
+        raise ValueError(f"The problem has {given} `dates`. Give one: the last date is T.")
+    if problem.dates is None:
+        leaf, horizon = _resolved("horizon", problem.horizon, params)
+        times.check_horizon(horizon)
+        return dict(horizon=leaf), horizon
+    leaf, dates = _resolved("dates", problem.dates, params)
+    times.check_dates(dates)
+    return dict(dates=leaf), dates[-1]
+
+
+def _check_static(problem: BSDE) -> None:
+    if problem.forward is not None:
+        instance("forward", problem.forward, Forward)
+        flag("forward.approximate", problem.forward.approximate)
+    for field in dataclasses.fields(problem):
+        try:
+            hash(getattr(problem, field.name) if field.metadata.get("static") else None)
+        except TypeError:
+            remedy = "Pass plain functions, and put their numbers in `params`."
+            raise TypeError(f"`{field.name}` cannot be hashed. {remedy}") from None
+
+
+@partial(jax.jit, static_argnums=1)
+def _outline(problem: BSDE, steps: int) -> Outline:
+    """Only ever traced. `jit` is for its cache, which spares a repeated solve the checks."""
+    equation = Equation(problem, steps)
+    check_functions(equation)
+    return Outline.of(equation)
+
+
+def prepare(problem: Any, steps: int) -> tuple[BSDE, Outline]:
+    """The checked problem and its outline. Nothing of the solver is compiled."""
+    instance("problem", problem, BSDE)
+    within(steps, MAX_INCREMENTS, "steps", "Lower `steps`.")
+    params = jax.tree_util.tree_map_with_path(
+        lambda at, leaf: _param(param_name(at), leaf), problem.params
+    )
+    changes, horizon = _time_leaves(problem, params)
+    intensity = None
+    if problem.intensity is not None:
+        changes["intensity"], intensity = _resolved("intensity", problem.intensity, params)
+        times.check_intensity(intensity, horizon, steps)
+    if problem.jump_size is not None:
+        changes["jump_size"] = times.complete_jump_size(problem.jump_size, intensity, horizon)
+    shape = _brownian_shape(problem.brownian_shape)
+    problem = dataclasses.replace(problem, params=params, brownian_shape=shape, **changes)
+    _check_static(problem)
+    outline = _outline.eval_shape(problem, steps)
+    within(outline.steps * outline.channels, MAX_INCREMENTS, "steps × channels", "Lower `steps`.")
+    return problem, outline

@@ -1,0 +1,99 @@
+"""The adjoint weight Γ, with which a payment moves Y0 to first order in the driver.
+
+`Γ = Π exp(f_y·h + f_z·ΔB − |f_z|²h/2 − Σ f_u·h) · Π (1 + f_u/κ)^ΔN`. Its first factor is the
+*discount*. The rest is the *tilt*, a change of the noise's law, whose mean is 1.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._runtime.arrays import first_row, nonzero, prepend, real, row_sum, running_sum
+from jaxbsde._sampling.paths import Increments, Paths
+from jaxbsde._sampling.sampler import Sampler
+
+
+def _power(base: Array, count: Array) -> Array:
+    """`base ** count` for a whole count and any base, with two right derivatives at base 0."""
+    magnitude = jnp.exp(count * jnp.log(jnp.abs(nonzero(base))))
+    negative = (base < 0) & (count != 2 * jnp.floor(count / 2))
+    many = jnp.where(base == 0, 0.0, jnp.where(negative, -magnitude, magnitude))
+    few = jnp.where(count == 0, 1.0, jnp.where(count == 1, base, base * base))
+    return jnp.where(count > 2, many, few)
+
+
+def count_density(means: Array, drawn: Array, counts: Array) -> Array:
+    """For one step, the density of Poisson counts with these `means` against those `drawn`.
+
+    The axes are (channel, sample). A mean may be negative, which makes the law a signed one.
+    """
+    ratios = _power(jnp.broadcast_to(means / nonzero(drawn), counts.shape), counts)
+    return jnp.exp(-row_sum(jnp.broadcast_to(means - drawn, counts.shape))) * ratios.prod(axis=0)
+
+
+def tilts(sampler: Sampler, slopes: Slopes, increments: Increments) -> Array:
+    """The tilt against the sampler's law, then that times the first step's weights for Z0 and U0.
+
+    Those weights, `ΔB/h − f_z` and `ΔN/((κ + f_u)h) − 1`, are the derivatives of the first factor
+    in its slopes, over h. Taken that way they need no division by `κ + f_u`, which can be 0.
+    """
+    equation, dt = sampler.equation, sampler.grid.dt
+    rates = equation.rates[:, None]
+    if not equation.reads_integrands:
+        tilt = sampler.density(increments, equation.rates)
+        for_u = jnp.where(rates == 0, 0.0, increments.counts[0] / nonzero(rates * dt[0]) - 1)
+        weights = Unknowns(jnp.ones_like(tilt), first_row(increments.brownian) / dt[0], for_u)
+        return weights.stacked() * tilt[None]
+
+    def factor(f_z: Array, f_u: Array, dt: Array, drawn: Array, *noise: Array) -> Array:
+        girsanov = jnp.exp(row_sum(f_z * (noise[0] - f_z * (dt / 2))))
+        return girsanov * count_density((rates + f_u) * dt, drawn[:, None], noise[1])
+
+    drawn = jnp.broadcast_to(sampler.means, increments.counts.shape[:2])
+    steps = slopes.z, slopes.u, dt, drawn, increments.brownian, increments.counts
+    f_z, f_u, *others = map(first_row, steps)
+    first, pullback = jax.vjp(lambda z, u: factor(z, u, *others), f_z, f_u)
+    factors = jnp.where(np.arange(len(dt))[:, None] == 0, 1.0, jax.vmap(factor)(*steps))
+    later = lax.scan(lambda product, row: (product * row, None), increments.weight, factors)[0]
+    for_z, for_u = pullback(later / dt[0])
+    return Unknowns(first * later, for_z, jnp.where(rates == 0, 0.0, for_u)).stacked()
+
+
+def trapezoid_weight(exponent: Array) -> Array:
+    """`tanh(x/2)/x`: each end's weight in `∫ exp(xv)·g dv` over (0, 1), exact for a constant g."""
+    small = jnp.abs(exponent) < 0.03
+    safe = jnp.where(small, 1.0, exponent)
+    return jnp.where(small, 0.5 - exponent**2 / 24, jnp.tanh(safe / 2) / safe)
+
+
+class PresentValue(NamedTuple):
+    """A tile of paths under a linear driver. `Y0 = E[tilt · value]`."""
+
+    value: Array  # the discounted sum of ξ, the cash flows and the driver's constant part
+    slopes: Slopes  # at the start of each step
+
+
+def present_value(equation: Equation, paths: Paths, around: Unknowns) -> PresentValue:
+    """Under the driver's linearisation `around` one point, which for a linear driver is itself."""
+    steps, dt = equation.grid.each, equation.grid.dt[:, None]
+    linearised = jax.vmap(jax.vmap(equation.linearised, (None, -1, None), -1), (0, 0, None))
+    (early, slopes), (late, end_slopes) = (
+        linearised(times, states, around)
+        for times, states in ((steps.start, paths.departures), (steps.end, paths.arrivals))
+    )
+    rates = slopes.y, end_slopes.y
+    if equation.has_fixed_discount:  # so the discount is worked out once, and not for each path
+        slope = jax.vmap(lambda t: equation.linearised(t, equation.initial_state, around)[1].y)
+        rates = slope(steps.start)[:, None], slope(steps.end)[:, None]
+    exponents = dt * (rates[0] + rates[1]) / 2
+    discounts = jnp.exp(prepend(real(0), running_sum(exponents)))
+    sources = discounts[:-1] * (early - rates[0] * around.y)
+    sources += discounts[1:] * (late - rates[1] * around.y)
+    flows = sources * (dt * trapezoid_weight(exponents)) + discounts[1:] * paths.cash
+    return PresentValue(discounts[-1] * paths.terminal + row_sum(flows), slopes)

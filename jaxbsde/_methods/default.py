@@ -1,0 +1,18 @@
+"""The method that a problem gets when the user names none."""
+
+from __future__ import annotations
+
+from jaxbsde._checks.values import instance
+from jaxbsde._methods.corrected.method import CorrectedPicard
+from jaxbsde._methods.interface import Method
+from jaxbsde._problem.outline import Outline
+
+
+def chosen(method: object, outline: Outline) -> Method:
+    """The user's `method`, checked to be one, or the default."""
+    if method is None:
+        return CorrectedPicard()
+    if not isinstance(method, Method):
+        instance("method", method, *Method.__subclasses__())
+    assert isinstance(method, Method)
+    return method

@@ -1,0 +1,132 @@
+"""What every method implements. The rest of the library asks a method nothing else."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self
+
+from jax import Array
+
+from jaxbsde._checks.values import count, flag, within
+from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.outline import Outline
+from jaxbsde._problem.status import Status
+from jaxbsde._runtime.batching import Batching
+from jaxbsde._sampling.paths import Paths
+from jaxbsde._sampling.sampler import MAX_TILES
+
+MAX_SAMPLES = 2_000_000_000
+
+
+class Estimate(NamedTuple):
+    """The fields of a `Solution`, with flat z and u, and what its paths are built from."""
+
+    values: Unknowns
+    stderrs: Unknowns | None
+    nonlinear_error: Array | None
+    history: Array
+    residual: Array | None
+    residual_history: Array
+    faults: dict[Status, Array]  # a flag for each status that the method looks for
+    fit: Any  # a pytree of the method's own, or `None` if it fitted nothing
+
+
+class Refinement(NamedTuple):
+    """Settings that may do better, on so many times the steps."""
+
+    method: Method
+    finer: int = 1
+
+
+def setting(default: Any, meaning: str, least: int = 1) -> Any:
+    """A field of a method that is a count or a flag. The command line offers each of these."""
+    return dataclasses.field(default=default, metadata={"help": meaning, "least": least})
+
+
+@dataclasses.dataclass(frozen=True)
+class Method(ABC):
+    """The base class of the methods, each of which is a frozen record of its settings.
+
+    Users make methods and read their settings. The functions here are for the solver alone, and
+    may change between releases. All but the first three are called on a `completed` method.
+    """
+
+    name: ClassVar[str]  # on the command line
+
+    @abstractmethod
+    def completed(self, outline: Outline) -> Self:
+        """With plain Python values and every default chosen. Raises if it cannot be run."""
+
+    def for_y0_alone(self, outline: Outline) -> Self:
+        """The settings for a caller that needs no paths. Those that the user gave are kept."""
+        return self
+
+    def replication(self, outline: Outline) -> Self:
+        """The settings for one of several solves whose gradients are averaged."""
+        return self.for_y0_alone(outline)
+
+    @property
+    @abstractmethod
+    def tile(self) -> int:
+        """The samples that are drawn and worked on together: a power of two."""
+
+    @property
+    @abstractmethod
+    def y0_samples(self) -> int:
+        """The paths that set the sampling error of Y0."""
+
+    @abstractmethod
+    def with_y0_samples(self, samples: int) -> Self:
+        """The same, with another number of those."""
+
+    @abstractmethod
+    def numbers_per_sample(self, outline: Outline) -> int:
+        """A rough bound on the numbers that one sample occupies while it is worked on."""
+
+    @abstractmethod
+    def cost(self, outline: Outline) -> float:
+        """A rough model of the running time, in about nanoseconds of one core."""
+
+    @abstractmethod
+    def estimate(self, equation: Equation, seed: Array, batching: Batching) -> Estimate:
+        """Solve."""
+
+    @abstractmethod
+    def trajectories(self, equation: Equation, fit: Any, paths: Paths) -> Unknowns:
+        """Y, Z and U at each time of the grid, whose steps may be parts of the solve's."""
+
+    @abstractmethod
+    def refinements(self, source: str, outline: Outline) -> Iterator[Refinement]:
+        """Ways to lower one source of error in `ErrorBudget`, the most promising first."""
+
+    def rescues(self, status: Status, outline: Outline) -> Iterator[Refinement]:
+        """Ways out of a status other than `OK`, the most promising first."""
+        if status == Status.FEW_SAMPLES:
+            yield Refinement(self.with_y0_samples(8 * self.y0_samples))
+        if status == Status.NOT_CONVERGED:
+            yield from self.refinements("chaos", outline)
+
+    def given(self) -> dict[str, Any]:
+        """The counts and flags that are not left to a default, checked and as Python values."""
+        settings: dict[str, Any] = {}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(field.default, bool):
+                settings[field.name] = flag(field.name, value)
+            elif field.metadata and (value is not None or field.default is not None):
+                settings[field.name] = count(field.name, value, field.metadata["least"])
+        return settings
+
+    def check_samples(self, *names: str) -> None:
+        """Refuse more samples than one stream of tiles holds."""
+        for name in names:
+            limit = min(MAX_SAMPLES, MAX_TILES * self.tile)
+            remedy = "Lower them." + " Or raise `test_samples`." * (limit < MAX_SAMPLES)
+            within(getattr(self, name), limit, f"`{name}`", remedy)
+
+
+def path_numbers(outline: Outline) -> int:
+    """The share of `numbers_per_sample` that goes to drawing and following one path."""
+    return 8 * (outline.steps + 1) * (2 + outline.channels + outline.state) + 64

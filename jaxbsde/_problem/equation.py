@@ -1,0 +1,206 @@
+"""A problem as the solver sees it: on a grid, with numbers resolved, and z and u flat."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbsde._problem.grid import Grid, Step
+from jaxbsde._problem.statement import BSDE, Increment, Noise
+from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.dependence import depends, is_affine
+
+
+class Unknowns(NamedTuple):
+    """Y, Z and U, with z and u flat. Their standard errors have the same form."""
+
+    y: Array
+    z: Array
+    u: Array
+
+    def stacked(self) -> Array:
+        """As the rows of one array. Small arrays compile faster together."""
+        return jnp.concatenate([self.y[None], self.z, self.u])
+
+
+class Slopes(NamedTuple):
+    """The driver's derivatives in y, z and u."""
+
+    y: Array
+    z: Array
+    u: Array
+
+
+def _resolve(value: Any, params: Any) -> Array:
+    """The number behind `horizon`, `intensity` or `dates`, which may be functions of `params`."""
+    return real(value(params) if callable(value) else value)
+
+
+@jax.custom_jvp
+def _no_slope_at_zero(intensity: Array) -> Array:
+    """The identity, with a NaN derivative at 0, where no sample shows what a jump does."""
+    return intensity
+
+
+@_no_slope_at_zero.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (intensity,), (tangent,) = primals, tangents
+    return _no_slope_at_zero(intensity), tangent * jnp.where(intensity == 0, jnp.nan, 1.0)
+
+
+class Equation:
+    """The values, shapes and functions of a `BSDE` on a grid. The functions take one sample.
+
+    A *channel* is one Brownian motion, one Poisson process, or one bin of the jump sizes.
+    `rates` holds the intensity of each of the `poissons` jump channels.
+
+    Args:
+        problem: The statement.
+        steps: The steps asked for. There is at least one for each date.
+        parts: Cut each of those into so many, and keep the dates.
+    """
+
+    def __init__(self, problem: BSDE, steps: int, parts: int = 1) -> None:
+        self.problem, self.params = problem, problem.params
+        self.steps, self.parts = steps, parts
+        if problem.dates is None:
+            self.grid = Grid.even(_resolve(problem.horizon, self.params), steps).split(parts)
+        else:
+            self.grid = Grid.through(_resolve(problem.dates, self.params), steps).split(parts)
+        self.z_shape = problem.brownian_shape
+        self.u_shape: tuple[int, ...] = ()
+        self.intensity, self.rates = real(0), real([])
+        if problem.intensity is not None:
+            self.intensity = _no_slope_at_zero(_resolve(problem.intensity, self.params))
+            self.u_shape, self.rates = self.intensity.shape, self.intensity.reshape(-1)
+        if problem.jump_size is not None:
+            self.u_shape = (problem.jump_size.bins,)
+            self.rates = jnp.full(self.u_shape, self.intensity / problem.jump_size.bins)
+        self.jumps_shape = self.u_shape if problem.jump_size is None else ()
+        self.brownians, self.poissons = math.prod(self.z_shape), self.rates.size
+        self.channels = self.brownians + self.poissons
+
+    def held(self) -> Equation:
+        """The same equation, with no derivative in any of its numbers."""
+        return Equation(jax.lax.stop_gradient(self.problem), self.steps, self.parts)
+
+    def coarse(self) -> Equation:
+        """The same equation, with its steps left whole."""
+        return Equation(self.problem, self.steps)
+
+    def as_z(self, flat: Array, axis: int = 0) -> Array:
+        """`flat` with its axis of Brownian channels in the user's shape."""
+        return flat.reshape(flat.shape[:axis] + self.z_shape + flat.shape[axis + 1 :])
+
+    def as_u(self, flat: Array, axis: int = 0) -> Array:
+        """`flat` with its axis of jump channels in the user's shape; zeros without jumps."""
+        shape = flat.shape[:axis] + self.u_shape + flat.shape[axis + 1 :]
+        return flat.reshape(shape) if self.poissons else jnp.zeros(shape, flat.dtype)
+
+    def unstacked(self, rows: Array) -> Unknowns:
+        """The inverse of `Unknowns.stacked`."""
+        return Unknowns(rows[0], rows[1 : 1 + self.brownians], rows[1 + self.brownians :])
+
+    def zeros(self, *shape: int) -> Unknowns:
+        """Y = Z = U = 0, with these further axes."""
+        sizes = (), (self.brownians,), (self.poissons,)
+        return Unknowns(*(jnp.zeros(size + shape) for size in sizes))
+
+    def driver(self, t: Array, x: Any, at: Unknowns) -> Array:
+        """f."""
+        if self.problem.driver is None:
+            return real(0)
+        return real(self.problem.driver(t, x, at.y, self.as_z(at.z), self.as_u(at.u), self.params))
+
+    def linearised(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+        """f and its slopes."""
+        value, slopes = jax.value_and_grad(self.driver, 2)(t, x, at)
+        if not self.is_linear:
+            # A norm's slope at 0 is NaN to autodiff, and 0 is a valid one.
+            slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0.0), slopes)
+        # Jumps that never happen have no U to be sensitive to.
+        return value, Slopes(slopes.y, slopes.z, jnp.where(self.rates == 0, 0.0, slopes.u))
+
+    def no_noise(self) -> Noise:
+        """The driving processes at time 0."""
+        return Noise(*map(jnp.zeros, (self.z_shape, self.u_shape, self.jumps_shape)))
+
+    def advance(self, step: Step, x: Any, noise: Noise) -> Any:
+        """The state at the end of a step, before any date acts on it."""
+        if self.problem.forward is None:
+            return jax.tree.map(jnp.add, x, noise)
+        increment = Increment(step.start, step.dt, self.intensity, *noise)
+        return self.problem.forward.step(x, increment, self.params)
+
+    def settle(self, step: Step, x: Any) -> Any:
+        """The state after the date that a step ends at, if there is one."""
+        if self.problem.on_date is None:
+            return x
+        after = self.problem.on_date(step.date, x, self.params)
+        return jax.tree.map(
+            lambda new, old: jnp.where(step.at_date, jnp.asarray(new, old.dtype), old), after, x
+        )
+
+    def cash(self, step: Step, x: Any) -> Array:
+        """What is paid at the end of a step, from the settled state."""
+        if self.problem.cash_flow is None:
+            return real(0)
+        return jnp.where(step.at_date, real(self.problem.cash_flow(step.date, x, self.params)), 0.0)
+
+    @property
+    def initial_state(self) -> Any:
+        """X at time 0, in the types that the steps keep: an integer start may become a float.
+
+        Not cached: its first use may be inside a trace that has ended by the second.
+        """
+        forward, on_date = self.problem.forward, self.problem.on_date
+        if forward is None:
+            return self.no_noise()
+        state = jax.tree.map(jnp.asarray, forward.init(self.params))
+
+        def promoted(x: Any) -> Any:
+            x = self.advance(blank_step(), x, self.no_noise())
+            after = x if on_date is None else on_date(blank_step().date, x, self.params)
+            with jax.numpy_dtype_promotion("standard"):
+                return jax.tree.map(lambda a, b: jnp.zeros((), jnp.result_type(a, b)), x, after)
+
+        for _ in jax.tree.leaves(state):  # a promotion can travel one leaf a step
+            after = jax.eval_shape(promoted, state)
+            types = [leaf.dtype for leaf in jax.tree.leaves(after)]
+            if types == [leaf.dtype for leaf in jax.tree.leaves(state)]:
+                break
+            state = jax.tree.map(lambda old, new: old.astype(new.dtype), state, after)
+        return state
+
+    @cached_property
+    def reads_integrands(self) -> bool:
+        """Whether the driver may depend on z or u. If not, they need not be computed."""
+        x, (y, *zu) = self.initial_state, self.zeros()
+        return depends(lambda zu: self.driver(real(0), x, Unknowns(y, *zu)), zu)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the driver is surely `a·y + b·z + c·u + g`, all four functions of t and x."""
+        x = self.initial_state
+        return is_affine(lambda at: self.driver(real(0), x, at), self.zeros())
+
+    @cached_property
+    def has_fixed_discount(self) -> bool:
+        """Whether the driver is surely `a(t)·y + g(t, x)`, as in most pricing problems."""
+        return (
+            self.is_linear
+            and not self.reads_integrands
+            and not depends(
+                lambda x: jax.grad(self.driver, 2)(real(0), x, self.zeros()).y, self.initial_state
+            )
+        )
+
+
+def blank_step() -> Step:
+    """A step with the right types, to trace the user's functions with."""
+    return Step(real(0), real(1), real(1), jnp.zeros((), int), jnp.asarray(True))

@@ -1,0 +1,46 @@
+"""A user's value as floats."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbsde._runtime.dependence import is_traced
+
+
+def as_array(value: Any) -> Any:
+    """`value` as one array, of objects if it is ragged. What is on the host stays there."""
+    if isinstance(value, Array):
+        return value
+    try:
+        return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        return np.asarray(None)
+
+
+def as_floats(value: Any) -> Any:
+    """Real numbers as an array in the working precision, or `None` for anything else."""
+    array = as_array(value)
+    whole = getattr(array.dtype, "kind", "") in ("i", "u")  # NumPy counts a duration as an integer
+    real = whole or jnp.issubdtype(array.dtype, jnp.floating)
+    return array.astype(jnp.result_type(float)) if real else None
+
+
+def as_numbers(value: Any) -> Any:
+    """A Python integer as a float, and a list of numbers as an array of floats.
+
+    `jax.grad` takes no integers, and a list would be a pytree of many leaves. Anything else is
+    returned as it is. The ready models and `BSDE.with_values` treat their numbers this way.
+    """
+    if not isinstance(value, list):
+        return float(value) if type(value) is int else value
+    array = as_array(value)
+    if array.dtype == bool:
+        array = array.astype(int)
+    if (floats := as_floats(array)) is None:
+        return value
+    # Known numbers keep all their digits until a solve chooses its precision.
+    return array.astype(float) if isinstance(array, np.ndarray) else floats

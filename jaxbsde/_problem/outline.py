@@ -1,0 +1,43 @@
+"""What is known of a problem before anything is computed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax
+
+from jaxbsde._problem.equation import Equation
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Outline:
+    """The sizes and the kind of a problem, from which a method chooses its settings."""
+
+    steps: int
+    brownians: int
+    poissons: int
+    state: int  # the numbers in one forward state
+    is_linear: bool
+    reads_integrands: bool
+
+    @staticmethod
+    def of(equation: Equation) -> Outline:
+        state = None if equation.problem.forward is None else equation.initial_state
+        return Outline(
+            steps=equation.grid.steps,
+            brownians=equation.brownians,
+            poissons=equation.poissons,
+            state=sum(leaf.size for leaf in jax.tree.leaves(state)),
+            is_linear=equation.is_linear,
+            reads_integrands=equation.reads_integrands,
+        )
+
+    @property
+    def channels(self) -> int:
+        return self.brownians + self.poissons
+
+    @property
+    def only_discounts(self) -> bool:
+        """Whether the driver is surely `a(t, x)·y + g(t, x)`."""
+        return self.is_linear and not self.reads_integrands

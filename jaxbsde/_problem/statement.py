@@ -1,0 +1,177 @@
+"""The statement of a problem, and the records that its functions receive."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial, register_dataclass
+
+from jaxbsde._problem.numbers import as_numbers
+
+_STATIC = {"static": True}
+_NUMBERS = "horizon", "intensity", "dates"  # each may also be a function of `params`
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Increment:
+    """One time step of one sample, as `Forward.step` receives it.
+
+    Attributes:
+        t: The start of the step.
+        dt: Its length.
+        intensity: The problem's intensity, for compensators; 0 without jumps.
+        brownian: The Brownian increment, with the shape of `z`.
+        counts: The number of jumps, not compensated, with the shape of `u`.
+        jumps: The sum of the jump sizes; equal to `counts` without `jump_size`.
+    """
+
+    t: Array
+    dt: Array
+    intensity: Array
+    brownian: Array
+    counts: Array
+    jumps: Array
+
+
+class Noise(NamedTuple):
+    """The state of a problem without `forward`: its driving processes, cumulative from 0."""
+
+    brownian: Array
+    counts: Array
+    jumps: Array
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Path:
+    """One sample. Every array has time as its first axis, from 0 to the horizon.
+
+    `terminal` gets a row for time 0 and one for each date. `Trajectories` have one for time 0 and
+    one for the end of each step. Without `dates` those are the same.
+
+    Attributes:
+        times: The time of each row.
+        brownian: The Brownian motions.
+        counts: The number of jumps so far, as floats.
+        jumps: The sum of the jump sizes so far; equal to `counts` without `jump_size`.
+        state: The forward states, stacked. At a date, that after `on_date`.
+    """
+
+    times: Array
+    brownian: Array
+    counts: Array
+    jumps: Array
+    state: Any
+
+
+class Trajectories(NamedTuple):
+    """Y, Z and U along `path`. The axes are sample (from `Solution.paths`), then time."""
+
+    path: Path
+    y: Array
+    z: Array
+    u: Array
+
+
+@dataclass(frozen=True)
+class Forward:
+    """A forward process: `init(params) -> x` and `step(x, increment, params) -> x`.
+
+    The state `x` is any pytree. Both functions are written for one sample. `approximate` says that
+    `step` is a scheme for a continuous process, so that two half steps mean the same as one. A
+    solve then estimates the scheme's bias, as `Solution.step_error`.
+    """
+
+    init: Callable[[Any], Any]
+    step: Callable[[Any, Increment, Any], Any]
+    approximate: bool = False
+
+
+@dataclass(frozen=True)
+class JumpSize:
+    """Random jump sizes: each is `quantile(v, params)` for an independent uniform `v`.
+
+    Attributes:
+        quantile: The inverse distribution function of one jump's size.
+        bins: `u` holds the mean of U over each of this many equally likely ranges of `v`.
+        max_jumps: A bound on the jumps of one path; a path with more fails the solve. `None`
+            is 256, or more where intensity × horizon is known and needs it.
+    """
+
+    quantile: Callable[[Array, Any], Any]
+    bins: int = 4
+    max_jumps: int | None = None
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class BSDE:
+    """The equation `Y_t = ξ + ∫ f(s, X, Y, Z, U) ds − ∫ Z·dB − ∫ U·dÑ`, from t to the horizon.
+
+    A frozen pytree whose leaves are `horizon`, `params`, `intensity` and `dates`. Nothing is
+    checked here, because a gradient is a `BSDE` too; `solve` checks.
+
+    Attributes:
+        terminal: `terminal(path, params)`, the scalar ξ.
+        driver: `driver(t, x, y, z, u, params)`, the scalar f. `None` is zero.
+        horizon: T, or a function of `params`. Give this or `dates`.
+        params: Any pytree of numbers. A new value does not recompile.
+        intensity: `None`, a scalar, shape `(k,)`, or a function of `params`.
+        brownian_shape: `()` for one Brownian motion, `(d,)` for d, `(0,)` for none.
+        forward: The forward process.
+        jump_size: The law of the jump sizes; needs a scalar `intensity`.
+        dates: The contract's dates: increasing times above 0, or a function of `params`. The last
+            is the horizon. Without them, every step ends at a date.
+        on_date: `on_date(index, x, params)`, the state after date number `index`, counted from 0.
+        cash_flow: `cash_flow(index, x, params)`, what is paid at that date, after `on_date`.
+    """
+
+    terminal: Callable[..., Any] = field(metadata=_STATIC)
+    driver: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
+    _: KW_ONLY
+    horizon: Any = None
+    params: Any = None
+    intensity: Any = None
+    brownian_shape: tuple[int, ...] = field(default=(), metadata=_STATIC)
+    forward: Forward | None = field(default=None, metadata=_STATIC)
+    jump_size: JumpSize | None = field(default=None, metadata=_STATIC)
+    dates: Any = None
+    on_date: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
+    cash_flow: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
+
+    def __post_init__(self) -> None:
+        # A bare function is no valid leaf, and a list cannot be hashed as a static field.
+        for name in _NUMBERS:
+            value = getattr(self, name)
+            if callable(value) and not isinstance(value, Partial):
+                object.__setattr__(self, name, Partial(value))
+        if isinstance(self.dates, list | tuple | range):
+            object.__setattr__(self, "dates", as_numbers(list(self.dates)))
+        if isinstance(self.brownian_shape, list):
+            object.__setattr__(self, "brownian_shape", tuple(self.brownian_shape))
+
+    def with_values(self, **values: Any) -> BSDE:
+        """This problem with new entries of `params`, `horizon`, `intensity` or `dates`.
+
+        Unlike `dataclasses.replace`, it refuses a name that the problem has no number for. An
+        integer or a list in place of floats becomes floats, so nothing compiles again.
+        """
+        params = self.params if isinstance(self.params, Mapping) else {}
+        own = {name: getattr(self, name) for name in _NUMBERS}
+        old = {name: v for name, v in own.items() if v is not None and not callable(v)} | {**params}
+        if unknown := values.keys() - old.keys():
+            known = ", ".join(map(str, old))
+            raise ValueError(f"The problem has no number `{min(unknown)}`. Choose from: {known}.")
+        new = {name: _like(old[name], value) for name, value in values.items()}
+        changes = {name: new.pop(name) for name in new.keys() - params.keys()}
+        return replace(self, **changes, params={**params, **new} if new else self.params)
+
+
+def _like(old: Any, new: Any) -> Any:
+    floats = isinstance(old, float) or jnp.issubdtype(getattr(old, "dtype", int), jnp.floating)
+    return as_numbers(new) if floats else new

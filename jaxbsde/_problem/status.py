@@ -1,0 +1,87 @@
+"""How a solve ended, and what to do about it."""
+
+from __future__ import annotations
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. Where several faults apply, the lowest code is reported."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    TOO_MANY_JUMPS = 2
+    NOT_FINITE = 3
+    DIVERGING = 4
+    FEW_SAMPLES = 5
+    NOT_CONVERGED = 6
+    STEP_TOO_LARGE = 7
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "No fault was detected.",
+    Status.INVALID_INPUT: (
+        "A traced `horizon`, `intensity` or `dates` is out of range. Pass a finite horizon above "
+        "0, increasing dates above 0, and a finite intensity of at least 0; for a huge intensity, "
+        "raise `steps`."
+    ),
+    Status.TOO_MANY_JUMPS: (
+        "A path had more jumps than `max_jumps`. Raise it in `JumpSize(..., max_jumps=...)`."
+    ),
+    Status.NOT_FINITE: (
+        "The estimate or the forward state is not finite. Check `params`, and `terminal`, `driver` "
+        "and `forward` for log, sqrt or division outside their domain, and clip their arguments. "
+        "If they are sound, the iteration overflowed: raise `steps` and `samples`, or shorten the "
+        "`horizon`."
+    ),
+    Status.DIVERGING: (
+        "The iteration is diverging. Raise `samples` and `steps`, or lower `order`. If that "
+        "fails, the driver is too strong for this `horizon`: shorten it."
+    ),
+    Status.FEW_SAMPLES: (
+        "A handful of samples carry the estimate, so its error is unknown. Raise `samples` and "
+        "`test_samples`, or lower `order`. Typical causes: a basis too large for its samples, a "
+        "rare event, a heavy-tailed payoff, or a driver that is steep in z or u."
+    ),
+    Status.NOT_CONVERGED: (
+        "The iteration has not converged to a fit that is close enough for this driver. Raise "
+        "`iterations`, `order`, `blocks` or `samples`, or let `solve_to_tolerance` choose them. "
+        "With `jump_size` and a driver that is nonlinear in u, raise its `bins`."
+    ),
+    Status.STEP_TOO_LARGE: (
+        "The forward scheme's time step biases Y0 by more than 1 % (see `step_error`). Raise "
+        "`steps`, or let `solve_to_tolerance` choose them. If the payoff reads fixed dates, state "
+        "them as `dates`, so that `steps` sets the accuracy alone."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """Raised by `Solution.check` when the status is not `Status.OK`."""
+
+
+class SolveWarning(RuntimeWarning):
+    """Issued when a result is returned that should not be trusted."""
+
+
+def describe(codes: Array | np.ndarray) -> str:
+    """The cause and the remedy of each fault among `codes`; empty if there is none."""
+    faults = [Status(code) for code in np.unique(codes).tolist() if code]
+    return "\n".join(f"{fault.name}: {fault.message}" for fault in faults)
+
+
+def first_fault(faults: dict[Status, Array]) -> Array:
+    """The lowest code whose flag is set, or `Status.OK`."""
+    code = jnp.asarray(Status.OK.value, jnp.int32)
+    for status in sorted(faults, reverse=True):
+        code = jnp.where(faults[status], status.value, code)
+    return code

@@ -1,0 +1,1 @@
+"""Arrays, tiles, devices, progress, and the reading of traced functions."""

@@ -1,0 +1,60 @@
+"""Control over how a whole computation is differentiated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+T = TypeVar("T")
+
+
+def _along(function: Callable[[Any], T], point: Any, tangent: Any) -> tuple[T, T]:
+    """`jax.jvp` in the leaves that move. A zero tangent would cost time, and 0 × NaN is NaN."""
+    (leaves, structure), every = jax.tree.flatten(point), enumerate(jax.tree.leaves(tangent))
+    moves = {i: move for i, move in every if not isinstance(move, SymbolicZero)}
+
+    def moved(values: dict[int, Any]) -> T:
+        return function(
+            jax.tree.unflatten(structure, [values.get(*at) for at in enumerate(leaves)])
+        )
+
+    return jax.jvp(moved, ({i: leaves[i] for i in moves},), (moves,))
+
+
+@jax.custom_jvp
+def stationary(optimum: T) -> T:
+    """The identity, for a value in which the caller's result has no first derivative.
+
+    That is the envelope theorem. Unlike `stop_gradient`, this keeps second derivatives right: the
+    first derivative is itself a function of `optimum`, and is differentiated as one.
+    """
+    return optimum
+
+
+@partial(stationary.defjvp, symbolic_zeros=True)
+def _(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+    return primals[0], zero_from_primal(primals[0], symbolic_zeros=True)
+
+
+def at_full_precision(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, with no matrix product rounded as accelerators do by default.
+
+    A user's own derivative rules are traced only when the call is differentiated, so the setting
+    is made again then. `function` must close over no tracer.
+    """
+
+    def run(arguments: tuple) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments)
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[T, T]:
+        with jax.default_matmul_precision("highest"):
+            return _along(run, primals[0], tangents[0])
+
+    wrapped = jax.custom_jvp(run)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped(arguments)

@@ -1,0 +1,1 @@
+"""The result of a solve: its fields, its words and its paths."""

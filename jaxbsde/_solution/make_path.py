@@ -1,0 +1,88 @@
+"""`make_path`: one path of a problem, from the user's own noise."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbsde._checks.problem import prepare
+from jaxbsde._checks.values import count, surely
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.statement import BSDE, Path
+from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._sampling.paths import PATH_AXES, one_sample, simulate
+
+
+def _increments(name: str, values: Any, steps: int, shape: tuple[int, ...], needed: bool) -> Array:
+    if values is None:
+        if needed:
+            raise ValueError(f"`{name}` is missing. Pass an array of shape {(steps, *shape)}.")
+        return jnp.zeros((steps, *shape))
+    values = real(values)
+    if values.shape != (steps, *shape):
+        raise ValueError(f"`{name}` has shape {values.shape}. Pass shape {(steps, *shape)}.")
+    if surely(~jnp.isfinite(values)):
+        raise ValueError(f"`{name}` holds NaN or infinity. Pass finite numbers.")
+    return values
+
+
+def make_path(
+    problem: BSDE,
+    brownian_increments: Any,
+    count_increments: Any,
+    jump_increments: Any = None,
+    *,
+    steps: int | None = None,
+) -> Path:
+    """One path of `problem` from the user's own noise, for `Solution.evaluate`.
+
+    Args:
+        problem: Its horizon or dates set the grid, and its forward process is run.
+        brownian_increments: Shape `(steps, *brownian_shape)`; `None` without Brownian motion.
+        count_increments: The jumps in each step, shape `(steps, *u.shape)`; `None` without jumps.
+        jump_increments: The sum of each step's jump sizes, shape `(steps,)`; with `jump_size` only.
+        steps: The solve's steps, where the increments cut each into parts. It matters for a
+            problem with `dates`, `on_date` or `cash_flow`.
+    """
+    given = real(count_increments if brownian_increments is None else brownian_increments)
+    if not given.shape or not len(given):
+        raise ValueError("`brownian_increments` and `count_increments` need a row for each step.")
+    whole = len(given) if steps is None else count("steps", steps)
+    problem, outline = prepare(problem, whole)
+    if (steps := len(given)) % outline.steps:
+        raise ValueError(
+            f"The increments have {steps} rows. Pass a multiple of {outline.steps}: that is "
+            "`steps`, and at least one for each of the `dates`."
+        )
+    equation = Equation(problem, outline.steps)
+    brownian = _increments(
+        "brownian_increments", brownian_increments, steps, equation.z_shape, equation.brownians > 0
+    )
+    counts = _increments(
+        "count_increments", count_increments, steps, equation.u_shape, equation.poissons > 0
+    )
+    if surely((counts < 0) | (counts != jnp.floor(counts))):
+        raise ValueError("`count_increments` must be whole numbers of at least 0, not compensated.")
+    if not equation.poissons and surely(counts != 0):
+        raise ValueError("`count_increments` holds jumps, but `intensity` is None. Pass None.")
+    sizes = None
+    if problem.jump_size is not None:
+        sizes = _increments("jump_increments", jump_increments, steps, (), True)
+    elif jump_increments is not None and surely(~jnp.array_equal(real(jump_increments), counts)):
+        raise ValueError("`jump_increments` needs a problem with `jump_size`. Leave it out.")
+    return _simulated(problem, (brownian, counts, sizes), outline.steps)
+
+
+@partial(jax.jit, static_argnums=2)
+def _simulated(problem: BSDE, noise: tuple, steps: int) -> Path:
+    def run(problem: BSDE, noise: tuple) -> Path:
+        equation = Equation(problem, steps, len(noise[0]) // steps)
+        path = simulate(equation, one_sample(equation, *noise)).path
+        return jax.tree.map(lambda part: part[0], jax.vmap(lambda one: one, (PATH_AXES,))(path))
+
+    return at_full_precision(run, problem, noise)

@@ -1,0 +1,109 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbsde._methods.interface import Method
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.statement import BSDE, Path, Trajectories
+from jaxbsde._problem.status import SolveError, Status, describe
+from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._solution import trajectories
+from jaxbsde._solution.summary import summary
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The solution of a BSDE at time 0, and the means to follow it along paths. A pytree.
+
+    Attributes:
+        y0, z0, u0: The estimates, with the shapes of the driver's `y`, `z` and `u`.
+        y0_stderr, z0_stderr, u0_stderr: Their sampling errors. `None` for `Picard`, where one
+            run gives no honest figure.
+        nonlinear_error: The rough size of the bias in `y0` that an imperfect fit leaves under a
+            nonlinear driver. It tends to overstate. `None` for `Picard`.
+        history: The estimate of Y0 after each iteration, before any correction.
+        residual: The root mean square of `ξ − Y_T`: the hedging error. `None` without a fit.
+        residual_history: The fit's own weighted residual at the start of each iteration; for
+            `Picard`, `residual` after each.
+        status: A `Status` code, as an array.
+        steps: The number of time steps that were taken.
+        method: The method, with every default filled in.
+        problem: The problem that was solved.
+        step_error: The estimated size of the bias that an approximate forward scheme leaves in
+            `y0`. `None` unless `Forward.approximate` is set.
+    """
+
+    y0: Array
+    z0: Array
+    u0: Array
+    y0_stderr: Any
+    z0_stderr: Any
+    u0_stderr: Any
+    nonlinear_error: Any
+    history: Array
+    residual: Any
+    residual_history: Any
+    status: Array
+    steps: int = field(metadata={"static": True})
+    method: Method = field(metadata={"static": True})
+    problem: BSDE
+    _fit: Any
+    step_error: Any = None
+
+    @property
+    def ok(self) -> Array:
+        """Whether the status is `Status.OK`."""
+        return self.status == Status.OK.value
+
+    @property
+    def times(self) -> Array:
+        """The grid: time 0 and the end of each step."""
+        return Equation(self.problem, self.steps).grid.times
+
+    @property
+    def date_rows(self) -> Array:
+        """Where time 0 and the dates are in `times`. These rows of a path are what ξ sees."""
+        return jnp.asarray(Equation(self.problem, self.steps).grid.date_rows)
+
+    def check(self) -> Solution:
+        """Return this solution if it is `ok`, or raise `SolveError`. Not for use under `jit`."""
+        if is_traced(self.status):
+            raise TypeError("`check` needs a known status. Under `jit` or `vmap`, return `ok`.")
+        if fault := describe(self.status):
+            raise SolveError(fault)
+        return self
+
+    def paths(self, key: Array, samples: int, *, steps: int | None = None) -> Trajectories:
+        """Y, Z and U on new samples. Every array has the sample axis first, then time.
+
+        There is a row for each of `times`. At a date, Y is the value after its cash flow. `steps`
+        may be a multiple of the solve's, to see between its times.
+        """
+        return trajectories.on_new_paths(self._fitted(), key, samples, steps)
+
+    def evaluate(self, path: Path) -> Trajectories:
+        """Y, Z and U along one path from `make_path`, with a multiple of the solve's steps."""
+        return trajectories.on_path(self._fitted(), path)
+
+    def _fitted(self) -> trajectories.Fitted:
+        if np.ndim(self.y0):
+            raise ValueError("This is a batch of solutions. Use `jax.vmap` over it, or pick one.")
+        if self._fit is None:
+            raise ValueError("This solution has no fit to follow. Solve with `iterations` above 0.")
+        return trajectories.Fitted(self.problem, self._fit, self.y0, self.steps, self.method)
+
+    def __repr__(self) -> str:
+        # A tree of shapes or of derivatives is a `Solution` too.
+        arrays = isinstance(self.status, Array | np.ndarray | np.generic)
+        if is_traced(self) or not arrays or self.status.dtype == jax.dtypes.float0:
+            return f"Solution(y0={self.y0!r}, ...)"
+        return summary(self)

@@ -1,0 +1,58 @@
+"""A solution in words: its numbers, and whatever should make a reader doubt them."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxbsde._checks.slips import unread
+from jaxbsde._problem.status import describe
+
+
+def _text(value: Any, digits: int) -> str:
+    style: Any = {"float_kind": lambda number: f"{number:.{digits}g}"}
+    return np.array2string(np.asarray(value), formatter=style, threshold=8, edgeitems=2)
+
+
+def _estimates(solution: Any) -> Iterator[str]:
+    for name in ("y0", "z0", "u0")[: 2 if solution.problem.intensity is None else 3]:
+        value, error = getattr(solution, name), getattr(solution, f"{name}_stderr")
+        if value.size:
+            margin = "" if error is None else f" ± {_text(error, 2)}"
+            yield f"{name.upper()} = {_text(value, 7)}{margin}"
+    residual = "" if solution.residual is None else f"residual {_text(solution.residual, 2)}, "
+    yield f"{residual}status {describe(solution.status) or 'OK'}"
+
+
+def _doubts(solution: Any) -> Iterator[str]:
+    status, y0 = np.asarray(solution.status), np.asarray(solution.y0)
+    if status.ndim and status.any():
+        yield f"Members that are not ok: {_text(np.argwhere(status).squeeze(), 0)}"
+    if solution.y0_stderr is None:
+        yield "Picard gives no sampling error: compare several keys."
+    else:
+        yield "± is sampling error alone; solve_to_tolerance estimates the bias too."
+        # Rounding leaves even a linear driver some `nonlinear_error`.
+        noise = np.maximum(solution.y0_stderr, 1e-5 * np.abs(y0))
+        if np.any(np.asarray(solution.nonlinear_error) > noise):
+            bias = _text(solution.nonlinear_error, 1)
+            yield f"The fit may bias Y0 by about {bias} (nonlinear_error)."
+    if solution.step_error is not None:
+        yield f"The time step may bias Y0 by about {_text(solution.step_error, 1)} (step_error)."
+    if status.ndim:
+        return
+    if y0 == 0 and (solution.y0_stderr if solution.residual is None else solution.residual) == 0:
+        yield "Every sample gave 0. An event too rare for them would look the same."
+    # This traces the user's functions again, whose globals may have changed since the solve.
+    with contextlib.suppress(Exception):
+        if names := unread(solution.problem, solution.steps):
+            yield f"Nothing reads {', '.join(names[:8])}{', ...' * (len(names) > 8)}."
+
+
+def summary(solution: Any) -> str:
+    """What `print` shows of a `Solution` whose values are known."""
+    head = f"Solution by {solution.method} in {solution.steps} steps"
+    return "\n  ".join([head, *_estimates(solution), *_doubts(solution)])

@@ -1,0 +1,115 @@
+"""A solution along paths: new ones, or the user's own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbsde._checks.values import count, instance, seed_of, surely, within
+from jaxbsde._methods.interface import Method
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.statement import BSDE, Path, Trajectories
+from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._sampling.paths import PATH_AXES, Paths, advance, along, one_sample, simulate
+from jaxbsde._sampling.sampler import MAX_TILES, Sampler
+
+TILE = 256
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Fitted:
+    """The part of a `Solution` that paths are built from."""
+
+    problem: BSDE
+    fit: Any
+    y0: Array
+    steps: int = field(metadata={"static": True})
+    method: Method = field(metadata={"static": True})
+
+    def equation(self, steps: int) -> Equation:
+        """On a multiple of the solve's steps."""
+        return Equation(self.problem, self.steps, steps // self.steps)
+
+    def check_steps(self, name: str, steps: int) -> int:
+        """Require such a multiple."""
+        if steps < 1 or steps % self.steps:
+            raise ValueError(
+                f"`{name}` gives {steps} steps. Use a multiple of the solve's {self.steps}."
+            )
+        return steps
+
+
+def _follow(fitted: Fitted, equation: Equation, paths: Paths, void: Array) -> Trajectories:
+    """From the solver's axes to the user's. Samples that are `void` become NaN."""
+    y, z, u = fitted.method.trajectories(equation, fitted.fit, paths)
+
+    def one(path: Path, y: Array, z: Array, u: Array, void: Array) -> Trajectories:
+        factor = jnp.where(void | jnp.isnan(fitted.y0), jnp.nan, 1.0)
+        parts = y, equation.as_z(z, axis=1), equation.as_u(u, axis=1)
+        return Trajectories(path, *(factor * part for part in parts))
+
+    return jax.vmap(one, (PATH_AXES, -1, -1, -1, -1))(paths.path, y, z, u, void)
+
+
+def on_new_paths(fitted: Fitted, key: Any, samples: Any, steps: Any) -> Trajectories:
+    """`Solution.paths`."""
+    steps = fitted.check_steps("steps", fitted.steps if steps is None else count("steps", steps))
+    within(samples := count("samples", samples), (MAX_TILES - 2) * TILE, "`samples`", "Lower them.")
+    return _on_new_paths(fitted, seed_of(key), samples, steps)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _on_new_paths(fitted: Fitted, seed: Array, samples: int, steps: int) -> Trajectories:
+    def run(fitted: Fitted, seed: Array) -> Trajectories:
+        equation = fitted.equation(steps)
+        sampler = Sampler(equation, seed, TILE, stratified=False)
+
+        def tile(index: Array) -> Trajectories:
+            paths = simulate(equation, sampler.draw(Sampler.FOR_PATHS, index))
+            return _follow(fitted, equation, paths, sampler.overflow(paths.increments) > 0)
+
+        tiles = lax.map(tile, jnp.arange(-(-samples // TILE)))
+        return jax.tree.map(lambda part: lax.collapse(part, 0, 2)[:samples], tiles)
+
+    return at_full_precision(run, fitted, seed)
+
+
+def on_path(fitted: Fitted, path: Any) -> Trajectories:
+    """`Solution.evaluate`."""
+    instance("path", path, Path)
+    equation, rows = fitted.equation(fitted.steps), jnp.shape(path.times)
+    shapes = jnp.shape(path.brownian), jnp.shape(path.counts)
+    if len(rows) != 1 or shapes != (rows + equation.z_shape, rows + equation.u_shape):
+        raise ValueError(
+            f"`path` has `brownian` and `counts` of shapes {shapes}, which is not one path of this "
+            "problem. Build it with `make_path`; for several, use `jax.vmap(solution.evaluate)`."
+        )
+    grid = fitted.equation(fitted.check_steps("path", rows[0] - 1)).grid
+    elsewhere = ~jnp.allclose(path.times, grid.times, rtol=1e-5, atol=0)
+    if surely(elsewhere):
+        raise ValueError(
+            f"`path` must lie on the solve's grid, and end at the horizon, {grid.horizon:g}. Use "
+            "`make_path(..., steps=solution.steps)`."
+        )
+    return _on_path(fitted, path, elsewhere)
+
+
+@jax.jit
+def _on_path(fitted: Fitted, path: Path, void: Array) -> Trajectories:
+    def run(fitted: Fitted, path: Path, void: Array) -> Trajectories:
+        equation = fitted.equation(len(path.times) - 1)
+        noise = (jnp.diff(part, axis=0) for part in (path.brownian, path.counts, path.jumps))
+        increments = one_sample(equation, *noise)
+        paths = along(equation, increments, jax.vmap(lambda _: path, 0, PATH_AXES)(void[None]))
+        if equation.problem.on_date is not None:
+            steps = equation.grid.each, paths.departures, increments.shaped(equation)
+            paths = paths._replace(arrivals=jax.vmap(partial(advance, equation))(*steps)[0])
+        return jax.tree.map(lambda part: part[0], _follow(fitted, equation, paths, void[None]))
+
+    return at_full_precision(run, fitted, path, void)

@@ -1,0 +1,47 @@
+"""A model's state with a contract's own fields beside it."""
+
+from __future__ import annotations
+
+import collections
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+from jaxbsde import Forward, Increment
+from jaxbsde.drivers import Params
+
+
+@dataclass(frozen=True, eq=False)
+class _Extended:
+    """`kind` is the named tuple that the model's own state is, or `None` for any other state."""
+
+    model: Forward
+    kind: Any
+    record: Any
+    added: tuple[str, ...]
+
+    def _fields(self, state: Any) -> dict[str, Any]:
+        return dict(state=state) if self.kind is None else state._asdict()
+
+    def init(self, p: Params) -> Any:
+        return self.record(**self._fields(self.model.init(p)), **{n: p[n] for n in self.added})
+
+    def step(self, x: Any, increment: Increment, p: Params) -> Any:
+        own = x.state if self.kind is None else self.kind(*x[: -len(self.added)])
+        return x._replace(**self._fields(self.model.step(own, increment, p)))
+
+
+@functools.lru_cache(maxsize=256)  # so that building a model again does not recompile
+def _forward(model: Forward, kind: Any, added: tuple[str, ...]) -> Forward:
+    own = ("state",) if kind is None else kind._fields
+    if shared := sorted(set(own) & set(added)):
+        raise ValueError(f"{shared} already belong to the model's state. Rename them.")
+    functions = _Extended(model, kind, collections.namedtuple("State", own + added), added)
+    return Forward(functions.init, functions.step, model.approximate)
+
+
+def extended(model: Forward, params: Params, added: tuple[str, ...]) -> Forward:
+    """`model` on a state with the `added` fields, which its step leaves alone."""
+    start = model.init(params)
+    kind: Any = type(start) if hasattr(start, "_fields") else None
+    return _forward(model, kind, added) if added else model
