@@ -1,0 +1,48 @@
+"""Families of seeded random problems, each with an answer that does not come from the solver.
+
+A family takes a NumPy generator and returns a `Case`. Only numbers vary within a family, so it
+compiles once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from experiments.families import chosen, dated, entropic, kinked, linear, ordinary, prices
+from experiments.families._case import Case
+
+__all__ = ["FAMILIES", "Case"]
+
+FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
+    family.__name__: family
+    for family in (
+        ordinary.cubic_ode,
+        chosen.wave,
+        chosen.wave_with_jumps,
+        chosen.ridges_20,
+        chosen.ridges_50,
+        entropic.entropic_1,
+        entropic.entropic_3,
+        entropic.entropic_20,
+        entropic.entropic_with_jumps,
+        kinked.two_rates_close_strikes,
+        kinked.two_rates_long,
+        kinked.xva_forward,
+        linear.varying_slopes,
+        prices.heston_call,
+        prices.merton_call,
+        prices.vasicek_bond,
+        prices.cir_bond,
+        dated.autocallable,
+        dated.started_asian,
+        dated.dividend_call,
+        dated.xva_swap,
+        dated.cancellable_swap,
+        dated.bermudan_put,
+        dated.bermudan_put_with_jumps,
+        dated.bermudan_call,
+        dated.bermudan_call_with_jumps,
+    )
+}

@@ -1,0 +1,1 @@
+"""Independent answers to judge the solver by, in NumPy and SciPy alone."""

@@ -1,0 +1,148 @@
+"""The independent answers agree with published values, and with each other."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.special import expit
+from scipy.stats import poisson
+
+from experiments.references import averages, formulas
+from experiments.references.drivers import discounting, two_rates
+from experiments.references.grid import Problem, above
+from experiments.references.processes import Process, asset, fixed_jumps, normal_jumps
+
+CRASH = dict(intensity=0.1, jump_mean=-0.9, jump_std=0.45)
+
+
+def call(strike):
+    return lambda *arguments: np.maximum(arguments[-1] - strike, 0)
+
+
+def put(strike):
+    return lambda *arguments: np.maximum(strike - arguments[-1], 0)
+
+
+def test_the_bermudan_put_of_longstaff_and_schwartz():
+    dates = np.arange(1, 51) / 50
+    problem = Problem(asset(36, 0.06, 0.2), dates, put(40), discounting(0.06), bermudan=put(40))
+    assert problem.value() == pytest.approx(4.478, abs=5e-4)
+
+
+def test_the_american_put_of_a_fine_tree():
+    problem = Problem(asset(36, 0.06, 0.2), [1.0], put(40), discounting(0.06), american=put(40))
+    assert problem.value() == pytest.approx(4.4867, abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("american", "bins", "value"), [(put(100), 1, 3.241251), (None, 3, 3.149026)]
+)
+def test_the_merton_puts_of_dhalluin_forsyth_and_vetzal(american, bins, value):
+    process = asset(100, 0.05, 0.15, normal_jumps(**CRASH, bins=bins))
+    problem = Problem(process, [0.25], put(100), discounting(0.05), american=american)
+    assert problem.value() == pytest.approx(value, rel=5e-5)
+
+
+@pytest.mark.parametrize(("day", "value"), [(179, 1.67987), (182, 1.68771), (185, 1.69554)])
+def test_a_call_with_a_cash_dividend(day, value):
+    problem = Problem(
+        asset(100, 0, 0.2), [day / 366, 1.0], call(100), on_date=lambda i, x: x - 20 * (i == 0)
+    )
+    assert problem.value() == pytest.approx(value, rel=1e-4)
+
+
+def test_the_call_spread_under_two_rates():
+    driver = two_rates(rate=0.01, borrowing_rate=0.06, drift=0.05, sigma=0.2)
+    problem = Problem(
+        asset(100, 0.05, 0.2), [0.25], lambda x: call(95)(x) - 2 * call(105)(x), driver
+    )
+    assert problem.value() == pytest.approx(2.95847, rel=5e-5)
+
+
+def test_a_coupon_that_is_paid_until_a_knock_out():
+    problem = Problem(
+        Process(),
+        [1.0, 2.0],
+        cash_flow=lambda i, x: above(x, 0.0),
+        survival=lambda i, x: 1 - above(x, 0.0),
+    )
+    # A symmetric walk first rises above 0 at its second step with probability 1/8.
+    assert problem.value() == pytest.approx(1 / 2 + 1 / 8, rel=1e-5)
+
+
+def test_the_grid_agrees_with_cole_and_hopf_under_jumps():
+    def driver(t, x, y, z, u):
+        return z**2 + 1.5 * (np.expm1(2 * u[0]) - 2 * u[0]) / 2
+
+    problem = Problem(Process(jumps=fixed_jumps(1.5, -0.7)), [1.0], expit, driver)
+    (nodes, weights), counts = formulas.normal_rule(1.0), np.arange(30)[:, None]
+    value = formulas.cole_hopf(expit(nodes - 0.7 * counts), weights * poisson.pmf(counts, 1.5), 2)
+    assert problem.value() == pytest.approx(value, rel=2e-5)
+
+
+@pytest.mark.parametrize(("strength", "value"), [(1, 4.590162), (10, 4.4929), (40, 4.0131)])
+def test_the_control_problem_in_100_dimensions(strength, value):
+    nodes, weights = formulas.squared_distance_rule(np.zeros(100), 1.0)
+    found = formulas.cole_hopf(np.log(0.5 + nodes), weights, -strength)
+    assert found == pytest.approx(value, abs=5e-5)
+
+
+def test_the_asian_call_of_fusai_and_meucci():
+    market = dict(spot=100, rate=0.0367, sigma=0.17801, strike=100)
+    value = averages.asian_call(**market, dates=np.arange(1, 13) / 12, total=100, fixings=13)
+    assert value == pytest.approx(4.88210, rel=5e-5)
+
+
+def test_a_call_that_is_exercised_after_its_strike_is_averaged():
+    market = dict(spot=100, rate=0.03, dividend=0.01, sigma=0.25)
+    value = averages.average_strike_call(**market, dates=[*np.arange(1, 13) / 12, 1.25])
+    assert value == pytest.approx(7.9008, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("strike", "horizon", "variance", "reversion", "vol_of_vol", "correlation", "value"),
+    [
+        (110, 1, 0.04, 1.5, 0.5, -0.7, 2.605),
+        (100, 1, 0.04, 0.5, 1, 0.1, 5.531),
+        (110, 1, 0.04, 0.5, 1, -0.9, 0.289),
+        (100, 10, 0.04, 0.5, 1, -0.9, 13.085),
+        (200, 10, 0.16, 1, 2, -0.8, 4.952),
+    ],
+)
+def test_heston_calls(strike, horizon, variance, reversion, vol_of_vol, correlation, value):
+    law = dict(variance=variance, long_variance=variance, reversion=reversion)
+    law |= dict(vol_of_vol=vol_of_vol, correlation=correlation)
+    found = formulas.heston_call(spot=100, rate=0, strike=strike, horizon=horizon, **law)
+    assert found == pytest.approx(value, abs=5e-4)
+
+
+def test_the_heston_call_of_lewis():
+    market = dict(spot=100, strike=100, horizon=1, rate=0.01, dividend=0.02)
+    law = dict(variance=0.04, long_variance=0.25, reversion=4, vol_of_vol=1, correlation=-0.5)
+    assert formulas.heston_call(**market, **law) == pytest.approx(16.070155, abs=1e-6)
+
+
+def test_merton_and_bates_at_a_steady_variance_give_the_published_put_by_parity():
+    market = dict(spot=100, strike=100, horizon=0.25, rate=0.05, **CRASH)
+    law = dict(variance=0.15**2, long_variance=0.15**2, reversion=1, vol_of_vol=1e-4, correlation=0)
+    value = pytest.approx(3.149026 - 100 * math.expm1(-0.05 * 0.25), abs=1e-6)
+    assert formulas.merton_call(**market, sigma=0.15) == value
+    assert formulas.heston_call(**market, **law) == value
+
+
+@pytest.mark.parametrize(("horizon", "value"), [(5, 0.821656), (10, 0.723688)])
+def test_cir_bonds(horizon, value):
+    law = dict(initial=0.05, reversion=0.1, long_rate=0.1, sigma=0.5)
+    assert formulas.cir_bond(**law, horizon=horizon) == pytest.approx(value, abs=1e-6)
+
+
+def test_the_vasicek_bond_agrees_with_the_grid():
+    # The rate's pull to its mean is a change of drift, which the driver makes through z.
+    problem = Problem(
+        Process(start=0.02, sigma=0.03),
+        [3.0],
+        np.ones_like,
+        lambda t, x, y, z, u: 0.4 * (0.06 - x) * z / 0.03 - x * y,
+    )
+    law = dict(initial=0.02, reversion=0.4, long_rate=0.06, sigma=0.03)
+    assert formulas.vasicek_bond(**law, horizon=3) == pytest.approx(problem.value(), rel=1e-6)
