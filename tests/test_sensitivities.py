@@ -68,3 +68,13 @@ def test_one_wrong_derivative_is_found_among_many_in_few_solves():
 
     assert disagreeing(value, point, gradients, np.arange(500), 1e-9) == [137]
     assert len(calls) < 150
+
+
+def test_a_derivative_that_should_exist_and_is_not_finite_is_named():
+    def payoff(path, p):
+        return jnp.sqrt(jnp.maximum(path.brownian[-1] + p["shift"], 0)) * p["unit"]
+
+    problem = jb.BSDE(payoff, horizon=1, params=dict(shift=0.5, unit=2.0, never=np.inf))
+    with pytest.warns(jb.SolveWarning, match=r"params\['shift'\] are not finite.*sqrt"):
+        result = jb.sensitivities(problem, KEY, check=False, **OPTIONS)
+    assert set(result.not_finite) == {"horizon", "params['shift']"} and not result.ok

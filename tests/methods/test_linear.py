@@ -1,0 +1,97 @@
+"""A linear driver needs no fit for Y0, and a forward scheme's bias is never hidden."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbsde as jb
+from tests.problems import KEY, approx, quiet_solve
+
+NO_FIT = jb.CorrectedPicard(iterations=0)
+
+
+def killed(t, x, y, z, u, p):
+    return -p * x.brownian**2 * y
+
+
+CAMERON_MARTIN = jb.BSDE(lambda path, p: 1.0, killed, horizon=2.0, params=1.0)
+solve = quiet_solve(steps=64)
+
+
+@pytest.mark.parametrize("strength", [0.1, 2.0, 8.0])
+def test_no_fit_spoils_y0_however_the_discount_varies(strength):
+    """`E exp(−k∫B²) = cosh(√(2k)·T)^(−1/2)`. Run forward, Y grows as exp(k∫B²)."""
+    solution = solve(dataclasses.replace(CAMERON_MARTIN, params=strength))
+    exact = np.cosh(np.sqrt(2 * strength) * 2) ** -0.5
+    assert solution.ok and solution.nonlinear_error == 0
+    assert abs(solution.y0 - exact) < 4 * solution.y0_stderr + 1e-3 * exact
+
+
+@pytest.mark.slow
+def test_nor_its_gradient():
+    gradient = jax.grad(lambda p: jb.solve(p, KEY, steps=64).y0)
+    exact = jax.grad(lambda k: jnp.cosh(jnp.sqrt(2 * k) * 2) ** -0.5)(8.0)
+    assert gradient(dataclasses.replace(CAMERON_MARTIN, params=8.0)).params == approx(
+        exact, rel=0.01
+    )
+
+
+def test_the_fit_never_makes_the_standard_error_worse_than_none():
+    example = jb.examples.get("asian")
+    fitted, plain = (jb.solve(example.problem, KEY, steps=12, method=m) for m in (None, NO_FIT))
+    assert fitted.y0_stderr <= 1.01 * plain.y0_stderr <= 5e-4
+    assert abs(plain.y0 - example.y0) < 4 * plain.y0_stderr
+    assert plain.residual is None and "status OK" in repr(plain)
+    with pytest.raises(ValueError, match="iterations"):
+        plain.paths(KEY, 1)
+
+
+def test_z0_and_u0_without_a_fit():
+    example = jb.examples.get("exponential")
+    solution = jb.solve(example.problem, KEY, steps=4, method=NO_FIT)
+    for name in ("y0", "z0", "u0"):
+        error, exact = getattr(solution, f"{name}_stderr"), getattr(example, name)
+        assert abs(getattr(solution, name) - exact) < 4 * error < 0.1 * exact
+
+
+def growth(rate, approximate=True):
+    """Euler's scheme for dX = rate·X dt + X dB/5, whose mean is off by a known amount."""
+    forward = jb.Forward(start, euler, approximate)
+    return jb.BSDE(last, horizon=1.0, params=rate, forward=forward)
+
+
+def start(p):
+    return 1.0
+
+
+def euler(x, step, rate):
+    return x * (1 + rate * step.dt + step.brownian / 5)
+
+
+def last(path, p):
+    return path.state[-1]
+
+
+@pytest.mark.parametrize("method", [NO_FIT, jb.Picard(1, 50_000, 1)], ids=["corrected", "picard"])
+def test_the_step_error_is_the_schemes_bias(method):
+    solve = quiet_solve(steps=8, method=method)
+    for rate, status in ((0.2, jb.Status.OK), (0.6, jb.Status.STEP_TOO_LARGE)):
+        solution, bias = solve(growth(rate)), np.exp(rate) - (1 + rate / 8) ** 8
+        assert solution.status == status and bias <= solution.step_error < 1.5 * bias
+        assert "step_error" in repr(solution)
+
+
+def test_an_exact_step_pays_nothing():
+    def program(approximate):
+        return jax.jit(quiet_solve(steps=8, method=NO_FIT)).trace(growth(0.6, approximate))
+
+    assert program(False).out_info.step_error is None
+    assert len(str(program(False).jaxpr)) < 0.7 * len(str(program(True).jaxpr))
+
+
+def test_a_search_refines_a_step_that_is_too_large():
+    result = jb.solve_to_tolerance(growth(1.0), KEY, rtol=5e-3, max_seconds=np.inf)
+    assert result.reached and abs(result.solution.y0 - np.e) < result.error.total
