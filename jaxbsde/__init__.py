@@ -1,12 +1,16 @@
 """Solve backward stochastic differential equations with jumps, and differentiate the answer."""
 
+from jaxbsde._methods.backward.method import BackwardRegression as BackwardRegression
 from jaxbsde._methods.corrected.method import CorrectedPicard as CorrectedPicard
+from jaxbsde._methods.interface import Bounds as Bounds
 from jaxbsde._methods.interface import Method as Method
 from jaxbsde._methods.picard.method import Picard as Picard
 from jaxbsde._problem.numbers import as_numbers as as_numbers
 from jaxbsde._problem.smoothing import indicator as indicator
 from jaxbsde._problem.smoothing import positive_part as positive_part
 from jaxbsde._problem.statement import BSDE as BSDE
+from jaxbsde._problem.statement import American as American
+from jaxbsde._problem.statement import Bermudan as Bermudan
 from jaxbsde._problem.statement import Forward as Forward
 from jaxbsde._problem.statement import Increment as Increment
 from jaxbsde._problem.statement import JumpSize as JumpSize

@@ -49,7 +49,8 @@ def solve(
         key: A JAX random key, typed or legacy.
         steps: The number of time steps. Without `dates` they are equal, and each ends at a date.
             With `dates` they set the accuracy alone, and there is at least one for each date.
-        method: `CorrectedPicard(...)`, the default, or `Picard(...)`.
+        method: `CorrectedPicard(...)`, `BackwardRegression(...)` or `Picard(...)`. The default is
+            the first, or the second for a problem with `exercise`.
         mesh: Split the samples over all its devices. The result is the same but for rounding.
         progress: Show a progress bar. Needs the `progress` extra, and adds a host callback.
 
@@ -141,6 +142,8 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         problem=problem,
         _fit=estimate.fit,
         step_error=bias,
+        bounds=scaled.bounds,
+        _misfit=estimate.misfit,
     )
 
 

@@ -139,7 +139,21 @@ def check_functions(equation: Equation) -> list[Any]:
     unknowns = real(0), noise.brownian, noise.counts
     scalar("driver", "t, x, y, z, u, params", problem.driver, real(0), state, *unknowns)
     scalar("cash_flow", _AT_DATE, problem.cash_flow, blank_step().date, state)
+    if problem.exercise is not None:
+        at_once = equation.may_stop_at_once
+        arguments, when = ("t, x, params", real(0)) if at_once else (_AT_DATE, blank_step().date)
+        values = jax.tree.map(jnp.copy, (when, state))
+        results.append(
+            _scalar("exercise.value", arguments, problem.exercise.value, *values, params)
+        )
     if problem.jump_size is not None:
         quantile = problem.jump_size.quantile
         results.append(_scalar("jump_size.quantile", "v, params", quantile, times[0], params))
     return results
+
+
+def check_features(equation: Equation, features: Any) -> None:
+    """The inputs that a user gave to a regression, if any. Call within a trace."""
+    if features is not None:
+        values = jax.tree.map(jnp.copy, (real(0), equation.initial_state))
+        _result("features", "t, x, params", features, *values, equation.params)

@@ -17,7 +17,7 @@ from jaxbsde._checks.values import count, flag, instance, within
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.numbers import as_array, as_floats
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE, Forward
+from jaxbsde._problem.statement import BSDE, American, Bermudan, Forward
 from jaxbsde._runtime.dependence import is_traced
 
 MAX_INCREMENTS = 500_000  # steps × channels, which one sample holds at once
@@ -83,6 +83,8 @@ def _check_static(problem: BSDE) -> None:
     if problem.forward is not None:
         instance("forward", problem.forward, Forward)
         flag("forward.approximate", problem.forward.approximate)
+    if problem.exercise is not None:
+        instance("exercise", problem.exercise, Bermudan, American)
     for field in dataclasses.fields(problem):
         try:
             hash(getattr(problem, field.name) if field.metadata.get("static") else None)

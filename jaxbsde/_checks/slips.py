@@ -23,6 +23,7 @@ _TERMS = {
     "dates": "To make them the contract's dates, leave out `horizon`, which the last date sets.",
     "on_date": "Pass a function `on_date(index, x, params)`.",
     "cash_flow": "Pass a function `cash_flow(index, x, params)`.",
+    "exercise": "Pass `Bermudan(value)` or `American(value)`.",
 }
 
 

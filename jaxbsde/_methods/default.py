@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from jaxbsde._checks.values import instance
+from jaxbsde._methods.backward.method import BackwardRegression
 from jaxbsde._methods.corrected.method import CorrectedPicard
 from jaxbsde._methods.interface import Method
 from jaxbsde._problem.outline import Outline
@@ -11,7 +12,7 @@ from jaxbsde._problem.outline import Outline
 def chosen(method: object, outline: Outline) -> Method:
     """The user's `method`, checked to be one, or the default."""
     if method is None:
-        return CorrectedPicard()
+        return BackwardRegression() if outline.stops else CorrectedPicard()
     if not isinstance(method, Method):
         instance("method", method, *Method.__subclasses__())
     assert isinstance(method, Method)

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 from jax import Array
 
 from jaxbsde._checks.values import count, flag, within
@@ -20,6 +21,21 @@ from jaxbsde._sampling.sampler import MAX_TILES
 MAX_SAMPLES = 2_000_000_000
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bounds:
+    """An interval for the value of a contract with early exercise, and its ends' sampling errors.
+
+    `lower` is the value of the exercise rule that was found, and `upper` is Rogers' dual bound.
+    Under a nonlinear driver both hold up to `Solution.nonlinear_error`.
+    """
+
+    lower: Array
+    upper: Array
+    lower_stderr: Array
+    upper_stderr: Array
+
+
 class Estimate(NamedTuple):
     """The fields of a `Solution`, with flat z and u, and what its paths are built from."""
 
@@ -31,6 +47,8 @@ class Estimate(NamedTuple):
     residual_history: Array
     faults: dict[Status, Array]  # a flag for each status that the method looks for
     fit: Any  # a pytree of the method's own, or `None` if it fitted nothing
+    misfit: Array | None = None  # `residual` over the deviation of the payments, if that is known
+    bounds: Bounds | None = None
 
 
 class Refinement(NamedTuple):
@@ -125,6 +143,15 @@ class Method(ABC):
             limit = min(MAX_SAMPLES, MAX_TILES * self.tile)
             remedy = "Lower them." + " Or raise `test_samples`." * (limit < MAX_SAMPLES)
             within(getattr(self, name), limit, f"`{name}`", remedy)
+
+
+def refuse_exercise(method: Method, outline: Outline) -> None:
+    """For a method that fits the whole horizon at once."""
+    if outline.stops:
+        raise ValueError(
+            f"`{type(method).__name__}` cannot stop early, and the problem has `exercise`. Pass "
+            "`method=BackwardRegression()`, or leave `method` out."
+        )
 
 
 def path_numbers(outline: Outline) -> int:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,7 +18,7 @@ from jaxbsde._methods.statistics import Groups
 from jaxbsde._methods.verdict import MOST_STEP_ERROR
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._runtime.batching import Batching
-from jaxbsde._sampling.paths import simulate
+from jaxbsde._sampling.paths import Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
 
 _SHARE = 8  # one path for this many of the solve's, each at three times the steps
@@ -34,6 +35,13 @@ class StepError(NamedTuple):
     too_large: Array
 
 
+def _held_to_the_end(equation: Equation, paths: Paths) -> Paths:
+    """Early exercise is left out, but for the choice at the horizon."""
+    step, state = jax.tree.map(lambda rows: rows[-1], (equation.grid.each, paths.path.state))
+    offer = jax.vmap(equation.offer, (None, -1))(step, state)
+    return paths._replace(terminal=jnp.maximum(paths.terminal, offer))
+
+
 def step_error(
     equation: Equation, values: Unknowns, seed: Array, batching: Batching, samples: int
 ) -> StepError:
@@ -47,7 +55,7 @@ def step_error(
     def tile(index: Array, mask: Array, _: None) -> tuple[Array, None]:
         halves = sampler.draw(0, index)
         whole, halved = (
-            present_value(grid, simulate(grid, increments), values).value
+            present_value(grid, _held_to_the_end(grid, simulate(grid, increments)), values).value
             for grid, increments in ((coarse, halves.merged(2)), (fine, halves))
         )
         rows = jnp.stack([whole - halved, jnp.abs(halved)])

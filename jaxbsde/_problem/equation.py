@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbsde._problem.grid import Grid, Step
-from jaxbsde._problem.statement import BSDE, Increment, Noise
+from jaxbsde._problem.statement import BSDE, American, Increment, Noise
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.dependence import depends, is_affine
 
@@ -151,6 +151,28 @@ class Equation:
         if self.problem.cash_flow is None:
             return real(0)
         return jnp.where(step.at_date, real(self.problem.cash_flow(step.date, x, self.params)), 0.0)
+
+    @property
+    def may_stop_at_once(self) -> bool:
+        """Whether the holder may stop at any time of the grid, and not at the dates alone."""
+        return isinstance(self.problem.exercise, American)
+
+    def exercise_value(self, step: Step, x: Any) -> Array:
+        """The user's function at the end of a step or, for a Bermudan right, for the next date."""
+        assert self.problem.exercise is not None
+        when = step.end if self.may_stop_at_once else step.date
+        return real(self.problem.exercise.value(when, x, self.params))
+
+    def offer(self, step: Step, x: Any) -> Array:
+        """What stopping at the end of a step pays; `-inf` where the holder may not."""
+        if self.problem.exercise is None:
+            return real(-jnp.inf)
+        allowed = step.at_date | self.may_stop_at_once
+        return jnp.where(allowed, self.exercise_value(step, x), -jnp.inf)
+
+    def first_offer(self, x: Any) -> Array:
+        """The same at time 0."""
+        return self.offer(blank_step()._replace(end=real(0), at_date=jnp.asarray(False)), x)
 
     @property
     def initial_state(self) -> Any:

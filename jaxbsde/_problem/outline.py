@@ -20,6 +20,7 @@ class Outline:
     state: int  # the numbers in one forward state
     is_linear: bool
     reads_integrands: bool
+    stops: bool  # whether the holder may stop early
 
     @staticmethod
     def of(equation: Equation) -> Outline:
@@ -31,6 +32,7 @@ class Outline:
             state=sum(leaf.size for leaf in jax.tree.leaves(state)),
             is_linear=equation.is_linear,
             reads_integrands=equation.reads_integrands,
+            stops=equation.problem.exercise is not None,
         )
 
     @property

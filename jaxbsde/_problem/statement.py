@@ -108,6 +108,27 @@ class JumpSize:
     max_jumps: int | None = None
 
 
+@dataclass(frozen=True)
+class Bermudan:
+    """The holder may stop at each date and take `value(index, x, params)`.
+
+    It comes after the date's `on_date` and cash flow, and is `-inf` where stopping is not allowed.
+    At the horizon the holder gets the larger of it and ξ.
+    """
+
+    value: Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class American:
+    """The holder may stop at time 0 and after every step, and take `value(t, x, params)`.
+
+    On a grid this is a Bermudan right, whose value rises to the American one as `steps` grows.
+    """
+
+    value: Callable[..., Any]
+
+
 @register_dataclass
 @dataclass(frozen=True)
 class BSDE:
@@ -129,6 +150,7 @@ class BSDE:
             is the horizon. Without them, every step ends at a date.
         on_date: `on_date(index, x, params)`, the state after date number `index`, counted from 0.
         cash_flow: `cash_flow(index, x, params)`, what is paid at that date, after `on_date`.
+        exercise: `Bermudan(value)` or `American(value)`, the holder's right to stop early.
     """
 
     terminal: Callable[..., Any] = field(metadata=_STATIC)
@@ -143,6 +165,7 @@ class BSDE:
     dates: Any = None
     on_date: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
     cash_flow: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
+    exercise: Bermudan | American | None = field(default=None, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         # A bare function is no valid leaf, and a list cannot be hashed as a static field.

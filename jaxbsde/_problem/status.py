@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     FEW_SAMPLES = 5
     NOT_CONVERGED = 6
     STEP_TOO_LARGE = 7
+    WIDE_GAP = 8
+    INCOMPLETE_STATE = 9
 
     @property
     def message(self) -> str:
@@ -38,29 +40,43 @@ _MESSAGES = {
         "A path had more jumps than `max_jumps`. Raise it in `JumpSize(..., max_jumps=...)`."
     ),
     Status.NOT_FINITE: (
-        "The estimate or the forward state is not finite. Check `params`, and `terminal`, `driver` "
-        "and `forward` for log, sqrt or division outside their domain, and clip their arguments. "
-        "If they are sound, the iteration overflowed: raise `steps` and `samples`, or shorten the "
-        "`horizon`."
+        "The estimate or the forward state is not finite. Check `params`, and your functions for "
+        "log, sqrt or division outside their domain, and clip their arguments: `find_nan` shows "
+        "where. If they are sound, the fit overflowed: use `BackwardRegression`, or raise `steps` "
+        "and `samples`."
     ),
     Status.DIVERGING: (
-        "The iteration is diverging. Raise `samples` and `steps`, or lower `order`. If that "
-        "fails, the driver is too strong for this `horizon`: shorten it."
+        "The iteration is diverging: the driver is too strong for a fit over the whole horizon. "
+        "Use `BackwardRegression`. Raise `samples` and `steps`, or lower `order`, to keep this "
+        "method."
     ),
     Status.FEW_SAMPLES: (
         "A handful of samples carry the estimate, so its error is unknown. Raise `samples` and "
         "`test_samples`, or lower `order`. Typical causes: a basis too large for its samples, a "
-        "rare event, a heavy-tailed payoff, or a driver that is steep in z or u."
+        "rare event, a heavy-tailed payoff, or a driver that is steep in z or u. For a driver "
+        "that is steep in z, use `BackwardRegression`."
     ),
     Status.NOT_CONVERGED: (
-        "The iteration has not converged to a fit that is close enough for this driver. Raise "
-        "`iterations`, `order`, `blocks` or `samples`, or let `solve_to_tolerance` choose them. "
-        "With `jump_size` and a driver that is nonlinear in u, raise its `bins`."
+        "The fit is not close enough for this driver. Raise `iterations`, `order`, `blocks` or "
+        "`samples`, or use `BackwardRegression`. With that method, raise `width`, `samples`, "
+        "`sweeps` and `steps`. `solve_to_tolerance` tries all of these. With `jump_size` and a "
+        "driver that is nonlinear in u, raise its `bins`."
     ),
     Status.STEP_TOO_LARGE: (
         "The forward scheme's time step biases Y0 by more than 1 % (see `step_error`). Raise "
         "`steps`, or let `solve_to_tolerance` choose them. If the payoff reads fixed dates, state "
         "them as `dates`, so that `steps` sets the accuracy alone."
+    ),
+    Status.WIDE_GAP: (
+        "The lower and the upper bound are more than 1 % apart. Raise `inner_samples`, `width` "
+        "and `samples`, or let `solve_to_tolerance` choose them. If the gap stays, pass what the "
+        "choice to stop depends on as `features`."
+    ),
+    Status.INCOMPLETE_STATE: (
+        "The payoff depends on more of the path than the state shows, which leaves the fit too "
+        "poor for this driver or this exercise right. Add what it reads, such as a running sum, a "
+        "maximum or a knock-out flag, to the state (`Forward`, or `model.with_state` and "
+        "`on_date`), and let the payoff read it from the last row."
     ),
 }
 

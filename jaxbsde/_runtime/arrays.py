@@ -56,6 +56,11 @@ def running_sum(terms: Array) -> Array:
     return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(terms[0]), terms)[1]
 
 
+def running_product(factors: Array) -> Array:
+    """The same for a product."""
+    return lax.scan(lambda total, x: (total * x,) * 2, jnp.ones_like(factors[0]), factors)[1]
+
+
 def interleave(parts: Sequence[Array]) -> Array:
     """`jnp.stack(parts, axis=1)`. A few are chosen by `where`, which XLA's CPU code vectorises."""
     if len(parts) > 4:

@@ -81,6 +81,10 @@ class Batching:
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
+    @property
+    def _device(self) -> Array | int:
+        return 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
+
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, run on every device. Within it, `sum` gives each device its share."""
         if self.mesh is None:
@@ -113,6 +117,28 @@ class Batching:
 
         return jax.tree.map(rows, outputs)
 
+    def shelved(self, outputs: Any, samples: int) -> tuple[Any, Array]:
+        """This device's outputs of `sum` with a row for each tile, and the numbers of those rows.
+
+        Passed as `stored`, the numbers let a later sum read a part of each tile's output.
+        """
+        _, loops, width = self._plan(samples)
+        shape = (*loops, width) if width > 1 else loops
+        rows = jax.tree.map(lambda part: lax.collapse(part, 0, len(shape)), outputs)
+        return rows, jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
+
+    def first(self, rows: Any) -> Any:
+        """On every device, the first tile of all among `shelved` outputs."""
+        if self.mesh is None:
+            return jax.tree.map(lambda part: part[0], rows)
+        axes = self.mesh.axis_names
+        return jax.tree.map(lambda x: lax.all_gather(x[0], axes)[0] if x.size else x[0], rows)
+
+    def report(self, stage: tuple[Array | int, int], index: Array, rounds: int) -> None:
+        """Round `index` of `rounds` has begun, in this stage of so many. For the progress bar."""
+        if self.progress:
+            progress.report(self._device, stage, index, rounds)
+
     def sum(
         self,
         function: TileFunction,
@@ -134,7 +160,7 @@ class Batching:
         """
         tiles, loops, width = self._plan(samples)
         rounds = math.prod(loops)
-        device = 0 if self.mesh is None else lax.axis_index(self.mesh.axis_names)
+        device = self._device
 
         def one_tile(index: Array, stored: Any) -> tuple[Any, Any]:
             # A spare tile repeats the last one, so it is finite if that is, and counts for nothing.
@@ -159,8 +185,7 @@ class Batching:
 
         def loop(depth: int, number: Array, stored: Any) -> tuple[Any, Any]:
             if depth == len(loops):
-                if self.progress:
-                    progress.report(device, stage, number, rounds)
+                self.report(stage, number, rounds)
                 return chunk(number, stored)
 
             def add(total: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:

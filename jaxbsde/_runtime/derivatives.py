@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 T = TypeVar("T")
@@ -38,6 +39,34 @@ def stationary(optimum: T) -> T:
 @partial(stationary.defjvp, symbolic_zeros=True)
 def _(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
     return primals[0], zero_from_primal(primals[0], symbolic_zeros=True)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def without_derivative(value: T, reason: str) -> T:
+    """The identity. Differentiating through it raises, where it would give a wrong number."""
+    return value
+
+
+@without_derivative.defjvp
+def _(reason: str, primals: tuple, tangents: tuple) -> tuple:
+    raise NotImplementedError(reason)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def first_order_only(value: T, reason: str) -> T:
+    """The identity. Differentiating through it twice raises."""
+    return value
+
+
+@partial(first_order_only.defjvp, symbolic_zeros=True)
+def _(reason: str, primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+    # The tangents depend on the guarded values, so that no second derivative can pass them by.
+    def guarded(value: Any, tangent: Any) -> Any:
+        if isinstance(tangent, SymbolicZero):
+            return tangent
+        return jnp.where(jnp.isnan(without_derivative(value, reason)), jnp.nan, 1.0) * tangent
+
+    return without_derivative(primals[0], reason), jax.tree.map(guarded, primals[0], tangents[0])
 
 
 def at_full_precision(function: Callable[..., T], *arguments: Any) -> T:

@@ -26,13 +26,21 @@ class Increments(NamedTuple):
     brownian: Array  # (steps, brownians, samples)
     counts: Array  # (steps, poissons, samples)
     sizes: Array | None = None  # (steps, samples), with `jump_size` alone
-    weight: Array | float = 1.0  # (samples,), which undoes the widening of a draw
+    weight: Any = 1.0  # (samples,), which undoes the widening of a draw
 
     def shaped(self, equation: Equation, axis: int = 1) -> Noise:
         """With the channels, which are on `axis`, in the user's shapes."""
         counts = equation.as_u(self.counts, axis)
         jumps = counts if self.sizes is None else self.sizes
         return Noise(equation.as_z(self.brownian, axis), counts, jumps)
+
+    def by_step(self) -> Increments:
+        """Without the weight, so that every leaf has time as its first axis."""
+        return self._replace(weight=None)
+
+    def drifted(self, drift: Array, dt: Array) -> Increments:
+        """With a drift, shaped like `brownian`, over steps of these lengths."""
+        return self._replace(brownian=self.brownian + drift * dt[:, None, None])
 
     def merged(self, parts: int) -> Increments:
         """The same noise on a grid whose steps are `parts` of these each."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -135,6 +136,13 @@ class Sampler:
         else:  # for the jumps' marks and times alone
             self._design = Design.of(uniforms.derived(seed, 2**32 - 2), rows.size, tile, 0)
         self._jump_table = self._design.table[rows.jumps]
+
+    def held(self) -> Sampler:
+        """The same draws, with no derivative in the problem's numbers."""
+        held = copy.copy(self)
+        held.equation = self.equation.held()
+        held.grid = held.equation.grid
+        return held
 
     def draw(self, stream: Array | int, index: Array) -> Increments:
         """Tile number `index` of one of several independent streams."""

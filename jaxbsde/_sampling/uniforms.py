@@ -36,6 +36,16 @@ def independent(seed: Array, index: Array | int, rows: int, tile: int) -> Array:
         return jax.random.bits(key, (rows, tile), jnp.uint32)
 
 
+def in_net(words: Array, leading: int) -> Array:
+    """Independent `words`, with their first rows turned into a jittered Sobol net."""
+    (rows, points), leading = words.shape, min(leading, SOBOL_ROWS, len(words))
+    if not leading:
+        return words
+    net = jnp.pad(sobol.net(leading, points), ((0, rows - leading), (0, 0)))
+    bits = np.where(np.arange(rows)[:, None] < leading, math.log2(points), 0)
+    return net | (words >> bits.astype(np.uint32))
+
+
 class Design(NamedTuple):
     """One table of words, which each tile takes under a random digital shift of its own.
 
@@ -47,14 +57,8 @@ class Design(NamedTuple):
 
     @staticmethod
     def of(seed: Array, rows: int, tile: int, leading: int) -> Design:
-        """The first `leading` rows are a jittered Sobol net, and the rest are random."""
-        leading = min(leading, SOBOL_ROWS, rows)
-        table = independent(seed, jnp.uint32(_DESIGN), rows, tile)
-        if leading:
-            net = jnp.pad(sobol.net(leading, tile), ((0, rows - leading), (0, 0)))
-            in_net = np.arange(rows)[:, None] < leading
-            table = net | (table >> np.where(in_net, math.log2(tile), 0).astype(np.uint32))
-        return Design(seed, table)
+        """The first `leading` rows are a net, and the rest are random."""
+        return Design(seed, in_net(independent(seed, jnp.uint32(_DESIGN), rows, tile), leading))
 
     def shift(self, index: Array) -> Array:
         """(rows, 1), to combine with the table by exclusive or."""

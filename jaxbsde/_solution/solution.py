@@ -40,6 +40,7 @@ class Solution:
         problem: The problem that was solved.
         step_error: The estimated size of the bias that an approximate forward scheme leaves in
             `y0`. `None` unless `Forward.approximate` is set.
+        bounds: With `exercise`, the `Bounds` of the value, of which `y0` is the lower. Else `None`.
     """
 
     y0: Array
@@ -58,6 +59,8 @@ class Solution:
     problem: BSDE
     _fit: Any
     step_error: Any = None
+    bounds: Any = None
+    _misfit: Any = None
 
     @property
     def ok(self) -> Array:

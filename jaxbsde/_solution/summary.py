@@ -23,6 +23,9 @@ def _estimates(solution: Any) -> Iterator[str]:
         if value.size:
             margin = "" if error is None else f" ± {_text(error, 2)}"
             yield f"{name.upper()} = {_text(value, 7)}{margin}"
+    if (bounds := solution.bounds) is not None:
+        lower = f"{_text(bounds.lower, 7)} ± {_text(bounds.lower_stderr, 2)}"
+        yield f"bounds [{lower}, {_text(bounds.upper, 7)} ± {_text(bounds.upper_stderr, 2)}]"
     residual = "" if solution.residual is None else f"residual {_text(solution.residual, 2)}, "
     yield f"{residual}status {describe(solution.status) or 'OK'}"
 

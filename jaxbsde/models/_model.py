@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from jaxbsde import BSDE, Forward, JumpSize, as_numbers
+from jaxbsde import BSDE, American, Bermudan, Forward, JumpSize, as_numbers
 from jaxbsde.drivers import Params, discounting
 from jaxbsde.models._state import extended
 
@@ -26,8 +26,10 @@ def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
         "dates": lambda value: horizon is None,
         "on_date": callable,
         "cash_flow": callable,
+        "exercise": lambda value: callable(value) or isinstance(value, Bermudan | American),
     }
-    names = [name for name, test in is_term.items() if name in keywords and test(keywords[name])]
+    given = {name: keywords[name] for name in is_term if name in keywords}
+    names = [name for name, value in given.items() if value is None or is_term[name](value)]
     return {name: keywords.pop(name) for name in names}
 
 
@@ -72,7 +74,7 @@ class Model:
         """The BSDE of `payoff(path, params)`. With the default driver, Y0 is its price.
 
         That driver discounts at the model's rate, even where the rate is the state. Give `horizon`
-        or `dates`. `dates`, `on_date` and `cash_flow` are those of `BSDE`.
+        or `dates`. `dates`, `on_date`, `cash_flow` and `exercise` are those of `BSDE`.
 
         Further keywords join the model's numbers, for the payoff and the driver to read. The asset
         models read one named `drift` too, in place of `rate − dividend`; Y0 is then no price.

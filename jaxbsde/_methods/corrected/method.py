@@ -20,7 +20,14 @@ from jaxbsde._methods.corrected.frame import centred_basis
 from jaxbsde._methods.corrected.march import Fit, March
 from jaxbsde._methods.corrected.newton import Newton
 from jaxbsde._methods.corrected.verdict import faults
-from jaxbsde._methods.interface import Estimate, Method, Refinement, path_numbers, setting
+from jaxbsde._methods.interface import (
+    Estimate,
+    Method,
+    Refinement,
+    path_numbers,
+    refuse_exercise,
+    setting,
+)
 from jaxbsde._methods.statistics import tile_for
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
@@ -84,6 +91,7 @@ class CorrectedPicard(Method):
     test_samples: Any = setting(None, "the paths of the correction")
 
     def completed(self, outline: Outline) -> Self:
+        refuse_exercise(self, outline)
         given = self.given()
         order, blocks = _default_basis(outline, given.get("order"), given.get("blocks"))
         check_basis(outline.channels, blocks, order, "Lower `order`, and `blocks` or `steps`.")

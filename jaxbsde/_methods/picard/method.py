@@ -13,7 +13,14 @@ from jax import Array
 from jaxbsde._chaos.indices import basis_size
 from jaxbsde._chaos.limits import basis_numbers, check_basis
 from jaxbsde._checks.values import within
-from jaxbsde._methods.interface import Estimate, Method, Refinement, path_numbers, setting
+from jaxbsde._methods.interface import (
+    Estimate,
+    Method,
+    Refinement,
+    path_numbers,
+    refuse_exercise,
+    setting,
+)
 from jaxbsde._methods.picard.iteration import Expansion, Means, Passes, last_iterate
 from jaxbsde._methods.verdict import MOST_NAN_STATES, too_few_jumps
 from jaxbsde._problem.equation import Equation, Unknowns
@@ -53,6 +60,7 @@ class Picard(Method):
     fresh_samples: bool = setting(False, "new paths for each iteration")
 
     def completed(self, outline: Outline) -> Self:
+        refuse_exercise(self, outline)
         method = replace(self, **self.given())
         remedy = "Lower `order`, `steps` or `samples`, or use `CorrectedPicard`."
         check_basis(outline.channels, outline.steps, method.order, remedy)

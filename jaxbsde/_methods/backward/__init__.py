@@ -1,0 +1,1 @@
+"""Regression on the state, backward in time, then a correction on fresh samples."""

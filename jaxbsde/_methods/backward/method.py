@@ -1,0 +1,167 @@
+"""`BackwardRegression`: its settings, their defaults and refinements, and its two phases."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from jax import Array, lax
+
+from jaxbsde._checks.functions import check_features
+from jaxbsde._checks.values import within
+from jaxbsde._methods.backward.correction import correct
+from jaxbsde._methods.backward.outcome import at_time_zero, faults
+from jaxbsde._methods.backward.sweep import fitted
+from jaxbsde._methods.backward.trajectories import along_paths
+from jaxbsde._methods.backward.valuation import Fit, Valuation
+from jaxbsde._methods.interface import Estimate, Method, Refinement, path_numbers, setting
+from jaxbsde._methods.statistics import tile_for
+from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.outline import Outline
+from jaxbsde._problem.status import Status
+from jaxbsde._runtime.arrays import nonzero, safe_sqrt
+from jaxbsde._runtime.batching import Batching
+from jaxbsde._runtime.derivatives import first_order_only
+from jaxbsde._sampling.paths import Paths
+from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
+from jaxbsde._sampling.sobol import MOST_POINTS
+
+MAX_WIDTH = 2048
+MAX_STATE = 2000  # numbers in one state, each of which is an input
+MAX_STORED = 2_000_000_000  # numbers that a sweep keeps: 8 GB in single precision
+
+_SECOND_DERIVATIVES = (
+    "`BackwardRegression` has no second derivatives under early exercise or a nonlinear driver, "
+    "since they would miss how the exercise rule and the fit move. Take a central difference of "
+    "the first derivative on the same key, with a bump of about 1 %."
+)
+
+
+@dataclass(frozen=True)
+class BackwardRegression(Method):
+    """Regression on the state, backward in time, then a correction on fresh samples.
+
+    It is the method for early exercise, strongly nonlinear drivers and many dimensions. `None` is
+    chosen from the problem's size, and the choice may improve between releases.
+
+    Attributes:
+        features: `features(t, x, params)`, a vector that replaces the default inputs of the
+            regression. The payoff and the exercise value are always added to it.
+        width: The number of nonlinear units at each time.
+        samples: The paths of each sweep. They are kept in memory.
+        sweeps: How often to fit. Each sweep's paths follow the driver's slope in z in the last.
+        inner_samples: The draws that average each step of each path of the correction. They are
+            rounded up to a power of two, and to at least 2.
+        test_samples: The paths of the correction, which set the standard errors.
+    """
+
+    name = "backward"
+
+    features: Callable[..., Any] | None = None
+    # The types are `int | None` for a user, and `int` once the method is completed.
+    width: Any = setting(None, "the nonlinear units at each time")
+    samples: Any = setting(None, "the paths of each pass of the fit")
+    sweeps: Any = setting(None, "the number of backward sweeps")
+    inner_samples: Any = setting(None, "the draws that average each step of the correction")
+    test_samples: Any = setting(None, "the paths of the correction")
+
+    def completed(self, outline: Outline) -> Self:
+        several = outline.brownians > 1
+        defaults = dict(
+            width=128 if several else 64,
+            samples=2**15 if several else 2**14,
+            sweeps=2 if outline.reads_integrands and not outline.is_linear else 1,
+            inner_samples=16 if outline.stops and several else 2,
+            test_samples=2**16,
+        )
+        settings = defaults | self.given()
+        settings["inner_samples"] = 2 << ((settings["inner_samples"] - 1) // 2).bit_length()
+        method = replace(self, **settings)
+        within(method.width, MAX_WIDTH, "as the `width`", "Lower it.")
+        within(method.inner_samples, 2 * MOST_POINTS, "`inner_samples`", "Lower them.")
+        within(method.sweeps, MAX_ITERATIONS, "`sweeps`", "Lower them.")
+        if self.features is None:
+            within(outline.state, MAX_STATE, "numbers in the state", "Pass fewer as `features`.")
+        method.check_samples("test_samples", "samples")
+        per_path = (outline.steps + 1) * (outline.state + 3 * outline.channels + 3) + method.width
+        remedy = "Lower `samples` or `steps`."
+        within(method.samples * per_path, MAX_STORED, "numbers to keep", remedy)
+        return method
+
+    @property
+    def tile(self) -> int:
+        return tile_for(self.test_samples)
+
+    @property
+    def y0_samples(self) -> int:
+        return self.test_samples
+
+    def with_y0_samples(self, samples: int) -> Self:
+        return replace(self, test_samples=samples)
+
+    def numbers_per_sample(self, outline: Outline) -> int:
+        layer = self.width + 3 * (outline.state + outline.channels) + 40
+        return 3 * path_numbers(outline) + 40 * layer
+
+    def cost(self, outline: Outline) -> float:
+        layer = self.width * (2 + (outline.state + outline.channels) / 20) + 10 * outline.channels
+        inner = 2 * self.inner_samples * (2 if outline.poissons else 1)
+        passes = self.test_samples * (4 + outline.poissons + inner)
+        return (
+            outline.steps
+            * layer
+            * (passes + self.samples * self.sweeps * (12 + 3 * outline.poissons))
+        )
+
+    def refinements(self, source: str, outline: Outline) -> Iterator[Refinement]:
+        richer = replace(self, width=2 * self.width, samples=4 * self.samples)
+        if source == "iteration":
+            yield Refinement(replace(self, sweeps=self.sweeps + 1, samples=2 * self.samples))
+        if source == "gap":
+            yield Refinement(replace(richer, inner_samples=2 * self.inner_samples))
+            yield Refinement(replace(self, inner_samples=4 * self.inner_samples))
+        if source in ("iteration", "chaos", "gap"):
+            yield Refinement(richer)
+            yield Refinement(replace(self, samples=2 * self.samples))
+
+    def rescues(self, status: Status, outline: Outline) -> Iterator[Refinement]:
+        if status in (Status.NOT_FINITE, Status.NOT_CONVERGED) and not outline.is_linear:
+            patient = replace(self, sweeps=self.sweeps + outline.reads_integrands)
+            yield Refinement(replace(patient, samples=2 * self.samples), finer=2)
+        yield from super().rescues(status, outline)
+
+    def estimate(self, equation: Equation, seed: Array, batching: Batching) -> Estimate:
+        held = equation.held()
+        check_features(held, self.features)
+        valuation, sampler = (
+            Valuation(held, self.features),
+            Sampler(equation, seed, batching.tile, stratified=True),
+        )
+        fit, history = fitted(
+            valuation, sampler.held(), batching, self.width, self.samples, self.sweeps
+        )
+        fit, settings = (
+            lax.stop_gradient(fit),
+            (self.test_samples, self.inner_samples // 2, self.sweeps),
+        )
+        corrected = correct(valuation, sampler, batching, fit, seed, settings)
+        values, stderrs, bounds = at_time_zero(valuation, equation, corrected)
+        if not equation.is_linear or bounds is not None:
+            values, bounds = first_order_only((values, bounds), _SECOND_DERIVATIVES)
+        residual = safe_sqrt(corrected.quality.residual_square)
+        return Estimate(
+            values=values,
+            stderrs=stderrs,
+            nonlinear_error=corrected.quality.nonlinear_error,
+            history=history.y0,
+            residual=residual,
+            residual_history=history.residual,
+            faults=faults(sampler, self.test_samples, corrected, history, bounds),
+            fit=fit._replace(start=lax.stop_gradient(values)),
+            misfit=residual / nonzero(safe_sqrt(corrected.variance)),
+            bounds=bounds,
+        )
+
+    def trajectories(self, equation: Equation, fit: Fit, paths: Paths) -> Unknowns:
+        return along_paths(equation, self.features, fit, paths)
