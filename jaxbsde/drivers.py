@@ -5,19 +5,43 @@ The signs are those of `Y_t = ξ + ∫ f ds − …`, so discounting is `f = −
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-__all__ = ["discounting", "entropic", "linear", "two_rates", "xva"]
+__all__ = [
+    "correlation_factor",
+    "discounting",
+    "entropic",
+    "linear",
+    "short_rate",
+    "two_rates",
+    "xva",
+]
 
 Params = dict[str, Any]
+
+# An asset is redundant if those before it explain all but this share of its variance. A hedge
+# with it would magnify the sampling error of z more than a hundredfold.
+_REDUNDANT = 1e-4
 
 
 def discounting(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     """`f = −rate·y`."""
     return -p["rate"] * y
+
+
+def short_rate(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
+    """`f = −r·y`, where r is the state's field or entry `rate`, or the state if it is a scalar."""
+    rate = x.get("rate") if isinstance(x, Mapping) else getattr(x, "rate", x)
+    if not isinstance(rate, float) and getattr(rate, "shape", None) != ():
+        raise ValueError(
+            "`short_rate` needs a `forward` state that is a scalar or has a scalar `rate`. Use "
+            "`models.cir`, or `drivers.discounting` for a constant rate, or a driver of your own."
+        )
+    return -jnp.asarray(rate) * y
 
 
 def linear(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
@@ -27,20 +51,63 @@ def linear(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     )
 
 
+def correlation_factor(correlation: Any) -> Array:
+    """Cholesky's lower factor L of a `(d, d)` correlation matrix, which may be singular.
+
+    `models.gbm` drives its assets with `L @ dB`. The matrix is first moved towards the identity
+    by 2·d·ε, for the rounding unit ε, which keeps every pivot above the rounding error. The
+    factor of a matrix that is not positive semidefinite holds NaN.
+    """
+    matrix = jnp.asarray(correlation, float)
+    rows = jnp.arange(len(matrix))
+    shift = 2 * len(matrix) * float(jnp.finfo(matrix.dtype).eps)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = jnp.where(rows >= j, rest[j], 0.0) / jnp.sqrt(rest[j, j])
+        return rest - jnp.outer(column, column), column
+
+    shifted = (1 - shift) * (matrix + matrix.T) / 2 + shift * jnp.eye(len(matrix))
+    return lax.scan(eliminate, shifted, rows)[1].T
+
+
+def _solve_for_held(correlation: Any, values: Array, risky: Array) -> Array:
+    """For each row of `values`, the x with `correlation @ x = row` among the assets that are held.
+
+    Those are the `risky` ones that are not redundant, and x is 0 for the others. The method is
+    Gauss and Jordan's, on columns.
+    """
+    matrix = jnp.asarray(correlation, float)
+    columns = jnp.arange(len(matrix))
+
+    def eliminate(table: Array, j: Array) -> tuple[Array, Array]:
+        held = risky[j] & ~(table[j, j] < _REDUNDANT)
+        column = jnp.where(held, table[:, j], 0.0) / jnp.where(held, table[j, j], 1.0)
+        return jnp.where(
+            columns[None] == j, column[:, None], table - jnp.outer(column, table[j])
+        ), held
+
+    table, held = lax.scan(eliminate, jnp.concatenate([(matrix + matrix.T) / 2, values]), columns)
+    return jnp.where(held[None], table[len(matrix) :], 0.0)
+
+
 def two_rates(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     """The cost of replication when cash earns `rate` and is borrowed at `borrowing_rate`.
 
     For `models.gbm`, with one asset or several: it reads that model's `sigma`, `dividend`,
-    `correlation` and `drift`. The money held in the assets is z over their volatility.
+    `correlation` and `drift`. The money held in the assets is z over their volatility. The hedge
+    holds no asset whose `sigma` is 0, and none whose noise the assets before it already span.
     """
-    if "correlation" in p:
-        z = jnp.linalg.solve(jnp.linalg.cholesky(p["correlation"]).T, z)
-    holdings = z / p["sigma"]
+    sigma = jnp.broadcast_to(p["sigma"], jnp.shape(z))
+    risky = sigma != 0
+    per_risk = jnp.where(risky, 1 / jnp.where(risky, sigma, 1.0), 0.0)
     excess = p["drift"] + p.get("dividend", 0.0) - p["rate"] if "drift" in p else 0.0
-    borrowed = jnp.maximum(jnp.sum(holdings) - y, 0)
-    return (
-        -p["rate"] * y - jnp.sum(excess * holdings) + (p["borrowing_rate"] - p["rate"]) * borrowed
-    )
+    # The money held and its excess return are linear in z, with weights that no sample enters.
+    weights = jnp.stack([per_risk, excess * per_risk])
+    if "correlation" in p:
+        weights = _solve_for_held(p["correlation"], weights, risky)
+        weights = jnp.matmul(weights, correlation_factor(p["correlation"]), precision="highest")
+    held, earned = jnp.sum(weights[0] * z), jnp.sum(weights[1] * z)
+    return -p["rate"] * y - earned + (p["borrowing_rate"] - p["rate"]) * jnp.maximum(held - y, 0)
 
 
 def xva(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:

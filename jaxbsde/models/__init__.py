@@ -5,8 +5,23 @@ The model, the driver and the payoff read the same entry, so the derivative in `
 whole. Drifts are risk-neutral, `rate − dividend`, unless a `drift` is given.
 """
 
-from jaxbsde.models._assets import Market, gbm, heston, kou, merton
 from jaxbsde.models._euler import jump_diffusion
+from jaxbsde.models._gbm import gbm
+from jaxbsde.models._heston import bates, heston
+from jaxbsde.models._jumps import kou, merton
+from jaxbsde.models._market import Market
 from jaxbsde.models._model import Model
+from jaxbsde.models._rates import ShortRate, cir
 
-__all__ = ["Market", "Model", "gbm", "heston", "jump_diffusion", "kou", "merton"]
+__all__ = [
+    "Market",
+    "Model",
+    "ShortRate",
+    "bates",
+    "cir",
+    "gbm",
+    "heston",
+    "jump_diffusion",
+    "kou",
+    "merton",
+]

@@ -15,6 +15,7 @@ from jaxbsde import Forward, Increment, JumpSize
 from jaxbsde.drivers import Params
 from jaxbsde.models._model import Model
 from jaxbsde.models._numbers import as_numbers, checked
+from jaxbsde.models._roots import with_flat_roots
 
 
 def _initial(p: Params) -> Any:
@@ -31,11 +32,11 @@ class _EulerStep:
     quantile: Callable[..., Any] | None
 
     def __call__(self, x: Array, step: Increment, p: Params) -> Array:
-        move = self.drift(step.t, x, p) * step.dt
-        move += jnp.dot(self.diffusion(step.t, x, p), step.brownian)
+        move = with_flat_roots(self.drift, step.t, x, p) * step.dt
+        move += jnp.dot(with_flat_roots(self.diffusion, step.t, x, p), step.brownian)
         if self.jump is not None:
             expected = step.intensity * step.dt * self._mean_size(p)
-            move += jnp.dot(self.jump(step.t, x, p), step.jumps - expected)
+            move += jnp.dot(with_flat_roots(self.jump, step.t, x, p), step.jumps - expected)
         return x + move
 
     def _mean_size(self, p: Params) -> Any:
@@ -70,6 +71,9 @@ def jump_diffusion(
 ) -> Model:
     """Euler steps for `dX = drift dt + diffusion·dB + jump·(dJ − E dJ)`. The state is X itself.
 
+    A root or a power below 1 in a coefficient has a slope of 0 at 0, so the derivatives of
+    `sigma * jnp.sqrt(jnp.maximum(x, 0))` are finite on paths that go below 0.
+
     Args:
         drift: `drift(t, x, params)`, with the shape of `x`.
         diffusion: The same arguments. With the shape of `x`, all components share one Brownian
@@ -97,4 +101,4 @@ def jump_diffusion(
                 "`jnp.diag` gives each component its own."
             )
     step = _EulerStep(drift, diffusion, jump, getattr(jump_size, "quantile", None))
-    return Model(Forward(_initial, step), numbers, shape[x.ndim :], jump_size)
+    return Model(Forward(_initial, step, approximate=True), numbers, shape[x.ndim :], jump_size)

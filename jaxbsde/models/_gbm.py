@@ -1,0 +1,72 @@
+"""Geometric Brownian motion, for one asset or several."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbsde import Forward, Increment
+from jaxbsde.drivers import Params, correlation_factor
+from jaxbsde.models._market import Market, growth, start
+from jaxbsde.models._model import Model
+from jaxbsde.models._numbers import checked, nan_unless
+
+
+def lognormal(x: Market, step: Increment, p: Params, jumps: Any = 0.0) -> Market:
+    """The exact step, with `jumps` added to the logarithm."""
+    noise = step.brownian
+    if "correlation" in p:
+        noise = correlation_factor(p["correlation"]) @ noise
+    move = (growth(p) - p["sigma"] ** 2 / 2) * step.dt + p["sigma"] * noise
+    return Market(x.spot * jnp.exp(move + jumps))
+
+
+def _correlation(matrix: Any) -> Any:
+    xp: Any = jnp if isinstance(matrix, jax.core.Tracer) else np
+    valid = np.ndim(matrix) == 2 and xp.allclose(matrix, matrix.T) & xp.allclose(xp.diag(matrix), 1)
+    if xp is jnp:
+        return nan_unless(valid, matrix)  # The factor is NaN unless the matrix is semidefinite.
+    if not valid:
+        raise ValueError("`correlation` must be a symmetric matrix with 1 on its diagonal.")
+    # Rounding moves each entry by up to ε, and so an eigenvalue by up to d·ε.
+    rounding = len(matrix) * float(jnp.finfo(jnp.result_type(matrix)).eps)
+    if (least := np.linalg.eigvalsh(np.asarray(matrix, float))[0]) < -rounding:
+        raise ValueError(
+            f"`correlation` must be positive semidefinite, but has the eigenvalue {least:.2g}. "
+            "Raise its negative eigenvalues to 0, and rescale its diagonal to 1."
+        )
+    return matrix
+
+
+def gbm(
+    *,
+    spot: Any,
+    rate: Any,
+    sigma: Any,
+    dividend: Any = 0.0,
+    correlation: Any = None,
+    drift: Any = None,
+) -> Model:
+    """Geometric Brownian motion, exact at any step.
+
+    For d assets, `spot` has shape `(d,)`, `sigma`, `dividend` and `drift` are scalars or have
+    that shape, and `correlation` is a `(d, d)` matrix, by default the identity. It may be singular.
+    `z` is then in independent Brownian motions: `L.T @ (sigma·spot·Δ)`, for Cholesky's factor L,
+    which `drivers.correlation_factor` gives.
+
+    A real-world `drift` is for a driver that hedges, such as `drivers.two_rates`. With the default
+    driver it gives a discounted expectation, which is not the price.
+    """
+    each = dict(spot=spot, sigma=sigma, dividend=dividend, correlation=correlation, drift=drift)
+    params = checked(each.keys(), rate=rate, **each)
+    shape = np.shape(params["spot"])
+    for name, value in params.items():
+        allowed = [shape * 2] if name == "correlation" else [(), shape[:1]]
+        if np.shape(value) not in allowed:
+            raise ValueError(f"`{name}` has shape {np.shape(value)}. Pass shape {allowed[-1]}.")
+    if correlation is not None:
+        params["correlation"] = _correlation(params["correlation"])
+    return Model(Forward(start, lognormal), params, shape)

@@ -1,0 +1,90 @@
+"""Merton's and Kou's models, whose log-prices jump."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxbsde import Forward, Increment, JumpSize
+from jaxbsde.drivers import Params
+from jaxbsde.models._gbm import lognormal
+from jaxbsde.models._market import Market, start
+from jaxbsde.models._model import Model
+from jaxbsde.models._numbers import checked, no_slope_where
+
+
+def normal_jump(v: Array, p: Params) -> Array:
+    """The quantile function of a jump in the log-price."""
+    return p["jump_mean"] + p["jump_std"] * ndtri(v)
+
+
+def compensated_normal_jumps(step: Increment, p: Params) -> Array:
+    """The step's jumps in the log-price, shifted so that their exp has mean 1."""
+    mean_return = jnp.expm1(p["jump_mean"] + p["jump_std"] ** 2 / 2)
+    return step.jumps - step.intensity * mean_return * step.dt
+
+
+def _merton_step(x: Market, step: Increment, p: Params) -> Market:
+    return lognormal(x, step, p, compensated_normal_jumps(step, p))
+
+
+def merton(
+    *,
+    spot: Any,
+    rate: Any,
+    sigma: Any,
+    intensity: Any,
+    jump_mean: Any,
+    jump_std: Any,
+    dividend: Any = 0.0,
+    bins: int = 4,
+    max_jumps: int | None = None,
+) -> Model:
+    """Merton's model, exact at any step: the log-price has normal jumps.
+
+    `bins` and `max_jumps` are those of `JumpSize`.
+    """
+    jumps = dict(intensity=intensity, jump_mean=jump_mean, jump_std=jump_std)
+    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, **jumps)
+    return Model(Forward(start, _merton_step), params, (), JumpSize(normal_jump, bins, max_jumps))
+
+
+def _double_exponential_jump(v: Array, p: Params) -> Array:
+    up = p["up_probability"]
+    rises = v > 1 - up
+    tail = jnp.where(rises, 1 - v, v) / jnp.where(rises, up, 1 - up)
+    return jnp.log(tail) / jnp.where(rises, -p["up_decay"], p["down_decay"])
+
+
+def _kou_step(x: Market, step: Increment, p: Params) -> Market:
+    up = p["up_probability"]
+    up = no_slope_where((up == 0) | (up == 1), up)  # no sample shows the other kind of jump
+    mean_return = up / (p["up_decay"] - 1) - (1 - up) / (p["down_decay"] + 1)
+    return lognormal(x, step, p, step.jumps - step.intensity * mean_return * step.dt)
+
+
+def kou(
+    *,
+    spot: Any,
+    rate: Any,
+    sigma: Any,
+    intensity: Any,
+    up_probability: Any,
+    up_decay: Any,
+    down_decay: Any,
+    dividend: Any = 0.0,
+    bins: int = 4,
+    max_jumps: int | None = None,
+) -> Model:
+    """Kou's model, exact at any step: log-jumps are +Exp(`up_decay`) or −Exp(`down_decay`).
+
+    `bins` and `max_jumps` are those of `JumpSize`.
+    """
+    jumps = dict(intensity=intensity, up_probability=up_probability)
+    jumps |= dict(up_decay=up_decay, down_decay=down_decay)
+    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, **jumps)
+    sizes = JumpSize(_double_exponential_jump, bins, max_jumps)
+    return Model(Forward(start, _kou_step), params, (), sizes)

@@ -1,0 +1,40 @@
+"""Models of the short rate."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxbsde import Forward, Increment
+from jaxbsde.drivers import Params, short_rate
+from jaxbsde.models._model import Model
+from jaxbsde.models._numbers import checked
+from jaxbsde.models._square_root import standardized, transition
+
+
+class ShortRate(NamedTuple):
+    """The state of `cir`: `path.state.rate` in a payoff, `x.rate` in a driver."""
+
+    rate: Array
+
+
+def _start(p: Params) -> ShortRate:
+    return ShortRate(p["rate"])
+
+
+def _cir_step(x: ShortRate, step: Increment, p: Params) -> ShortRate:
+    z, root_dt = standardized(step.brownian, step.dt)
+    law = transition(x.rate, p["long_rate"], p["reversion"] * step.dt, p["sigma"] * root_dt)
+    return ShortRate(law.scale * law.root(z) ** 2)
+
+
+def cir(*, rate: Any, reversion: Any, long_rate: Any, sigma: Any) -> Model:
+    """Cox, Ingersoll and Ross's short rate: `dr = reversion·(long_rate − r) dt + sigma·√r dB`.
+
+    `rate` is r at time 0. The default driver is `drivers.short_rate`, which discounts along the
+    path. The step is approximate, and does not need Feller's condition.
+    """
+    numbers = dict(rate=rate, reversion=reversion, long_rate=long_rate, sigma=sigma)
+    params = checked(nonnegative=("rate",), **numbers)
+    return Model(Forward(_start, _cir_step, approximate=True), params, driver=short_rate)
