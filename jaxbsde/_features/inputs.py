@@ -22,6 +22,7 @@ from jaxbsde._runtime.dependence import depends
 from jaxbsde._runtime.summaries import Summaries, summaries
 
 _RANKS = 5  # of a vector whose largest entry matters, so many of the largest do
+_MOST_RANKED = 4
 _MOST_SUMMARIES = 32
 
 
@@ -68,15 +69,14 @@ def _ranks(values: Array) -> Array:
     return lax.scan(descend, start, length=min(len(values), _RANKS))[1]
 
 
-def _flat(tree: Any) -> Array:
-    leaves = jax.tree.leaves(tree)
-    numbers = [leaf for leaf in leaves if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)]
-    return jnp.concatenate(
-        [
-            real([]),
-            *(real(leaf.real if jnp.iscomplexobj(leaf) else leaf).ravel() for leaf in numbers),
-        ]
-    )
+def _flat(tree: Any, *samples: int) -> Array:
+    """The numbers of a tree as rows, for one sample or for so many."""
+    rows = [
+        real(leaf.real if jnp.iscomplexobj(leaf) else leaf).reshape(-1, *samples)
+        for leaf in jax.tree.leaves(tree)
+        if leaf.size and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    ]
+    return jnp.concatenate([jnp.zeros((0, *samples)), *rows])
 
 
 class Inputs:
@@ -87,48 +87,67 @@ class Inputs:
         # The payoff is only an input here, so a short path will do, and its cost is then the same
         # for any number of dates. A payoff that needs its own number of rows gets them.
         self._rows, state = min(3, equation.grid.dates + 1), equation.initial_state
+
+        def staying(noise: Noise | None) -> Array:
+            return self._terminal(self._staying(Place(state, noise)))
+
         try:
-            jax.eval_shape(self._staying, Place(state, None))
+            jax.eval_shape(staying, None)
         except Exception:
             self._rows = equation.grid.dates + 1
         own_state = equation.problem.forward is not None or equation.problem.on_date is not None
-        self.reads_noise = own_state and depends(
-            lambda noise: self._staying(Place(state, noise)), equation.no_noise()
-        )
+        self.reads_noise = own_state and depends(staying, equation.no_noise())
 
-    def _staying(self, place: Place) -> Array:
-        """ξ for a path that is at `place` on every date."""
-        equation, rows = self.equation, self._rows
+    def _staying(self, place: Place) -> Place:
+        """The rows of a path that is at `place` on every date, for one sample or a tile."""
 
         def stay(start: Array, now: Array) -> Array:
-            return jnp.concatenate([start[None], jnp.broadcast_to(now, (rows - 1, *now.shape))])
+            start = jnp.expand_dims(start, range(start.ndim, now.ndim))
+            # XLA drops the pieces that the payoff does not read, in reverse mode too.
+            between = jnp.broadcast_to(now, (self._rows - 2, *now.shape))
+            return jnp.concatenate([jnp.broadcast_to(start, (1, *now.shape)), between, now[None]])
 
-        noise = place.state if isinstance(place.state, Noise) else equation.no_noise()
-        starts = equation.no_noise(), equation.initial_state
-        noise, state = jax.tree.map(stay, starts, (place.noise or noise, place.state))
-        times = equation.grid.horizon * real(jnp.arange(rows)) / (rows - 1)
-        return real(equation.problem.terminal(Path(times, *noise, state), equation.params))
+        noise = place.noise and self.equation.no_noise()
+        return jax.tree.map(stay, Place(self.equation.initial_state, noise), place)
 
-    def _of_one(self, step: Step, place: Place) -> tuple[Rows, list[Array]]:
-        equation, problem = self.equation, self.equation.problem
-        found: list[Summaries] = [summaries(self._staying, place)]
-        if problem.exercise is not None:
-            found.append(summaries(lambda x: equation.exercise_value(step, x), place.state))
+    def _terminal(self, rows: Place) -> Array:
+        equation, count = self.equation, self._rows
+        unread = Noise(*(jnp.zeros((count, *part.shape)) for part in equation.no_noise()))
+        noise = rows.noise or (rows.state if isinstance(rows.state, Noise) else unread)
+        times = equation.grid.horizon * real(jnp.arange(count)) / (count - 1)
+        return real(equation.problem.terminal(Path(times, *noise, rows.state), equation.params))
+
+    def _moving(self, part: Any) -> Any:
+        """A part of a place, without the noise that is always 0 or is there twice."""
+        if not isinstance(part, Noise):
+            return part
+        jumps = self.equation.problem.jump_size and part.jumps
+        return part.brownian, part.counts if self.equation.poissons else None, jumps
+
+    def _of_one(self, step: Step, x: Any, staying: Place) -> tuple[Array, Array, list[Array]]:
+        """The derived inputs, the payoffs, and the vectors whose largest entries matter."""
+        equation = self.equation
+        found: list[Summaries] = [summaries(self._terminal, staying)]
+        if equation.problem.exercise is not None:
+            found.append(summaries(lambda x: equation.exercise_value(step, x), x))
         payoffs = jnp.stack([one.result for one in found])
         if self._features is not None:
-            own = self._features(step.end, place.state, equation.params)
-            return Rows(real([]), _flat(jax.tree.map(jnp.asarray, own)), payoffs), []
+            own = self._features(step.end, x, equation.params)
+            return _flat(jax.tree.map(jnp.asarray, own)), payoffs, []
 
-        at = equation.zeros()._replace(y=lax.stop_gradient(payoffs[0]))
-        found.append(driver := summaries(lambda x: equation.driver(step.end, x, at), place.state))
-        found.append(
-            summaries(lambda x: equation.cash(step, equation.settle(step, x)), place.state)
-        )
+        at = equation.zeros()._replace(y=payoffs[0])
+        found.append(driver := summaries(lambda x: equation.driver(step.end, x, at), x))
+        found.append(summaries(lambda x: equation.cash(step, equation.settle(step, x)), x))
         narrow = _flat([one.narrow for one in found])[:_MOST_SUMMARIES]
         derived = jnp.append(narrow, driver.result) if driver.reads_argument else narrow
-        return Rows(_flat(place), derived, payoffs), [v for one in found for v in one.ranked][:4]
+        # The payoff and the exercise value nearly always rank the same vector.
+        ranked = next((one.ranked for one in found[1::-1] + found[2:] if one.ranked), [])
+        return derived, payoffs, ranked[:_MOST_RANKED]
 
     def __call__(self, step: Step, places: Place) -> Rows:
         """At the end of `step`, for a tile."""
-        rows, ranked = jax.vmap(self._of_one, (None, -1), -1)(step, places)
-        return rows._replace(derived=jnp.concatenate([rows.derived, *map(_ranks, ranked)]))
+        of_each = jax.vmap(self._of_one, (None, -1, -1), -1)
+        derived, payoffs, ranked = of_each(step, places.state, self._staying(places))
+        state = [] if self._features is not None else list(map(self._moving, places))
+        derived = jnp.concatenate([derived, *map(_ranks, ranked)])
+        return Rows(_flat(state, payoffs.shape[1]), derived, payoffs)

@@ -18,13 +18,15 @@ from jaxbsde._runtime.arrays import matmul, nonzero, real
 from jaxbsde._runtime.summaries import FEW
 
 # A unit's argument has this deviation over the samples, spread evenly in its logarithm.
-SHARPNESS = 0.3, 3.0
+SHARPNESS = 0.3, 2.5
 # Inputs are often collinear. A direction along which they cancel is not stretched beyond this.
 LEAST_DEVIATION = 0.7
 # A unit leaves the gradient's direction by one of these lengths. The last one ignores it.
-SCATTER = 0.0, 0.3, 0.6, 0.9, 3.0
+SCATTER = 0.0, 0.5, 1.0, 1.7, 6.0
+# A payoff's kink is gone before the horizon, so only so many units in every seven see the payoffs.
+PAYOFF_UNITS = 2
 # Sharp units have large gradients, and so the larger ridge: this times the sharpness to the fourth.
-RIDGE = 1e-4
+RIDGE = 1e-6
 # All coefficients have this ridge, over the Gram matrix's trace. Single precision factors no less.
 LEAST_RIDGE = 3e-7
 # An input with less than this relative deviation is constant but for rounding, and is dropped.
@@ -35,7 +37,8 @@ _MOST_SHRINKING = 0.7
 # Early on, few paths have reached a far strike. A payoff keeps this share of its scale at the
 # horizon, times √(t/T).
 _LEAST_PAYOFF_SCALE = 0.5
-
+# With so few inputs, sums of products beat a matrix product on a CPU (measured on jaxlib 0.10).
+_FUSED_INPUTS = 6
 
 class Layer(NamedTuple):
     """One time's function, or those of all times along a first axis."""
@@ -47,27 +50,58 @@ class Layer(NamedTuple):
     coefficients: Array  # (1 + inputs + units,)
 
     @staticmethod
-    def zero(inputs: int, units: int) -> Layer:
-        shapes = inputs, inputs, (units, inputs), units, 1 + inputs + units
-        return Layer(*map(jnp.zeros, shapes))
+    def of_one_input(row: int, inputs: int, units: int) -> Layer:
+        """The function that equals this input."""
+        own = np.eye(1, 1 + inputs + units, 1 + row)[0]
+        weights, biases = jnp.zeros((units, inputs)), jnp.zeros(units)
+        return Layer(jnp.zeros(inputs), jnp.ones(inputs), weights, biases, real(own))
 
-    def _parts(self, inputs: Array) -> tuple[Array, Array]:
-        scaled = (inputs - self.centre[:, None]) * self.inverse_scale[:, None]
-        return scaled, jnp.tanh(matmul(self.weights, _soft(scaled)) + self.biases[:, None])
+    def _scaled(self, inputs: Array) -> Array:
+        return (inputs - self.centre[:, None]) * self.inverse_scale[:, None]
 
-    def features(self, inputs: Array) -> Array:
-        """(coefficients, samples), from the stacked inputs."""
-        return jnp.concatenate([jnp.ones_like(inputs[:1]), *self._parts(inputs)])
+    def _units(self, scaled: Array) -> Array:
+        soft, biases = _soft(scaled), self.biases[:, None]
+        if len(soft) > _FUSED_INPUTS:
+            return jnp.tanh(matmul(self.weights, soft) + biases)
+        return jnp.tanh(sum((self.weights[:, k, None] * s[None] for k, s in enumerate(soft)), biases))
+
+    def features(self, inputs: Array, targets: Array) -> Array:
+        """A row for each coefficient, from the stacked inputs, and then the `targets`."""
+        scaled = self._scaled(inputs)
+        return jnp.concatenate([jnp.ones_like(inputs[:1]), scaled, self._units(scaled), targets[None]])
+
+    def value_and_gradient(self, inputs: Array) -> tuple[Array, Array]:
+        """For each sample. The gradient is in the inputs."""
+        constant, linear, bent = jnp.split(self.coefficients, [1, 1 + len(inputs)])
+        scaled = self._scaled(inputs)
+        units = self._units(scaled)
+        slopes = matmul((self.weights * bent[:, None]).T, 1 - units**2)
+        slopes = jax.jvp(_soft, (scaled,), (slopes,))[1] + linear[:, None]
+        # XLA's CPU code is slow for a product whose operand it fuses, so the inputs stay unscaled.
+        linear *= self.inverse_scale
+        constant -= matmul(linear, self.centre)
+        value = constant + matmul(linear, inputs) + matmul(bent, units)
+        return value, slopes * self.inverse_scale[:, None]
 
     def __call__(self, inputs: Array) -> Array:
-        scaled, units = self._parts(inputs)
-        constant, linear, bent = jnp.split(self.coefficients, [1, 1 + len(scaled)])
-        return constant + matmul(linear, scaled) + matmul(bent, units)
+        """The value. It has a derivative in the inputs alone."""
+        return _evaluated(lax.stop_gradient(self), inputs)
+
+
+@jax.custom_jvp
+def _evaluated(layer: Layer, inputs: Array) -> Array:
+    return layer.value_and_gradient(inputs)[0]
+
+
+@_evaluated.defjvp
+def _(primals: tuple[Layer, Array], tangents: tuple[Layer, Array]) -> tuple[Array, Array]:
+    value, gradient = primals[0].value_and_gradient(primals[1])
+    return value, jnp.sum(gradient * tangents[1], axis=0)
 
 
 def _soft(scaled: Array) -> Array:
-    """Tames the tails, which grow only as a square root."""
-    return scaled * lax.rsqrt(jnp.sqrt(1 + scaled**2 / 4))
+    """Tames the tails, where its slope falls from 1 to 0.4."""
+    return scaled * (0.4 + 6 / (10 + scaled**2))
 
 
 def _sharpness(units: int) -> np.ndarray:
@@ -75,17 +109,27 @@ def _sharpness(units: int) -> np.ndarray:
     return SHARPNESS[0] * (SHARPNESS[1] / SHARPNESS[0]) ** shares
 
 
-def _scatter(sizes: list[int], units: int) -> np.ndarray:
+def _scatter(sizes: list[int], units: int, allowed: Array) -> Array:
     """Fixed directions, (units, inputs). A large state is left mostly to the gradient."""
     random = np.random.RandomState(0)  # a stream that NumPy keeps
     state, inputs = sizes[0], sum(sizes)
     emphasis = np.where(np.arange(inputs) < state, 1.0 if state <= FEW else 0.5 * state**-0.5, 1.0)
-    directions = random.standard_normal((units, inputs)) * emphasis
+    directions = real(random.standard_normal((units, inputs)) * emphasis) * real(allowed)
     # Every other one follows a single input, since many functions are nearly sums over those.
-    single = np.eye(inputs)[np.argmax(np.abs(directions), axis=1)] * np.sign(directions)
-    directions = np.where(np.arange(units)[:, None] % 2, single, directions)
-    lengths = np.resize(SCATTER, units)[:, None]
-    return lengths * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    largest = jnp.abs(directions) == jnp.abs(directions).max(axis=1, keepdims=True)
+    directions = jnp.where(largest | (np.arange(units)[:, None] % 2 == 0), directions, 0.0)
+    return real(np.resize(SCATTER, units))[:, None] * _normalised(directions)
+
+
+def _normalised(rows: Array) -> Array:
+    return rows * lax.rsqrt(nonzero(jnp.sum(rows**2, axis=1, keepdims=True)))
+
+
+def _without_payoffs(gradients: Array, soft: Array, is_payoff: np.ndarray) -> Array:
+    """Each payoff hands its part of the gradients to the inputs that are most correlated with it."""
+    likeness = jnp.where(is_payoff[None], 0.0, matmul(soft[is_payoff], soft.T))
+    heirs = _normalised((likeness / nonzero(jnp.abs(likeness).max(axis=1, keepdims=True))) ** 7)
+    return jnp.where(is_payoff[None], 0.0, gradients) + matmul(gradients[:, is_payoff], heirs)
 
 
 class Scales(NamedTuple):
@@ -96,14 +140,14 @@ class Scales(NamedTuple):
 
 
 def placed(
-    rows: Rows, t: Array, later: Layer, later_inputs: Array, scales: Scales, units: int
+    rows: Rows, t: Array, later: Layer, later_inputs: Array, scales: Scales
 ) -> tuple[Layer, Scales]:
     """A layer with coefficients of 0 for time `t`, from the inputs of a few samples.
 
     Each unit sits at one sample, and points along the `later` layer's gradient where that sample
     arrives. That is how it finds the few directions that matter among a hundred.
     """
-    inputs, sizes = rows.stacked(), [len(part) for part in rows]
+    inputs, sizes, units = rows.stacked(), [len(part) for part in rows], len(later.biases)
     centre = inputs.mean(axis=1)
     deviations = inputs - centre[:, None]
     scale = jnp.sqrt(jnp.mean(deviations**2, axis=1))
@@ -117,30 +161,24 @@ def placed(
     soft = _soft(deviations * inverse[:, None])
 
     sites = np.arange(units) % inputs.shape[1]
-    gradients = jax.grad(lambda at: later(at).sum())(later_inputs[:, sites]).T * scale[None]
-    gradients *= lax.rsqrt(nonzero(jnp.sum(gradients**2, axis=1, keepdims=True)))
-    directions = gradients + real(_scatter(sizes, units))
-    directions *= lax.rsqrt(nonzero(jnp.sum(directions**2, axis=1, keepdims=True)))
+    gradients = later.value_and_gradient(later_inputs[:, sites])[1].T * scale[None]
+    smooth = (np.arange(units) % 7 >= PAYOFF_UNITS)[:, None]
+    gradients = jnp.where(smooth, _without_payoffs(gradients, soft, is_payoff), gradients)
+    scatter = _scatter(sizes, units, (scale > 0)[None] & ~(smooth & is_payoff[None]))
+    directions = _normalised(_normalised(gradients) + scatter)
     deviation = jnp.maximum(matmul(directions, soft).std(axis=1), LEAST_DEVIATION)
     weights = directions * (real(_sharpness(units)) / deviation)[:, None]
     biases = -jnp.sum(weights * soft[:, sites].T, axis=1)
     return Layer(centre, inverse, weights, biases, jnp.zeros(1 + len(inputs) + units)), scales
 
 
-class LeastSquares:
-    """The normal equations of one layer, from the weighted mean of its features' products."""
+def solved(layer: Layer, moments: Array, level: Array) -> Layer:
+    """The layer that fits best, from the mean products of its `features`.
 
-    def __init__(self, gram: Array, units: int) -> None:
-        sharp = np.pad(RIDGE * _sharpness(units) ** 4, (len(gram) - units, 0))
-        self._penalty = real(sharp)
-        ridge = self._penalty + LEAST_RIDGE * jnp.trace(gram)
-        self._factor = jnp.linalg.cholesky(gram + jnp.diag(ridge))
-
-    def improved(self, layer: Layer, correlations: Array) -> Layer:
-        """`correlations` are those of the features with the layer's residual.
-
-        Solving for the change lets a later pass mend the rounding of an earlier one.
-        """
-        right = correlations - self._penalty * layer.coefficients
-        change = jax.scipy.linalg.cho_solve((self._factor, True), right)
-        return layer._replace(coefficients=layer.coefficients + change)
+    The targets among those were lowered by `level`.
+    """
+    gram, units = moments[:-1, :-1], len(layer.biases)
+    ridge = RIDGE * real(np.pad(_sharpness(units) ** 4, (len(gram) - units, 0)))
+    factor = jnp.linalg.cholesky(gram + jnp.diag(ridge + LEAST_RIDGE * jnp.trace(gram)))
+    coefficients = jax.scipy.linalg.cho_solve((factor, True), moments[:-1, -1])
+    return layer._replace(coefficients=coefficients + level * real(np.eye(1, len(gram))[0]))

@@ -120,11 +120,19 @@ class Equation:
     def linearised(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """f and its slopes."""
         value, slopes = jax.value_and_grad(self.driver, 2)(t, x, at)
+        return value, self._usable(slopes, self.rates)
+
+    def linearised_tile(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+        """The same for a tile. Differentiating after the `vmap` keeps its samples last."""
+        value, pullback = jax.vjp(lambda at: jax.vmap(self.driver, (None, -1, -1))(t, x, at), at)
+        return value, self._usable(pullback(jnp.ones_like(value))[0], self.rates[:, None])
+
+    def _usable(self, slopes: Unknowns, rates: Array) -> Slopes:
         if not self.is_linear:
             # A norm's slope at 0 is NaN to autodiff, and 0 is a valid one.
             slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0.0), slopes)
         # Jumps that never happen have no U to be sensitive to.
-        return value, Slopes(slopes.y, slopes.z, jnp.where(self.rates == 0, 0.0, slopes.u))
+        return Slopes(slopes.y, slopes.z, jnp.where(rates == 0, 0.0, slopes.u))
 
     def no_noise(self) -> Noise:
         """The driving processes at time 0."""
@@ -204,6 +212,11 @@ class Equation:
         """Whether the driver may depend on z or u. If not, they need not be computed."""
         x, (y, *zu) = self.initial_state, self.zeros()
         return depends(lambda zu: self.driver(real(0), x, Unknowns(y, *zu)), zu)
+
+    @cached_property
+    def reads_state(self) -> bool:
+        """Whether the driver may depend on x."""
+        return depends(lambda x: self.driver(real(0), x, self.zeros()), self.initial_state)
 
     @cached_property
     def is_linear(self) -> bool:

@@ -1,4 +1,4 @@
-"""The mean of the next fitted value over one step, without bias, from a few *inner* draws.
+"""The mean of a value over one step, without bias, from a few *inner* draws of that step.
 
 Brownian draws come in antithetic pairs from a Sobol net, which is shifted anew for each path and
 step. Each pair is stretched and weighted by Genz and Monahan's stochastic spherical-radial rule,
@@ -8,100 +8,119 @@ none, exactly one, or more, where the path's own step stands in.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._features.inputs import Place
-from jaxbsde._features.layer import Layer
-from jaxbsde._methods.backward.valuation import Fit, Valuation
-from jaxbsde._problem.equation import Unknowns
-from jaxbsde._problem.grid import Step
-from jaxbsde._runtime.arrays import matmul, nonzero, real, row_sum
+from jaxbsde._methods.backward.valuation import Valuation
+from jaxbsde._runtime.arrays import nonzero, real, row_sum
 from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.paths import Increments
 
-_COLUMNS = 2048  # pairs × samples that are evaluated at once, so that they stay in a CPU's cache
+_PAIRS_AT_ONCE = 8  # so that memory does not grow with `inner_samples`
+
+Values = Callable[[Increments], tuple[Array, Array]]  # the value to average, and that to probe
 
 
-class Departures(NamedTuple):
-    """A tile at the start of each step, and what its own step did. Time is the first axis."""
+class Averages(NamedTuple):
+    """Of a value over one step, for each sample."""
 
-    place: Place
-    start: Unknowns
-    drift: Array
-    means: Array  # the expected jumps in each channel, under the tilted law
-    many: Array  # the step's share of the mean if it had two jumps or more, less its linear part
+    level: Array  # without a jump
+    jumps: Array  # (poissons, samples): what one jump adds
+    probe: Array  # of a second value, the variance of its part that is odd in the Brownian increment
+
+    def linear(self, counts: Array) -> Array:
+        """The value after so many jumps, if each added the same."""
+        return self.level + row_sum(counts * self.jumps)
+
+    def mean(self, expected: Array, counts: Array, value: Array, tilt: Array | float) -> Array:
+        """Over all numbers of jumps, of which so many are `expected` in each channel.
+
+        The path's own step had these `counts`, led to this `value`, and has this weight.
+        """
+        if not len(counts):
+            return self.level
+        rest = jnp.where(row_sum(counts) > 1, tilt * (value - self.linear(counts)), 0.0)
+        return self.linear(expected) + rest
 
 
 class Inner:
-    """Takes `pairs` pairs of draws for each of a tile's first `samples`."""
+    """`pairs` pairs of draws for each of `samples` columns.
 
-    def __init__(self, valuation: Valuation, fit: Fit, seed: Array, pairs: int, samples: int):
-        self.valuation, self.equation, self.fit = valuation, valuation.equation, fit
-        self.pairs, self.samples = pairs, samples
-        self._at_once = min(pairs, max(_COLUMNS // samples, 2))
+    There are `copies` further columns for each of the first `repeated` samples. The draws of one
+    sample's copies together make a larger net.
+    """
+
+    def __init__(
+        self,
+        valuation: Valuation,
+        seed: Array,
+        pairs: int,
+        samples: int,
+        repeated: int = 0,
+        copies: int = 1,
+    ) -> None:
+        self._valuation, self._equation, self._seed = valuation, valuation.equation, seed
         # The rows are the radius, the mark of a jump, and the Brownian motions.
-        self._jumps = min(self.equation.poissons, 1)
-        rows = 1 + self._jumps + self.equation.brownians
-        design = uniforms.Design.of(seed, rows, pairs + samples, 0)
-        self._seed, self._own = seed, design.table[:, pairs:]
-        self._net = uniforms.in_net(design.table[:, :pairs], rows)
+        self._jumps = min(self._equation.poissons, 1)
+        rows = 1 + self._jumps + self._equation.brownians
+        table = uniforms.Design.of(seed, rows, samples + pairs * copies, 0).table
+        net, self._own = uniforms.in_net(table[:, samples:], rows), table[:, :samples]
+        if repeated:
+            cosets = net[:, ::pairs, None] ^ self._own[:, None, :repeated]
+            self._own = jnp.concatenate([self._own, lax.collapse(cosets, 1, 3)], axis=1)
+        self._nets = net[:, :pairs].T.reshape(-1, min(pairs, _PAIRS_AT_ONCE), rows, 1)
 
-    def _draws(self, words: Array, step: Step, at: Departures) -> tuple[Increments, Array, Array]:
-        """The centre, the pairs, and the pairs with a jump, along the sample axis. Also the radial
-        weights, and each jump's channel."""
-        equation, count = self.equation, words.shape[1]
-        normals = uniforms.normal(words[1 + self._jumps :])
-        length = jnp.sum(normals**2, axis=0)
-        radius = length - 2 * jnp.log(uniforms.uniform(words[0]))
-        stretched = normals * jnp.sqrt(radius / nonzero(length))[None]
-        moves = [jnp.zeros_like(normals[:, :1]), stretched, -stretched]
-        counts, sizes = jnp.zeros((equation.poissons, 1 + 2 * count, self.samples)), None
-        channel = jnp.zeros((0, count, self.samples))
-        if self._jumps:
-            marks, moves = uniforms.uniform(words[1]), [*moves, normals, -normals]
-            edges = (jnp.cumsum(equation.rates) / nonzero(equation.rates.sum()))[:-1, None, None]
-            chosen = real(marks[None] >= edges).sum(axis=0)[None]
-            channel = real(real(jnp.arange(equation.poissons))[:, None, None] == chosen)
-            counts = jnp.concatenate([counts, channel, channel], axis=1)
-            if (size := self.valuation.jump_sizes(marks.ravel())) is not None:
-                sizes = jnp.concatenate([jnp.zeros((1 + 2 * count) * self.samples), size, size])
-        brownian = at.drift[:, None] * step.dt + jnp.sqrt(step.dt) * jnp.concatenate(moves, axis=1)
-        flat = (lax.collapse(part, 1, 3) for part in (brownian, counts))
-        return Increments(*flat, sizes, None), equation.brownians / radius, channel
+    def shifts(self, index: Array) -> Array:
+        """For each step of tile `index`, the argument of `averages`."""
+        return uniforms.independent(self._seed, index, self._equation.grid.steps, len(self._own))
 
-    def _some(self, words: Array, step: Step, layer: Layer, at: Departures) -> Array:
-        """The strata of no jump and of one, less the linear part, from these pairs."""
-        valuation, rates, count = self.valuation, self.equation.rates, words.shape[1]
-        increments, weights, channel = self._draws(words, step, at)
-        copies = increments.brownian.shape[-1] // self.samples
-        origin = jax.tree.map(lambda x: jnp.tile(x, (1,) * (x.ndim - 1) + (copies,)), at.place)
-        place = valuation.moved(step, origin, increments)[1]
-        values = valuation.going_on(layer, self.fit.limits, step, place)
-        values = valuation.with_events(step, place, values).reshape(copies, -1) - at.start.y[None]
-        centre, pairs = values[0], values[1:].reshape(-1, 2, count, self.samples).mean(axis=1)
-        total = centre + jnp.mean(weights * (pairs[0] - centre[None]), axis=0)
-        if self._jumps:
-            # A channel is drawn in proportion to its intensity, and counts by its tilted mean.
-            ratios = channel * (at.means * (rates.sum() / nonzero(rates))[:, None])[:, None]
-            total += jnp.sum(ratios * (pairs[1][None] - at.start.u[:, None]), axis=0).mean(axis=0)
-        return total * jnp.exp(-row_sum(at.means))
+    def _some(self, value: Values, words: Array) -> Averages:
+        """From words of shape (pairs, rows, samples). `value` takes standard normals."""
+        equation, pairs = self._equation, len(words)
+        normals = uniforms.normal(words[:, 1 + self._jumps :])
+        length = jax.vmap(row_sum)(normals**2)
+        radius = length - 2 * jnp.log(uniforms.uniform(words[:, 0]))
+        stretch = jnp.sqrt(radius / nonzero(length))
+        marks = uniforms.uniform(words[:, self._jumps])
+        # A channel is drawn in proportion to its intensity.
+        shares = equation.rates / nonzero(equation.rates.sum())
+        above = real(marks[:, None] >= jnp.cumsum(shares)[None, :-1, None]).sum(axis=1)
+        channels = real(real(jnp.arange(equation.poissons))[None, :, None] == above[:, None])
+        sizes = self._valuation.jump_sizes(marks.ravel())
 
-    def means(self, departures: Departures, index: Array) -> Array:
-        """For tile `index`: (steps, samples)."""
-        grid, rounds = self.equation.grid, self.pairs // self._at_once
-        nets = self._net.reshape(len(self._net), rounds, -1).swapaxes(0, 1)
+        def one_draw(number: Array) -> tuple[Array, Array]:
+            """The centre comes first, then both sides of the pairs, then those with a jump."""
+            side, pair = jnp.divmod(number + (pairs - 1), pairs)
+            sign, jump = jnp.where(side == 0, 0.0, real(side % 2 * 2 - 1)), side > 2
+            brownian = normals[pair] * (sign * jnp.where(jump, 1.0, stretch[pair]))[None]
+            size = None if sizes is None else jnp.where(jump, sizes.reshape(pairs, -1)[pair], 0.0)
+            return value(Increments(brownian, channels[pair] * real(jump), size, None))
 
-        def one_step(inputs: tuple[Step, Layer, Departures, Array]) -> Array:
-            step, layer, at, shift = inputs
-            own = (self._own ^ shift[:, None])[:, None]
-            parts = lax.map(lambda net: self._some(net[:, :, None] ^ own, step, layer, at), nets)
-            linear = at.start.y + row_sum(at.means * at.start.u)
-            return linear + at.many + matmul(jnp.full(rounds, 1 / rounds), parts)
+        draws = jnp.arange(1 + 2 * pairs * (1 + self._jumps), dtype=jnp.int32)
+        values, probes = lax.map(one_draw, draws)
+        centre, sides = values[0], values[1:].reshape(-1, 2, pairs, values.shape[1])
+        changes = (sides[:, 0] + sides[:, 1]) / 2 - centre[None, None]
+        weights = equation.brownians / (radius * pairs)
+        bend, odd = row_sum(weights * changes[0]), (probes[1 : 1 + pairs] - probes[1 + pairs : 1 + 2 * pairs]) / 2
+        jumps = jnp.sum(channels * (changes[-1] - bend[None])[:, None], axis=0)
+        jumps /= pairs * nonzero(shares)[:, None]
+        return Averages(centre + bend, jumps, row_sum(weights * odd**2))
 
-        shifts = uniforms.independent(self._seed, index, grid.steps, len(self._net))
-        departures = jax.tree.map(lambda part: part[..., : self.samples], departures)
-        return lax.map(one_step, (grid.each, self.fit.layers, departures, shifts))
+    def averages(self, value: Values, dt: Array, drift: Array, shift: Array) -> Averages:
+        """Of a function of one step's noise. A `drift` with no rows is none."""
+
+        def of_normals(draw: Increments) -> tuple[Array, Array]:
+            brownian = draw.brownian * jnp.sqrt(dt)
+            return value(draw._replace(brownian=brownian + drift * dt if len(drift) else brownian))
+
+        def add(total: Averages, net: Array) -> tuple[Averages, None]:
+            some = self._some(of_normals, net ^ (self._own ^ shift[:, None])[None])
+            return jax.tree.map(lambda a, b: a + b / len(self._nets), total, some), None
+
+        zeros = jnp.zeros(self._own.shape[1])
+        start = Averages(zeros, jnp.zeros((self._equation.poissons, len(zeros))), zeros)
+        return lax.scan(add, start, self._nets)[0]

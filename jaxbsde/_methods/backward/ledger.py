@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbsde._methods.backward.inner import Averages
 from jaxbsde._methods.backward.linearised import Linearised
 from jaxbsde._methods.backward.walk import Walk
 from jaxbsde._problem.equation import Equation
@@ -28,7 +29,7 @@ class Ledger:
         paths, steps = linear.paths, equation.grid.each
         self.is_first = np.arange(equation.grid.steps)[:, None] == 0
         self.is_last = self.is_first[::-1]
-        self._walk, self._linear = walk, linear
+        self._linear = linear
         tilts = jnp.where(self.is_first, 1.0, linear.tilt)
         factors = running_product(jnp.stack([linear.growth, tilts], axis=1))
         self.discounts, self.tilt = factors[:, 0], factors[-1, 1]
@@ -59,29 +60,22 @@ class Ledger:
             self.flows + self.weights * jnp.where(self.stops, self.prizes, 0.0)
         )
 
-    def gains(self, means: Array) -> Array:
-        """The martingale's increments, from the inner `means`.
+    def gains(self, surprises: Array, averages: Averages) -> Array:
+        """The martingale's increments, from the `surprises` in the fitted value.
 
-        Their value has no derivative. The linear part has one, which is of the mean 0 and takes
-        the noise out of the tilt's derivative.
+        Those have no derivative. Their linear part has one, which is of the mean 0 and takes the
+        noise out of the tilt's derivative.
         """
-        linear = self._linear
-        guess = linear.tilt * linear.linear - linear.linear_mean
-        held = lax.stop_gradient(linear.tilt * self._walk.end.y - means - guess)
-        return self.stakes * (held + guess)
+        linear, in_jumps = self._linear, jax.vmap(Averages.linear)
+        guess = linear.hedge + linear.tilt * in_jumps(averages, linear.paths.increments.counts)
+        guess -= in_jumps(averages, linear.expected)
+        return self.stakes * (surprises + (guess - lax.stop_gradient(guess)))
 
     def running_totals(self, gains: Array) -> Array:
         """For the first samples, as many as `gains` has: the hedged sum if stopped at each step."""
-        samples = gains.shape[1]
+        parts = self.flows, self.weights, self.prizes, self._linear.tilt, self._linear.early
         flows, weights, prizes, tilt, early = (
-            lax.stop_gradient(part[:, :samples])
-            for part in (
-                self.flows,
-                self.weights,
-                self.prizes,
-                self._linear.tilt,
-                self._linear.early,
-            )
+            lax.stop_gradient(part[:, : gains.shape[1]]) for part in parts
         )
         hedged = tilt[:1] * flows - jnp.where(self.is_first, 1.0, tilt[:1]) * gains
         prizes = jnp.where(prizes == -jnp.inf, prizes, tilt[:1] * weights * prizes)

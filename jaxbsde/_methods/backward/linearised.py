@@ -1,8 +1,9 @@
 """The equation along a tile of paths, linearised around the fit.
 
 The slopes `(a, b, c)` of f in `(y, z, u)` give the adjoint weight Γ, and `g = f − a·y − b·z − c·u`
-is paid continuously. b and c are frozen at the start of each step. The fit's values are plain
-numbers here, so a derivative in the problem's numbers never passes through a layer.
+is paid continuously. The slopes are frozen at the start of each step, but for a linear driver's a,
+which no fit affects. The fit's values are plain numbers here, so
+ a derivative in the problem's numbers never passes through a layer.
 """
 
 from __future__ import annotations
@@ -32,8 +33,8 @@ class Linearised(NamedTuple):
     rest_change: Array  # of g over the step, if a were frozen too
     growth: Array  # exp ∫ a
     tilt: Array  # the density of the tilted law against the one that was drawn
-    linear: Array  # `Y + Z·ΔW + U·ΔN`, the fit's guess of the next value
-    linear_mean: Array  # its mean under the tilted law
+    expected: Array  # the jumps of each channel under the tilted law
+    hedge: Array  # `Z·ΔW` times the tilt, less its mean
 
 
 def step_tilt(
@@ -55,8 +56,8 @@ def linearise(sampler: Sampler, walk: Walk, increments: Increments) -> Linearise
     """`increments` have no drift yet. `walk` has no derivative."""
     equation, steps = sampler.equation, sampler.grid.each
     drift = drawn_drift(walk, steps.dt)
-    paths = simulate(equation, increments.drifted(drift, steps.dt))
-    linearised = jax.vmap(equation.linearised, (None, -1, -1), -1)
+    drifted = increments.drifted(drift, steps.dt) if equation.reads_integrands else increments
+    paths = simulate(equation, drifted)
 
     def rest(value: Array, a: Array, slopes: Slopes, at: Unknowns) -> Array:
         if equation.reads_integrands:
@@ -65,17 +66,17 @@ def linearise(sampler: Sampler, walk: Walk, increments: Increments) -> Linearise
 
     def one_step(inputs: tuple) -> tuple:
         step, departure, arrival, start, end, drift, drawn, noise = inputs
-        early, slopes = linearised(step.start, departure, start)
-        late, (late_slope, _, _) = linearised(step.end, arrival, end)
+        early, slopes = equation.linearised_tile(step.start, departure, start)
+        late, (late_slope, _, _) = equation.linearised_tile(step.end, arrival, end)
         slopes = slopes._replace(z=drift_of(equation, slopes.z, step.dt))
+        late_slope = late_slope if equation.is_linear else slopes.y
         rests = rest(early, slopes.y, slopes, start), rest(late, late_slope, slopes, end)
         exponent = step.dt * (slopes.y + late_slope) / 2
-        share = step.dt * trapezoid_weight(exponent)
-        means = (equation.rates[:, None] + slopes.u) * step.dt
-        linear, mean = (start.y + row_sum(start.u * part) for part in (noise.counts, means))
+        share = step.dt * (trapezoid_weight(exponent) if equation.is_linear else 0.5)
+        excess = slopes.z - drift if equation.reads_integrands else drift
+        tilt, hedge = step_tilt(equation, step.dt, drawn, excess, slopes.u, noise), 0 * early
         if equation.reads_integrands:
-            linear += row_sum(start.z * noise.brownian)
-            mean += row_sum(start.z * (slopes.z - drift)) * step.dt
+            hedge = row_sum(start.z * (tilt[None] * noise.brownian - excess * step.dt))
         return (
             early,
             slopes,
@@ -83,9 +84,9 @@ def linearise(sampler: Sampler, walk: Walk, increments: Increments) -> Linearise
             share * rests[1],
             rests[1] - rests[0] + (late_slope - slopes.y) * end.y,
             jnp.exp(exponent),
-            step_tilt(equation, step.dt, drawn, slopes.z - drift, slopes.u, noise),
-            linear,
-            mean,
+            tilt,
+            (equation.rates[:, None] + slopes.u) * step.dt,
+            hedge,
         )
 
     drawn = jnp.broadcast_to(sampler.means, increments.counts.shape[:2])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -11,8 +12,9 @@ from jax import Array, lax
 from jaxbsde._checks.functions import check_features
 from jaxbsde._checks.values import within
 from jaxbsde._methods.backward.correction import correct
+from jaxbsde._methods.backward.inner import Inner
 from jaxbsde._methods.backward.outcome import at_time_zero, faults
-from jaxbsde._methods.backward.sweep import fitted
+from jaxbsde._methods.backward.sweep import Sweeps
 from jaxbsde._methods.backward.trajectories import along_paths
 from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._methods.interface import Estimate, Method, Refinement, path_numbers, setting
@@ -26,6 +28,7 @@ from jaxbsde._runtime.derivatives import first_order_only
 from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 from jaxbsde._sampling.sobol import MOST_POINTS
+from jaxbsde._sampling.uniforms import derived
 
 MAX_WIDTH = 2048
 MAX_STATE = 2000  # numbers in one state, each of which is an input
@@ -36,6 +39,20 @@ _SECOND_DERIVATIVES = (
     "since they would miss how the exercise rule and the fit move. Take a central difference of "
     "the first derivative on the same key, with a bump of about 1 %."
 )
+
+
+def _defaults(outline: Outline) -> dict[str, int]:
+    """Few steps afford more paths. An exercise rule in several dimensions needs the best fit."""
+    several, many = outline.brownians > 1, outline.brownians >= 20
+    demanding = outline.stops and several
+    affordable = 2 ** min(max(round(math.log2(2**20 / outline.steps)), 15), 17)
+    return dict(
+        width=128 if several else 64,
+        samples=affordable // 2 if demanding else 2**14,
+        sweeps=2 if outline.reads_integrands and not outline.is_linear else 1,
+        inner_samples=8 if demanding else 2,
+        test_samples=affordable // 4 if many else affordable,
+    )
 
 
 @dataclass(frozen=True)
@@ -67,15 +84,7 @@ class BackwardRegression(Method):
     test_samples: Any = setting(None, "the paths of the correction")
 
     def completed(self, outline: Outline) -> Self:
-        several = outline.brownians > 1
-        defaults = dict(
-            width=128 if several else 64,
-            samples=2**15 if several else 2**14,
-            sweeps=2 if outline.reads_integrands and not outline.is_linear else 1,
-            inner_samples=16 if outline.stops and several else 2,
-            test_samples=2**16,
-        )
-        settings = defaults | self.given()
+        settings = _defaults(outline) | self.given()
         settings["inner_samples"] = 2 << ((settings["inner_samples"] - 1) // 2).bit_length()
         method = replace(self, **settings)
         within(method.width, MAX_WIDTH, "as the `width`", "Lower it.")
@@ -134,18 +143,13 @@ class BackwardRegression(Method):
     def estimate(self, equation: Equation, seed: Array, batching: Batching) -> Estimate:
         held = equation.held()
         check_features(held, self.features)
-        valuation, sampler = (
-            Valuation(held, self.features),
-            Sampler(equation, seed, batching.tile, stratified=True),
-        )
-        fit, history = fitted(
-            valuation, sampler.held(), batching, self.width, self.samples, self.sweeps
-        )
-        fit, settings = (
-            lax.stop_gradient(fit),
-            (self.test_samples, self.inner_samples // 2, self.sweeps),
-        )
-        corrected = correct(valuation, sampler, batching, fit, seed, settings)
+        valuation, pairs = Valuation(held, self.features), self.inner_samples // 2
+        sampler = Sampler(equation, seed, batching.tile, stratified=True)
+        inner = Inner(valuation, derived(seed, 2**32 - 3), max(pairs // 4, 1), batching.tile)
+        sweeps = Sweeps(valuation, sampler.held(), inner, batching, self.samples)
+        fit, history = lax.stop_gradient(sweeps.fitted(self.width, self.sweeps))
+        settings = self.test_samples, pairs, self.sweeps
+        corrected = correct(valuation, sampler, batching, fit, derived(seed, 2**32 - 4), settings)
         values, stderrs, bounds = at_time_zero(valuation, equation, corrected)
         if not equation.is_linear or bounds is not None:
             values, bounds = first_order_only((values, bounds), _SECOND_DERIVATIVES)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._methods.backward.valuation import Fit, Valuation
+from jaxbsde._methods.backward.valuation import Fit, Valuation, at
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._runtime.arrays import prepend, real
 from jaxbsde._runtime.derivatives import without_derivative
@@ -33,9 +33,6 @@ def along_paths(
     equation = Equation(problem, equation.steps, parts)
     valuation, whole = Valuation(equation, features), equation.coarse().grid.each
     places, samples = valuation.places(paths), len(paths.terminal)
-
-    def at(tree: Any, row: Array) -> Any:
-        return jax.tree.map(lambda rows: rows[row], tree)
 
     def one_step(carry: tuple[Array, Array], row: Array) -> tuple:
         (y, offset), step, layer = carry, at(equation.grid.each, row), at(fit.layers, row // parts)

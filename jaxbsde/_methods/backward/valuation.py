@@ -42,6 +42,11 @@ class Sides(NamedTuple):
     after: Unknowns  # for a holder who goes on
 
 
+def at(tree: Any, *index: Any) -> Any:
+    """The same rows of every leaf."""
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
 class Valuation:
     """Evaluates layers for one equation. A tile's `Increments` here are those of one step."""
 
@@ -84,14 +89,27 @@ class Valuation:
             value < limits[0], limits[0], jnp.where(value > limits[1], limits[1], value)
         )
 
-    def with_events(self, step: Step, place: Place, going_on: Array) -> Array:
-        """The value just before: with the cash flow, and the better of stopping and going on."""
+    def with_events(
+        self, step: Step, place: Place, going_on: Array, realised: Array | None = None
+    ) -> Array:
+        """The value just before: with the cash flow, and the better of stopping and going on.
 
-        def one(x: Any, going_on: Array) -> Array:
+        A holder who goes on gets `realised`, if that is given.
+        """
+
+        def one(x: Any, going_on: Array, realised: Array) -> Array:
             offer = self.equation.offer(step, x)
-            return self.equation.cash(step, x) + jnp.where(offer > going_on, offer, going_on)
+            return self.equation.cash(step, x) + jnp.where(offer > going_on, offer, realised)
 
-        return jax.vmap(one, -1)(place.state, going_on) if self._has_events else going_on
+        realised = going_on if realised is None else realised
+        return jax.vmap(one, -1)(place.state, going_on, realised) if self._has_events else realised
+
+    def before(
+        self, layer: Layer, limits: Array, step: Step, origin: Place, increments: Increments
+    ) -> tuple[Any, Array]:
+        """Take `step` from `origin`: the state and the value before the date acts."""
+        arrival, place = self.moved(step, origin, increments)
+        return arrival, self.with_events(step, place, self.going_on(layer, limits, step, place))
 
     def unknowns(self, value: Callable[[Increments], Array], increments: Increments) -> Unknowns:
         """A function of one step's noise, with its two derivatives."""
@@ -122,8 +140,7 @@ class Valuation:
             return self.going_on(layer, limits, step, self.moved(step, origin, increments)[1])
 
         def before(increments: Increments) -> Array:
-            there = self.moved(step, origin, increments)[1]
-            return self.with_events(step, there, self.going_on(layer, limits, step, there))
+            return self.before(layer, limits, step, origin, increments)[1]
 
         def departing(increments: Increments) -> Array:
             quiet = step._replace(start=step.end, at_date=jnp.asarray(False))

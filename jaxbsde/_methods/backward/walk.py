@@ -6,7 +6,7 @@ then, and the samples go where Y0 is sensitive.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,28 +35,38 @@ def drift_of(equation: Equation, slope: Array, dt: Array) -> Array:
 class Walk(NamedTuple):
     """A fit along a tile of paths. The axes are (step, [channel,] sample)."""
 
-    drift: Array
+    drift: Array  # with no rows where the driver ignores z
     start: Unknowns  # at the start of each step, for a holder who goes on
     end: Unknowns  # at its end, before the date's cash flow and exercise
     going_on: Array  # Y after those
+    lag: Any  # by how much `f − b·Z` falls over the step; `None` where the driver ignores z
 
 
-def walk(valuation: Valuation, fit: Fit, increments: Increments) -> Walk:
-    """Follow the fit from time 0. The `increments` have no drift yet."""
+def walk(valuation: Valuation, fit: Fit, increments: Increments, fitted: Array | bool = True) -> Walk:
+    """Follow the fit from time 0. The `increments` have no drift yet.
+
+    A mere guess of Y is not `fitted`. Its Z and U may be far too large, and are taken as 0.
+    """
     equation, samples = valuation.equation, increments.brownian.shape[-1]
-    linearised = jax.vmap(equation.linearised, (None, -1, -1), -1)
 
     def one_step(carry: tuple[Place, Unknowns], inputs: tuple[Step, Layer, Increments]) -> tuple:
         (place, start), (step, layer, noise) = carry, inputs
-        drift = jnp.zeros_like(noise.brownian)
+        drift = noise.brownian[:0]
         if equation.reads_integrands:
-            drift = drift_of(equation, linearised(step.start, place.state, start)[1].z, step.dt)
-        noise = noise._replace(brownian=noise.brownian + drift * step.dt)
+            trusted = Unknowns(start.y, *(jnp.where(fitted, part, 0.0) for part in start[1:]))
+            early, slopes = equation.linearised_tile(step.start, place.state, trusted)
+            drift = drift_of(equation, slopes.z, step.dt)
+            noise = noise._replace(brownian=noise.brownian + drift * step.dt)
         sides = valuation.sides(layer, fit.limits, step, place, noise)
-        return (sides.place, sides.after), (drift, sides.before, sides.after)
+        lag = None
+        if equation.reads_integrands:
+            late = jax.vmap(equation.driver, (None, -1, -1))(step.end, sides.arrival, sides.before)
+            lag = early - late - row_sum(drift * (start.z - sides.before.z))
+            lag = jnp.where(jnp.isfinite(lag), lag, 0.0)
+        return (sides.place, sides.after), (drift, sides.before, sides.after, lag)
 
     start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, samples)), fit.start)
     inputs = equation.grid.each, fit.layers, increments.by_step()
-    drift, end, after = lax.scan(one_step, (valuation.origin(samples), start), inputs)[1]
+    drift, end, after, lag = lax.scan(one_step, (valuation.origin(samples), start), inputs)[1]
     starts = jax.tree.map(lambda first, rest: prepend(first, rest[:-1]), start, after)
-    return Walk(drift, starts, end, after.y)
+    return Walk(drift, starts, end, after.y, lag)
