@@ -1,5 +1,7 @@
 """Solve backward stochastic differential equations with jumps, and differentiate the answer."""
 
+from jaxbsde._checks.nans import NonFinite as NonFinite
+from jaxbsde._checks.nans import find_nan as find_nan
 from jaxbsde._methods.backward.method import BackwardRegression as BackwardRegression
 from jaxbsde._methods.corrected.method import CorrectedPicard as CorrectedPicard
 from jaxbsde._methods.interface import Bounds as Bounds
@@ -21,6 +23,7 @@ from jaxbsde._problem.status import SolveWarning as SolveWarning
 from jaxbsde._problem.status import Status as Status
 from jaxbsde._sensitivities.replicate import sensitivities as sensitivities
 from jaxbsde._sensitivities.result import Sensitivities as Sensitivities
+from jaxbsde._solution.exposure import Exposure as Exposure
 from jaxbsde._solution.make_path import make_path as make_path
 from jaxbsde._solution.solution import Solution as Solution
 from jaxbsde._solve import solve as solve

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxbsde._checks.problem import prepare
+from jaxbsde._checks.loops import explaining_loops
+from jaxbsde._checks.problem import DEFAULT_STEPS, prepare
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.times import in_range
-from jaxbsde._checks.values import count, flag, instance, seed_of
+from jaxbsde._checks.values import check_mesh, count, flag, seed_of
 from jaxbsde._methods.default import chosen
 from jaxbsde._methods.interface import Method
 from jaxbsde._methods.step_error import step_error
@@ -24,13 +25,12 @@ from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import SolveWarning, Status, describe, first_fault
-from jaxbsde._runtime.batching import Batching, tiles_per_chunk, usable
+from jaxbsde._runtime.batching import Batching, tiles_per_chunk
 from jaxbsde._runtime.dependence import is_traced
 from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._runtime.placement import platform_of, sending_numbers
 from jaxbsde._runtime.progress import bar_class
 from jaxbsde._solution.solution import Solution
-
-DEFAULT_STEPS = 32
 
 
 def solve(
@@ -62,11 +62,12 @@ def solve(
         SolveWarning: If the status is known and is not `Status.OK`, or if a function reads a
             constant index that is out of range.
     """
-    seed = seed_of(key)
-    problem, plan = planned(problem, steps, method, mesh, progress)
-    warn_of_slips(problem, plan.steps)
-    solution = execute(problem, seed, plan)
-    if not is_traced(solution.status) and (fault := describe(solution.status)):
+    with sending_numbers():
+        seed = seed_of(key)
+        problem, plan = planned(problem, steps, method, mesh, progress)
+        warn_of_slips(problem, plan.steps)
+        solution = execute(problem, seed, plan)
+    if not is_traced(solution.status) and (fault := describe(jax.device_get(solution.status))):
         warnings.warn(fault, SolveWarning, stacklevel=2)
     return solution
 
@@ -94,20 +95,20 @@ def planned(
     """
     problem, outline = prepare(problem, count("steps", steps))
     method = adapt(chosen(method, outline), outline).completed(outline)
-    if mesh is not None:
-        instance("mesh", mesh, Mesh)
-        mesh = usable(mesh)
+    check_mesh(mesh)
     if flag("progress", progress):
         bar_class()  # a missing extra fails here, and not inside the compiled solve
 
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    platform = platform_of(problem, mesh)
     chunk = tiles_per_chunk(platform, method.tile * method.numbers_per_sample(outline))
     return problem, Plan(outline.steps, method, Batching(method.tile, chunk, mesh, bool(progress)))
 
 
 def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
     equation = Equation(problem, plan.steps, plan.parts)
-    estimate = plan.method.estimate(equation, seed, plan.batching)
+    who = f"`{type(plan.method).__name__}` differentiates the problem's functions"
+    with explaining_loops(who, "Only the driver may hold such a loop under every method."):
+        estimate = plan.method.estimate(equation, seed, plan.batching)
     numbers = jax.tree.leaves((estimate.values, estimate.stderrs))
     faults = {
         Status.INVALID_INPUT: ~in_range(equation),

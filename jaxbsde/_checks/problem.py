@@ -13,13 +13,14 @@ from jax import Array
 
 from jaxbsde._checks import times
 from jaxbsde._checks.functions import call, check_functions
-from jaxbsde._checks.values import count, flag, instance, within
+from jaxbsde._checks.values import check_shard_map, count, flag, instance, within
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.numbers import as_array, as_floats
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE, American, Bermudan, Forward
 from jaxbsde._runtime.dependence import is_traced
 
+DEFAULT_STEPS = 32
 MAX_INCREMENTS = 500_000  # steps × channels, which one sample holds at once
 
 
@@ -104,6 +105,7 @@ def _outline(problem: BSDE, steps: int) -> Outline:
 def prepare(problem: Any, steps: int) -> tuple[BSDE, Outline]:
     """The checked problem and its outline. Nothing of the solver is compiled."""
     instance("problem", problem, BSDE)
+    check_shard_map("problem", problem)
     within(steps, MAX_INCREMENTS, "steps", "Lower `steps`.")
     params = jax.tree_util.tree_map_with_path(
         lambda at, leaf: _param(param_name(at), leaf), problem.params

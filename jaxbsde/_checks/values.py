@@ -11,20 +11,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.placement import is_checked_as_varying, is_in_shard_map
 from jaxbsde._sampling.uniforms import derived
 
 
 def surely(flags: Array) -> bool:
     """Whether any flag is set, where that is known."""
-    return not is_traced(flags) and bool(flags.any())
+    return not is_traced(flags) and bool(jax.device_get(flags).any())
 
 
 def outside_jit(name: str, arguments: Any, remedy: str) -> None:
     """Require that no argument of the function `name` is traced."""
     if is_traced(arguments):
         raise TypeError(f"`{name}` cannot run under `jit`, `vmap` or `grad`. {remedy}")
+
+
+def check_shard_map(name: str, value: Any) -> None:
+    """Refuse JAX's check of varying values, which every loop of the solver would fail."""
+    if is_checked_as_varying(value):
+        raise TypeError(
+            f"`{name}` differs between the devices of a `jax.shard_map`. Pass `check_vma=False` to "
+            "`jax.shard_map`. Or use `jax.vmap` over arrays that are sharded on the mesh."
+        )
+
+
+def check_mesh(mesh: Any) -> None:
+    """Require `None`, or a mesh whose devices are not shared out already."""
+    if mesh is None:
+        return
+    instance("mesh", mesh, Mesh)
+    if is_in_shard_map():
+        raise ValueError(
+            "`mesh` is given inside `jax.shard_map`, where each device has work of its own "
+            "already. Leave `mesh` out."
+        )
 
 
 def number(name: str, value: Any) -> float:
@@ -79,6 +102,7 @@ def seed_of(key: Any) -> Array:
     else:
         remedy = "Pass `jax.random.key(seed)`, and check the order of the arguments."
         raise TypeError(f"`key` must be a JAX random key, not {reprlib.repr(key)}. {remedy}")
+    check_shard_map("key", words)
     if words.ndim > 1:
         raise ValueError(
             f"`key` holds keys of shape {words.shape[:-1]}. Pass one, and `jax.vmap` for more."

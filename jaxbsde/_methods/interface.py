@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
@@ -114,6 +115,10 @@ class Method(ABC):
     @abstractmethod
     def trajectories(self, equation: Equation, fit: Any, paths: Paths) -> Unknowns:
         """Y, Z and U at each time of the grid, whose steps may be parts of the solve's."""
+
+    def least_value(self, fit: Any) -> Array | float:
+        """What going on is surely worth, so that no holder stops for as little."""
+        return -math.inf
 
     @abstractmethod
     def refinements(self, source: str, outline: Outline) -> Iterator[Refinement]:

@@ -14,6 +14,7 @@ from jaxbsde._problem.grid import Grid, Step
 from jaxbsde._problem.statement import BSDE, American, Increment, Noise
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.dependence import depends, is_affine
+from jaxbsde._runtime.derivatives import value_and_slopes
 
 
 class Unknowns(NamedTuple):
@@ -119,7 +120,7 @@ class Equation:
 
     def linearised(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """f and its slopes."""
-        value, slopes = jax.value_and_grad(self.driver, 2)(t, x, at)
+        value, slopes = value_and_slopes(lambda at: self.driver(t, x, at), at)
         if not self.is_linear:
             # A norm's slope at 0 is NaN to autodiff, and 0 is a valid one.
             slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0.0), slopes)

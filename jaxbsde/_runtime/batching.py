@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxbsde._runtime import progress
 from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.placement import replicated
 
 # How many numbers an accelerator is given at once. A CPU takes one tile, which fits its cache.
 _ACCELERATOR_CHUNK = 2**26
@@ -62,12 +63,6 @@ def tiles_per_chunk(platform: str, numbers_per_tile: int) -> int:
     return 1 if platform == "cpu" else max(1, _ACCELERATOR_CHUNK // numbers_per_tile)
 
 
-def usable(mesh: Mesh) -> Mesh:
-    """`mesh` with automatic axes, so that results are ordinary arrays. Under `jax.set_mesh` no
-    other mesh is allowed than the one that was set."""
-    return Mesh(mesh.devices, mesh.axis_names) if jax.sharding.get_abstract_mesh().empty else mesh
-
-
 @dataclass(frozen=True)
 class Batching:
     """How samples are split: `tile` samples a tile, at most `chunk` tiles at once on a device."""
@@ -87,11 +82,7 @@ class Batching:
 
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, run on every device. Within it, `sum` gives each device its share."""
-        if self.mesh is None:
-            return function
-        # Checking how values vary across devices would reject ordinary scans in users' functions.
-        mesh, whole = self.mesh, PartitionSpec()
-        return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        return replicated(function, self.mesh)
 
     def _plan(self, samples: int) -> tuple[int, tuple[int, ...], int]:
         """The tiles in all, the lengths of each device's nested loops, and the tiles in a chunk."""

@@ -26,6 +26,15 @@ def _along(function: Callable[[Any], T], point: Any, tangent: Any) -> tuple[T, T
     return jax.jvp(moved, ({i: leaves[i] for i in moves},), (moves,))
 
 
+def value_and_slopes(function: Callable[[T], jax.Array], point: T) -> tuple[jax.Array, T]:
+    """`jax.value_and_grad`, in forward mode where JAX has no reverse, as for a `while_loop`."""
+    try:
+        return jax.value_and_grad(function)(point)
+    except ValueError:
+        slopes, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(point)
+        return value, slopes
+
+
 @jax.custom_jvp
 def stationary(optimum: T) -> T:
     """The identity, for a value in which the caller's result has no first derivative.

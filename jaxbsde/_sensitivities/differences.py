@@ -41,7 +41,7 @@ def disagreeing(
         candidates: The indices to check.
         rounding: The rounding error of Y0.
     """
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(point))
+    signs = np.random.RandomState(0).choice([-1.0, 1.0], len(point))  # a stream that NumPy keeps
     bumps = _BUMP * signs * np.where(point == 0, 1.0, np.abs(point))
 
     def contradicted(group: np.ndarray) -> bool:

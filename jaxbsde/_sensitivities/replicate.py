@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbsde._checks.loops import explaining_loops
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.values import count, flag, outside_jit, seed_of
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import SolveWarning, describe
+from jaxbsde._runtime.placement import sending_numbers
 from jaxbsde._sampling.uniforms import derived
 from jaxbsde._sensitivities.differences import not_finite, suspects
 from jaxbsde._sensitivities.numbers import filled, integers_as_floats
@@ -89,18 +91,19 @@ def sensitivities(
             the check contradicts one.
     """
     outside_jit("sensitivities", (problem, key), "Use `jax.grad` of `solve` there.")
-    seed, replications = seed_of(key), count("replications", replications, least=2)
-    check = flag("check", check)
-    problem, plan = _replication(problem, solve_options)
+    replications, check = count("replications", replications, least=2), flag("check", check)
+    with sending_numbers():
+        seed, (problem, plan) = seed_of(key), _replication(problem, solve_options)
     warn_of_slips(problem, plan.steps)
 
     def value(moved: BSDE, replication: int) -> float:
-        return float(jax.device_get(_y0(moved, seed, jax.device_put(replication), plan)))
+        return float(jax.device_get(_y0(moved, seed, replication, plan)))
 
     # Some derivatives are NaN on purpose, and the others are reported below.
-    with jax.debug_nans(False):
-        numbers = map(jax.device_put, range(replications))
-        runs = [_value_and_gradient(problem, seed, number, plan) for number in numbers]
+    with jax.debug_nans(False), sending_numbers():
+        who = "`sensitivities` differentiates the problem's functions"
+        with explaining_loops(who, "Or take `jax.jacfwd` of `solve`."):
+            runs = [_value_and_gradient(problem, seed, n, plan) for n in range(replications)]
         values, status = np.array(jax.device_get([run[0] for run in runs])).T
         gradients = [filled(run[1]) for run in runs]
         means, errors = _mean_and_error(list(zip(values, gradients, strict=True)))

@@ -15,6 +15,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE, Path
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._sampling.paths import PATH_AXES, one_sample, simulate
 
 
@@ -31,6 +32,7 @@ def _increments(name: str, values: Any, steps: int, shape: tuple[int, ...], need
     return values
 
 
+@sending_numbers()
 def make_path(
     problem: BSDE,
     brownian_increments: Any,
@@ -85,4 +87,4 @@ def _simulated(problem: BSDE, noise: tuple, steps: int) -> Path:
         path = simulate(equation, one_sample(equation, *noise)).path
         return jax.tree.map(lambda part: part[0], jax.vmap(lambda one: one, (PATH_AXES,))(path))
 
-    return at_full_precision(run, problem, noise)
+    return at_full_precision(replicated(run), problem, noise)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,10 +15,12 @@ from jax import Array
 from jaxbsde._methods.interface import Method
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE, Path, Trajectories
-from jaxbsde._problem.status import SolveError, Status, describe
+from jaxbsde._problem.status import SolveError, SolveWarning, Status, describe
 from jaxbsde._runtime.dependence import is_traced
-from jaxbsde._solution import trajectories
-from jaxbsde._solution.summary import summary
+from jaxbsde._runtime.placement import sending_numbers
+from jaxbsde._solution import stopping, trajectories
+from jaxbsde._solution.exposure import Exposure, exposure
+from jaxbsde._solution.summary import poor_fit, summary
 
 
 @jax.tree_util.register_dataclass
@@ -63,16 +67,19 @@ class Solution:
     _misfit: Any = None
 
     @property
+    @sending_numbers()
     def ok(self) -> Array:
         """Whether the status is `Status.OK`."""
         return self.status == Status.OK.value
 
     @property
+    @sending_numbers()
     def times(self) -> Array:
         """The grid: time 0 and the end of each step."""
         return Equation(self.problem, self.steps).grid.times
 
     @property
+    @sending_numbers()
     def date_rows(self) -> Array:
         """Where time 0 and the dates are in `times`. These rows of a path are what ξ sees."""
         return jnp.asarray(Equation(self.problem, self.steps).grid.date_rows)
@@ -81,7 +88,7 @@ class Solution:
         """Return this solution if it is `ok`, or raise `SolveError`. Not for use under `jit`."""
         if is_traced(self.status):
             raise TypeError("`check` needs a known status. Under `jit` or `vmap`, return `ok`.")
-        if fault := describe(self.status):
+        if fault := describe(jax.device_get(self.status)):
             raise SolveError(fault)
         return self
 
@@ -89,13 +96,51 @@ class Solution:
         """Y, Z and U on new samples. Every array has the sample axis first, then time.
 
         There is a row for each of `times`. At a date, Y is the value after its cash flow. `steps`
-        may be a multiple of the solve's, to see between its times.
+        may be a multiple of the solve's, to see between its times. With `exercise`, Y is the value
+        to a holder who has not stopped yet; `stops` says where they do.
+
+        Warns:
+            SolveWarning: If the fit is known to be too poor for the law of Y to be trusted.
         """
-        return trajectories.on_new_paths(self._fitted(), key, samples, steps)
+        paths = trajectories.on_new_paths(self._fitted(), key, samples, steps)
+        self._warn_of_a_poor_fit()
+        return paths
+
+    def exposure(
+        self,
+        key: Array,
+        samples: int,
+        quantiles: Sequence[float] | float = (0.025, 0.975),
+        *,
+        steps: int | None = None,
+    ) -> Exposure:
+        """The mean positive and negative exposure and these `quantiles`, at each of `times`.
+
+        It follows the same samples as `paths` with these arguments, and keeps their values alone.
+        Where the holder stops, the exposure is the exercise value, and after that it is 0.
+
+        Warns:
+            SolveWarning: As `paths` does.
+        """
+        profile = exposure(self._fitted(), key, samples, quantiles, steps)
+        self._warn_of_a_poor_fit()
+        return profile
+
+    def stops(self, trajectories: Trajectories, *, once: bool = True) -> Array:
+        """Where the holder takes the exercise value, as flags shaped like `trajectories.y`.
+
+        A path has at most one flag, and none without `exercise`. With `once=False`, every time is
+        flagged at which a holder who was still there would stop: that is the exercise region.
+        """
+        return stopping.stops(self._fitted(), trajectories, once)
 
     def evaluate(self, path: Path) -> Trajectories:
         """Y, Z and U along one path from `make_path`, with a multiple of the solve's steps."""
         return trajectories.on_path(self._fitted(), path)
+
+    def _warn_of_a_poor_fit(self) -> None:
+        if message := poor_fit(self.y0, self.residual, self._misfit):
+            warnings.warn(message, SolveWarning, stacklevel=3)
 
     def _fitted(self) -> trajectories.Fitted:
         if np.ndim(self.y0):

@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxbsde._checks.slips import unread
 from jaxbsde._problem.status import describe
+from jaxbsde._runtime.dependence import is_traced
+
+# Along paths, the fit may miss the payments by this share of their deviation. Noise in Y raises
+# the mean of its positive part: for a call, a misfit of a half does so by a tenth.
+MOST_MISFIT = 0.2
+# A residual below this share of Y0 is rounding, or the time step's, on payments that are certain.
+_NEGLIGIBLE_RESIDUAL = 1e-3
 
 
 def _text(value: Any, digits: int) -> str:
@@ -55,7 +64,23 @@ def _doubts(solution: Any) -> Iterator[str]:
             yield f"Nothing reads {', '.join(names[:8])}{', ...' * (len(names) > 8)}."
 
 
+def poor_fit(y0: Any, residual: Any, misfit: Any) -> str:
+    """Why the law of Y along paths should not be trusted; empty unless that is known."""
+    if misfit is None or is_traced((y0, residual, misfit)):
+        return ""
+    y0, residual, misfit = jax.device_get((y0, residual, misfit))
+    if not (misfit > MOST_MISFIT and residual > _NEGLIGIBLE_RESIDUAL * abs(y0)):
+        return ""
+    return (
+        f"Along paths the fit misses the payments by {misfit:.0%} of their deviation, so Y and the "
+        "exposures there may be far off. Y0 is corrected for that. Use `BackwardRegression`, or "
+        "raise `order`, `blocks` and `samples`. With that method, raise `width`, `samples` and "
+        "`steps`, and keep in the state all that the payoff reads."
+    )
+
+
 def summary(solution: Any) -> str:
     """What `print` shows of a `Solution` whose values are known."""
+    solution = jax.device_get(dataclasses.replace(solution, _fit=None))
     head = f"Solution by {solution.method} in {solution.steps} steps"
     return "\n  ".join([head, *_estimates(solution), *_doubts(solution)])

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,11 @@ from jaxbsde._methods.interface import Method
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE, Path, Trajectories
 from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._sampling.paths import PATH_AXES, Paths, advance, along, one_sample, simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
+
+T = TypeVar("T")
 
 TILE = 256
 
@@ -44,6 +48,10 @@ class Fitted:
             )
         return steps
 
+    def steps_for(self, steps: Any) -> int:
+        """The user's `steps` for new paths, which default to the solve's."""
+        return self.steps if steps is None else self.check_steps("steps", count("steps", steps))
+
 
 def _follow(fitted: Fitted, equation: Equation, paths: Paths, void: Array) -> Trajectories:
     """From the solver's axes to the user's. Samples that are `void` become NaN."""
@@ -57,29 +65,36 @@ def _follow(fitted: Fitted, equation: Equation, paths: Paths, void: Array) -> Tr
     return jax.vmap(one, (PATH_AXES, -1, -1, -1, -1))(paths.path, y, z, u, void)
 
 
+def over_new_paths(
+    keep: Callable[[Trajectories], T], fitted: Fitted, seed: Array, samples: int, steps: int
+) -> T:
+    """What `keep` takes from each tile of new paths, with a row for each sample."""
+    equation = fitted.equation(steps)
+    sampler = Sampler(equation, seed, TILE, stratified=False)
+
+    def tile(index: Array) -> T:
+        paths = simulate(equation, sampler.draw(Sampler.FOR_PATHS, index))
+        return keep(_follow(fitted, equation, paths, sampler.overflow(paths.increments) > 0))
+
+    tiles = lax.map(tile, jnp.arange(-(-samples // TILE)))
+    return jax.tree.map(lambda part: lax.collapse(part, 0, 2)[:samples], tiles)
+
+
 def on_new_paths(fitted: Fitted, key: Any, samples: Any, steps: Any) -> Trajectories:
     """`Solution.paths`."""
-    steps = fitted.check_steps("steps", fitted.steps if steps is None else count("steps", steps))
+    steps = fitted.steps_for(steps)
     within(samples := count("samples", samples), (MAX_TILES - 2) * TILE, "`samples`", "Lower them.")
-    return _on_new_paths(fitted, seed_of(key), samples, steps)
+    with sending_numbers():
+        return _on_new_paths(fitted, seed_of(key), samples, steps)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _on_new_paths(fitted: Fitted, seed: Array, samples: int, steps: int) -> Trajectories:
-    def run(fitted: Fitted, seed: Array) -> Trajectories:
-        equation = fitted.equation(steps)
-        sampler = Sampler(equation, seed, TILE, stratified=False)
-
-        def tile(index: Array) -> Trajectories:
-            paths = simulate(equation, sampler.draw(Sampler.FOR_PATHS, index))
-            return _follow(fitted, equation, paths, sampler.overflow(paths.increments) > 0)
-
-        tiles = lax.map(tile, jnp.arange(-(-samples // TILE)))
-        return jax.tree.map(lambda part: lax.collapse(part, 0, 2)[:samples], tiles)
-
-    return at_full_precision(run, fitted, seed)
+    run = partial(over_new_paths, lambda tile: tile, samples=samples, steps=steps)
+    return at_full_precision(replicated(run), fitted, seed)
 
 
+@sending_numbers()
 def on_path(fitted: Fitted, path: Any) -> Trajectories:
     """`Solution.evaluate`."""
     instance("path", path, Path)
@@ -112,4 +127,4 @@ def _on_path(fitted: Fitted, path: Path, void: Array) -> Trajectories:
             paths = paths._replace(arrivals=jax.vmap(partial(advance, equation))(*steps)[0])
         return jax.tree.map(lambda part: part[0], _follow(fitted, equation, paths, void[None]))
 
-    return at_full_precision(run, fitted, path, void)
+    return at_full_precision(replicated(run), fitted, path, void)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
+from jaxbsde import as_numbers
 from jaxbsde.drivers import Params
 
 _NONNEGATIVE = ("at least 0", lambda v: v >= 0)
@@ -23,13 +24,6 @@ _RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     **dict.fromkeys(("sigma", "intensity", "jump_std", "reversion", "long_rate"), _NONNEGATIVE),
     **dict.fromkeys(("variance", "long_variance", "vol_of_vol"), _NONNEGATIVE),
 }
-
-
-def as_numbers(value: Any) -> Any:
-    """A list becomes an array, and a Python integer a float, which `jax.grad` needs."""
-    if isinstance(value, list):
-        return jnp.asarray(value, dtype=float)
-    return float(value) if type(value) is int else value
 
 
 def nan_unless(valid: Any, value: Any) -> Any:

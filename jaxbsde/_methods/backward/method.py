@@ -165,3 +165,6 @@ class BackwardRegression(Method):
 
     def trajectories(self, equation: Equation, fit: Fit, paths: Paths) -> Unknowns:
         return along_paths(equation, self.features, fit, paths)
+
+    def least_value(self, fit: Fit) -> Array:
+        return fit.limits[0]

@@ -1,0 +1,68 @@
+"""Where the holder of an exercise right stops, along paths."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbsde._checks.values import flag
+from jaxbsde._problem.statement import Trajectories
+from jaxbsde._runtime.arrays import prepend
+from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._runtime.placement import replicated, sending_numbers
+from jaxbsde._solution.trajectories import Fitted
+
+# Y and the exercise value come from two programs, which may round this many units apart.
+_ROUNDING_UNITS = 32
+
+
+def would_stop(fitted: Fitted, one: Trajectories) -> Array:
+    """For each time of one path, whether a holder who is still there stops.
+
+    Y is the larger of going on and the exercise value, so the holder stops where it is the second.
+    An exercise value that going on is sure to match, such as a put's 0, is never taken.
+    """
+    rows = len(one.y)
+    if fitted.problem.exercise is None:
+        return jnp.zeros(rows, bool)
+    equation, states = fitted.equation(rows - 1), one.path.state
+    first, later = (jax.tree.map(lambda x, at=at: x[at], states) for at in (0, np.s_[1:]))
+    offers = jax.vmap(equation.offer)(equation.grid.each, later)
+    offers = prepend(equation.first_offer(first), offers)
+    unit = float(jnp.finfo(one.y.dtype).eps) * jnp.maximum(jnp.abs(one.y), jnp.abs(fitted.y0))
+    best = offers >= one.y - _ROUNDING_UNITS * unit
+    decides = np.arange(rows) % equation.parts == 0  # the rule exists at the solve's times alone
+    return best & (offers > fitted.method.least_value(fitted.fit)) & decides
+
+
+def has_stopped(stops: Array) -> Array:
+    """From `would_stop`: whether the holder stopped at an earlier time."""
+    return stops.any() & (jnp.arange(len(stops)) > stops.argmax())
+
+
+def stops(fitted: Fitted, trajectories: Any, once: Any) -> Array:
+    """`Solution.stops`."""
+    if not isinstance(trajectories, Trajectories):
+        raise TypeError(
+            f"`trajectories` is a {type(trajectories).__name__}. Pass what this solution's `paths` "
+            "or `evaluate` gives."
+        )
+    fitted.check_steps("trajectories", jnp.shape(trajectories.y)[-1] - 1)
+    with sending_numbers():
+        return _stops(fitted, trajectories, flag("once", once))
+
+
+@partial(jax.jit, static_argnums=2)
+def _stops(fitted: Fitted, trajectories: Trajectories, once: bool) -> Array:
+    def run(fitted: Fitted, trajectories: Trajectories) -> Array:
+        if trajectories.y.ndim > 1:
+            return jax.vmap(run, (None, 0))(fitted, trajectories)
+        flags = would_stop(fitted, trajectories)
+        return flags & ~has_stopped(flags) if once else flags
+
+    return at_full_precision(replicated(run), *jax.lax.stop_gradient((fitted, trajectories)))
