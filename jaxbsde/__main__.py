@@ -9,12 +9,16 @@ import os
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxbsde as jb
+
+# The table lists up to ten channels. Of more, it shows the first three.
+_MOST_CHANNELS, _FIRST_CHANNELS = 10, 3
 
 
 def _methods() -> dict[str, type[jb.Method]]:
@@ -49,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--method",
         choices=list(_methods()),
-        help="default: the one that `solve` takes",
+        help="default: the example's own, or the one that `solve` takes",
     )
     add("--steps", type=float, help="time steps (default: the example's own, or 32)")
     for name, (field, owners) in _settings().items():
@@ -65,7 +69,27 @@ def _parser() -> argparse.ArgumentParser:
     add("--devices", type=int, help="how many devices to use (default: all, one for each CPU core)")
     add("--float64", action="store_true", help="compute in double precision")
     add("--progress", action="store_true", help="show a progress bar")
+    add("--no-cache", action="store_true", help="keep no compiled solves in your cache folder")
     return parser
+
+
+def _cache_folder() -> str:
+    """Ours, among the caches that this system keeps for a user."""
+    own = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}.get(sys.platform)
+    root = os.environ.get("XDG_CACHE_HOME") or own or "~/.cache"
+    return os.path.join(os.path.expanduser(root), "jaxbsde")
+
+
+def _use_cache(wanted: bool) -> None:
+    """Keep compiled solves between runs. A folder that cannot be written just keeps none."""
+    if not wanted:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError):
+            os.makedirs(folder := _cache_folder(), mode=0o700, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", folder)
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def _mesh(wanted: int | None) -> jax.sharding.Mesh | None:
@@ -78,30 +102,55 @@ def _mesh(wanted: int | None) -> jax.sharding.Mesh | None:
     return jax.sharding.Mesh(np.array(devices), ("samples",)) if len(devices) > 1 else None
 
 
+def _row(label: str, value: Any, stderr: Any = None, exact: Any = None) -> str:
+    margin = "-" if stderr is None else f"{stderr:.1e}"
+    known = ("-", "-") if exact is None else (f"{exact:.6f}", f"{value - exact:.1e}")
+    return f"{label:8}{value:>13.6f}{margin:>10}{known[0]:>13}{known[1]:>10}"
+
+
+def _channels(label: str, values: Any, errors: Any, exact: Any) -> Iterator[str]:
+    """A row for each channel, or for the first few of many and the largest error of all."""
+    exact = None if exact is None else np.broadcast_to(exact, values.shape)
+    indices = list(np.ndindex(values.shape))
+    shown = indices if len(indices) <= _MOST_CHANNELS else indices[:_FIRST_CHANNELS]
+    for index in shown:
+        rest = (None if part is None else part[index] for part in (errors, exact))
+        yield _row(label + (str(list(index)) if index else ""), values[index], *rest)
+    if len(shown) < len(indices):
+        spread = f"all lie in [{values.min():.6f}, {values.max():.6f}]"
+        worst = "" if exact is None else f", with errors up to {np.abs(values - exact).max():.1e}"
+        yield f"... and {len(indices) - len(shown)} more; {spread}{worst}"
+
+
 def _table(solution: jb.Solution, example: jb.examples.Example) -> str:
     lines = [f"{'':8}{'estimate':>13}{'stderr':>10}{'exact':>13}{'error':>10}"]
     for name in ("y0", "z0", "u0")[: 2 if example.problem.intensity is None else 3]:
-        values, exact = np.asarray(getattr(solution, name)), getattr(example, name)
-        errors = getattr(solution, f"{name}_stderr")
-        for index in np.ndindex(values.shape):
-            label = name.upper() + (str(list(index)) if index else "")
-            stderr = "-" if errors is None else f"{errors[index]:.1e}"
-            known = (
-                ("-", "-") if exact is None else (f"{exact:.6f}", f"{values[index] - exact:.1e}")
-            )
-            lines.append(f"{label:8}{values[index]:>13.6f}{stderr:>10}{known[0]:>13}{known[1]:>10}")
+        estimate = jax.device_get((getattr(solution, name), getattr(solution, f"{name}_stderr")))
+        lines += _channels(name.upper(), *estimate, getattr(example, name))
+    if (bounds := jax.device_get(solution.bounds)) is not None:
+        lines += [_row("lower", bounds.lower, bounds.lower_stderr)]
+        lines += [_row("upper", bounds.upper, bounds.upper_stderr)]
+    if example.bounds is not None:
+        lines.append(f"published bounds: {list(example.bounds)}, whose middle is taken as exact")
+    if solution.step_error is not None:
+        lines.append(f"step_error {solution.step_error:.1e}: the estimated bias of the time step")
     return "\n".join([*lines, f"exact values: {example.source}"])
 
 
-def _method(options: argparse.Namespace) -> jb.Method | None:
-    """`None` leaves the choice to `solve`."""
+def _method(options: argparse.Namespace, example: jb.examples.Example) -> jb.Method:
+    """The one that is named. Otherwise the example's own, if it has the settings that are given."""
     given = {name: v for name in _settings() if (v := getattr(options, name)) is not None}
-    if options.method is None and not given:
-        return None
-    kind = _methods()[options.method] if options.method else jb.CorrectedPicard
-    if foreign := given.keys() - {field.name for field in dataclasses.fields(kind)}:
-        raise ValueError(f"--method {kind.name} has no --{min(foreign).replace('_', '-')}.")
-    return kind(**given)
+    stops = example.problem.exercise is not None
+    choices = [example.method, jb.BackwardRegression() if stops else jb.CorrectedPicard()]
+    if options.method is not None:
+        kind = _methods()[options.method]
+        choices = [example.method if isinstance(example.method, kind) else kind()]
+    for method in filter(None, choices):
+        foreign = given.keys() - {field.name for field in dataclasses.fields(method)}
+        if not foreign:
+            return dataclasses.replace(method, **given)
+    flag, owners = min(foreign).replace("_", "-"), _settings()[min(foreign)][1]
+    raise ValueError(f"--method {method.name} has no --{flag}. Pass --method {owners[0]}.")
 
 
 def _timed_solve(problem: jb.BSDE, key: jax.Array, **settings: Any) -> tuple[jb.Solution, str]:
@@ -114,10 +163,13 @@ def _timed_solve(problem: jb.BSDE, key: jax.Array, **settings: Any) -> tuple[jb.
 
 
 def _run(options: argparse.Namespace) -> bool:
-    example, method = jb.examples.get(options.example), _method(options)
+    example = jb.examples.get(options.example)
+    method = _method(options, example)
     to_tolerance = options.rtol is not None or options.atol is not None
-    if to_tolerance and (method not in (None, jb.CorrectedPicard()) or options.progress):
+    chosen = any(getattr(options, name) is not None for name in _settings())
+    if to_tolerance and (chosen or options.method not in (None, "corrected") or options.progress):
         raise ValueError("--rtol and --atol choose the method and its settings. Leave those out.")
+    _use_cache(not options.no_cache)
     if options.float64:
         jax.config.update("jax_enable_x64", True)
     mesh, key = _mesh(options.devices), jax.random.key(options.seed)

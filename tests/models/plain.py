@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxbsde as jb
-from tests.problems import KEY
+from tests.problems import KEY, quiet_solve
 
 PLAIN = jb.Picard(1, 50_000, 4)
 
@@ -17,9 +17,9 @@ slopes = jax.jit(jax.grad(plain_y0))
 
 
 def y0_over_seeds(problem, steps):
-    return [
-        jb.solve(problem, key, steps=steps, method=PLAIN).y0 for key in jax.random.split(KEY, 12)
-    ]
+    """The scheme's own Y0 is wanted, so its bias is no cause for a warning."""
+    solve = quiet_solve(steps=steps, method=PLAIN)
+    return [solve(problem, key).y0 for key in jax.random.split(KEY, 12)]
 
 
 def simulate(forward, params, dts, normals):

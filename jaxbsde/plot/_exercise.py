@@ -1,0 +1,95 @@
+"""Where the holder of an exercise right stops."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbsde import Bermudan, Solution
+from jaxbsde.plot._common import axes_for, check_finite
+
+# About so many dots fill a picture.
+_DOTS_BY_TIME, _DOTS_AT_A_DATE = 2_000, 20_000
+
+
+def _coordinates(solution: Solution, states: Any, given: Any) -> tuple[np.ndarray, str]:
+    """The numbers to draw, with the axes (sample, time, coordinate), and their name."""
+    name, parts = "state", states
+    if given is not None:
+        name, parts = "coordinate", jax.vmap(jax.vmap(lambda x: jnp.asarray(given(x))))(states)
+    elif hasattr(states, "spot"):
+        name, parts = "spot", states.spot
+    elif solution.problem.forward is None:
+        name, parts = "Brownian motion", states.brownian
+    leaves = [np.reshape(leaf, (*leaf.shape[:2], -1)) for leaf in jax.tree.leaves(parts)]
+    if (count := sum(leaf.shape[-1] for leaf in leaves)) not in (1, 2):
+        raise ValueError(
+            f"The picture needs one or two numbers of the state, and has {count}. Choose them with "
+            "`coordinates`, such as `lambda x: x.spot[:2]` or `lambda x: x.spot.max()`."
+        )
+    return np.concatenate(leaves, axis=-1), name
+
+
+def _row_of(solution: Solution, date: Any) -> int:
+    rows = np.asarray(solution.date_rows)[1:]
+    if date is None:
+        return rows[(len(rows) - 1) // 2]
+    if not isinstance(date, int | np.integer) or not -len(rows) <= date < len(rows):
+        raise ValueError(f"`date` is {date!r}. Pass a date's index, from 0 to {len(rows) - 1}.")
+    return rows[date]
+
+
+def exercise_region(
+    solution: Solution,
+    key: jax.Array,
+    ax: Any = None,
+    *,
+    date: int | None = None,
+    coordinates: Callable[[Any], Any] | None = None,
+    samples: int | None = None,
+) -> Any:
+    """States on new paths, coloured by whether the holder stops there.
+
+    One asset is drawn against time, at every date. Two are drawn against each other, at one date.
+
+    Args:
+        solution: Of a problem with `exercise`.
+        key: A JAX random key.
+        ax: The axes to draw on; by default a new figure.
+        date: The index of the date to show, counted from 0. For two assets it defaults to the
+            middle one.
+        coordinates: `coordinates(x)`, one or two numbers to draw of a state. By default they are
+            its `spot`, or the whole state.
+        samples: The number of paths; by default 2,000 for one asset and 20,000 for two.
+    """
+    check_finite(solution)
+    if solution.problem.exercise is None:
+        raise ValueError("`solution` has no `exercise`. Give the problem `Bermudan` or `American`.")
+    row = _row_of(solution, date)
+    drawn = _DOTS_AT_A_DATE if samples is None else samples
+    if samples is None and date is None:
+        shapes = jax.eval_shape(lambda solution: solution.paths(key, 1).path.state, solution)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        if _coordinates(solution, blank, coordinates)[0].shape[-1] == 1:
+            drawn = _DOTS_BY_TIME
+    trajectories = solution.paths(key, drawn)
+    points, name = _coordinates(solution, trajectories.path.state, coordinates)
+    stops, times = np.asarray(solution.stops(trajectories, once=False)), np.asarray(solution.times)
+    ax = axes_for(ax)
+    if points.shape[-1] == 1:
+        at_dates = isinstance(solution.problem.exercise, Bermudan)
+        rows = np.asarray(solution.date_rows)[1:] if at_dates else np.arange(len(times))
+        rows = rows if date is None else np.array([row])
+        x, y, stops = np.broadcast_arrays(times[rows], points[:, rows, 0], stops[:, rows])
+        ax.set(xlabel="time", ylabel=name)
+    else:
+        (x, y), stops = points[:, row].T, stops[:, row]
+        ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2", title=f"time {times[row]:.4g}")
+    for chosen, label, colour in ((~stops, "go on", "C0"), (stops, "stop", "C1")):
+        ax.plot(x[chosen], y[chosen], ".", color=colour, markersize=3, label=label, rasterized=True)
+    ax.legend(markerscale=4, loc="upper right" if points.shape[-1] == 2 else "upper left")
+    return ax
