@@ -25,6 +25,19 @@ SMOOTH = jb.BSDE(
     params=dict(a=0.5, b=0.7),
 )
 
+# Each method by its name, with settings that are just enough for a smooth problem.
+TINY = dict(
+    picard=jb.Picard(1, 4096, 4),
+    corrected=jb.CorrectedPicard(1, 1, 2048, 3, 4096),
+    backward=jb.BackwardRegression(width=8, samples=2048, test_samples=4096),
+)
+EACH_METHOD = pytest.mark.parametrize("name", TINY)
+
+
+def slow(*values):
+    """One case of a test, for the slow tier."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
 
 def approx(expected, **tolerance):
     """`pytest.approx` for JAX's arrays."""

@@ -115,7 +115,9 @@ def test_the_derivative_in_a_date():
     problem = GBM.problem(last_spot, dates=[0.4, 1.0], cash_flow=early_call)
     greeks = jb.sensitivities(problem, KEY, steps=5)
     exact = jax.grad(black_scholes, 4)(100.0, 100.0, 0.05, 0.2, 0.4)
-    assert greeks.ok and greeks.gradient.dates.tolist() == approx([exact, 0], abs=2e-3 * exact)
+    assert greeks.ok and greeks.gradient.dates.tolist() == approx(
+        [exact, 0], abs=2e-3 * float(exact)
+    )
 
 
 @pytest.mark.parametrize(

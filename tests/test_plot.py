@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 
 import matplotlib.pyplot as plt
@@ -32,6 +33,37 @@ def test_convergence(solution):
     np.testing.assert_array_equal(
         jb.plot.convergence(solution).lines[0].get_ydata(), solution.history
     )
+
+
+def test_convergence_on_logarithmic_axes(solution):
+    ax = plt.subplots()[1]
+    ax.loglog()
+    jb.plot.convergence(solution, ax).figure.canvas.draw()
+    assert ax.get_yscale() == "log" and len(ax.lines[0].get_ydata()) == len(solution.history)
+
+
+def test_a_failed_solution_shows_its_iterations_and_explains_its_lack_of_paths(solution):
+    failed = dataclasses.replace(solution, y0=np.nan, y0_stderr=np.nan, status=3)
+    jb.plot.convergence(failed).figure.canvas.draw()
+    with pytest.raises(ValueError, match="`solution` is NaN.*NOT_FINITE"):
+        jb.plot.hedging_error(failed, KEY)
+    with pytest.raises(ValueError, match="not finite on some.*find_nan"):
+        jb.plot.hedging_error(
+            dataclasses.replace(
+                solution, problem=solution.problem.with_values(b=np.float32("nan"))
+            ),
+            KEY,
+        )
+    with pytest.raises(ValueError, match="batch"):
+        jb.plot.convergence(dataclasses.replace(solution, y0=np.ones(2)))
+
+
+def test_exposure(solution):
+    profile = solution.exposure(KEY, 200, 0.9)
+    curves = [line.get_ydata() for line in jb.plot.exposure(profile).lines]
+    np.testing.assert_array_equal(curves, [profile.positive, profile.negative, *profile.quantiles])
+    with pytest.raises(TypeError, match=r"solution\.exposure"):
+        jb.plot.exposure(solution)
 
 
 def test_hedging_error(solution):

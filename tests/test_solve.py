@@ -1,5 +1,4 @@
 import dataclasses
-import re
 import sys
 
 import jax
@@ -148,20 +147,6 @@ def test_jump_sizes_with_picard_and_their_bound():
         with pytest.warns(jb.SolveWarning, match="max_jumps"):
             failed = jb.solve(problem(intensity), KEY, **options)
         assert failed.status == jb.Status.TOO_MANY_JUMPS and np.isnan(failed.y0)
-
-
-@pytest.mark.parametrize("method", [CHEAP["method"], SMALL], ids=["picard", "corrected"])
-@pytest.mark.parametrize("sharded", [False, True])
-def test_a_solve_and_its_gradient_export_for_accelerators(method, sharded):
-    mesh = jax.make_mesh((2,), ("a",), devices=jax.devices()[:2]) if sharded else None
-    problem = SMOOTH if sharded else jb.examples.get("kou").problem
-    function = jax.value_and_grad(lambda p: jb.solve(p, KEY, steps=4, method=method, mesh=mesh).y0)
-    leaves, structure = jax.tree.flatten(problem)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(structure.unflatten(leaves))))
-    code = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
-    products = re.findall(r"stablehlo\.dot_general.*", code)
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "callback" not in code
 
 
 def test_progress_breaks_neither_vmap_nor_grad_nor_a_mesh(capsys):

@@ -17,7 +17,7 @@ from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.placement import replicated
 
 # How many numbers an accelerator is given at once. A CPU takes one tile, which fits its cache.
-_ACCELERATOR_CHUNK = 2**26
+ACCELERATOR_CHUNK = 2**26
 
 # No more terms than this are added one after another. Longer sums are sums of sums, in reverse
 # mode too, since single precision loses about half a unit in the last place with each term.
@@ -60,7 +60,7 @@ def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
 
 def tiles_per_chunk(platform: str, numbers_per_tile: int) -> int:
     """How many tiles to evaluate at once."""
-    return 1 if platform == "cpu" else max(1, _ACCELERATOR_CHUNK // numbers_per_tile)
+    return 1 if platform == "cpu" else max(1, ACCELERATOR_CHUNK // numbers_per_tile)
 
 
 @dataclass(frozen=True)

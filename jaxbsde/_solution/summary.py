@@ -15,8 +15,8 @@ from jaxbsde._problem.status import describe
 from jaxbsde._runtime.dependence import is_traced
 
 # Along paths, the fit may miss the payments by this share of their deviation. Noise in Y raises
-# the mean of its positive part: for a call, a misfit of a half does so by a tenth.
-MOST_MISFIT = 0.2
+# the mean of its positive part: for a call, by about half of the misfit.
+MOST_MISFIT = 0.15
 # A residual below this share of Y0 is rounding, or the time step's, on payments that are certain.
 _NEGLIGIBLE_RESIDUAL = 1e-3
 

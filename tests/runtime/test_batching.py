@@ -44,6 +44,29 @@ def test_every_sample_counts_once(devices, chunk, samples):
     )
 
 
+def test_a_long_sum_and_its_gradient_keep_single_precision():
+    """One after another, these 300,000 terms would be off by 3e-3."""
+
+    def mean(size):
+        return Batching(1).sum(lambda *_: (0.1 * size, None), 300_000, stage=(0, 1))[0] / 300_000
+
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(mean))(1.0), 0.1, rtol=2e-5)
+
+
+@pytest.mark.parametrize(("devices", "chunk"), [(1, 1), (3, 2)])
+def test_nested_sums_keep_their_tiles_in_order(devices, chunk):
+    batching = Batching(1, chunk, automatic(devices) if devices > 1 else None)
+
+    def run():
+        stored = batching.sum(lambda index, *_: (0.0, index), 4001, stage=(0, 1))[1]
+        total, again = batching.sum(lambda index, _, own: (own, own), 4001, stored, stage=(0, 1))
+        return total, batching.collect(again, 4001)
+
+    total, tiles = jax.jit(batching.spread(run))()
+    assert total == 4001 * 2000 and tiles.tolist() == list(range(4001))
+
+
+@pytest.mark.slow
 def test_devices_and_chunks_change_nothing_but_rounding(x64, monkeypatch):
     def numbers(mesh):
         s = jb.solve(SMOOTH, KEY, mesh=mesh, **ODD)
@@ -66,6 +89,7 @@ def test_picard_and_its_gradient_on_a_mesh(x64):
         assert_trees_close(gradient(mesh), one, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
