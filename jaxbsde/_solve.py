@@ -28,7 +28,7 @@ from jaxbsde._problem.status import SolveWarning, Status, describe, first_fault
 from jaxbsde._runtime.batching import Batching, tiles_per_chunk
 from jaxbsde._runtime.dependence import is_traced
 from jaxbsde._runtime.derivatives import at_full_precision
-from jaxbsde._runtime.placement import platform_of, sending_numbers
+from jaxbsde._runtime.placement import platform_of, sending_numbers, uncommitted, usable
 from jaxbsde._runtime.progress import bar_class
 from jaxbsde._solution.solution import Solution
 
@@ -67,6 +67,8 @@ def solve(
         problem, plan = planned(problem, steps, method, mesh, progress)
         warn_of_slips(problem, plan.steps)
         solution = execute(problem, seed, plan)
+    if plan.batching.mesh != mesh:  # the solve ran on a twin, which arrays on `mesh` would refuse
+        solution = uncommitted(solution)
     if not is_traced(solution.status) and (fault := describe(jax.device_get(solution.status))):
         warnings.warn(fault, SolveWarning, stacklevel=2)
     return solution
@@ -96,6 +98,7 @@ def planned(
     problem, outline = prepare(problem, count("steps", steps))
     method = adapt(chosen(method, outline), outline).completed(outline)
     check_mesh(mesh)
+    mesh = None if mesh is None else usable(mesh, problem)
     if flag("progress", progress):
         bar_class()  # a missing extra fails here, and not inside the compiled solve
 

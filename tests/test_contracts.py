@@ -12,7 +12,7 @@ from experiments import contracts
 from experiments.accuracy import meets_target
 from experiments.closed_forms import black_scholes
 from jaxbsde._solve import execute
-from tests.problems import KEY, SMALL, approx, assert_trees_close, assert_within
+from tests.problems import KEY, SMALL, approx, assert_trees_close, assert_within, slow
 
 NO_FIT = jb.CorrectedPicard(iterations=0)
 GBM = jb.models.gbm(spot=100, rate=0.05, sigma=0.2)
@@ -84,12 +84,22 @@ def test_new_dates_compile_nothing_and_bad_traced_ones_are_reported():
     assert batch.status.tolist() == [0] + [jb.Status.INVALID_INPUT] * 4
 
 
-@pytest.mark.parametrize("method", [SMALL, jb.Picard(1, 100_000, 3)], ids=["corrected", "picard"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        dataclasses.replace(SMALL, blocks=5, samples=8192),
+        slow(jb.Picard(1, 1_000_000, 3)),
+        slow(jb.BackwardRegression(test_samples=16_384)),
+    ],
+    ids=lambda method: method.name,
+)
 def test_y_falls_by_each_cash_flow_along_paths(method):
+    """Z falls at each date too, so the basis needs a block for each step. `Picard`'s coefficients
+    carry noise of Y0·√(functions/samples), which is 1 with a million samples."""
     model = jb.models.merton(
         spot=100, rate=0.05, sigma=0.1, intensity=1, jump_mean=-0.05, jump_std=0.01, bins=1
     )
-    problem, mesh = model.problem(last_spot, **TERMS), jax.make_mesh((8,), ("a",))
+    problem, mesh = model.problem(last_spot, **TERMS), jax.make_mesh((2,), ("a",))
     solution = jb.solve(problem, KEY, steps=5, method=method, mesh=mesh)
     assert solution.y0 == approx(312.5, rel=2e-3)
     path, y, _, _ = jax.device_get(fine := solution.paths(KEY, 200, steps=10))
@@ -122,9 +132,10 @@ def test_the_derivative_in_a_date():
 
 @pytest.mark.parametrize(
     "method",
-    [jb.Picard(2, 100_000, 3), pytest.param(SMALL, marks=pytest.mark.slow)],
+    [jb.Picard(2, 100_000, 3), SMALL],
     ids=["picard", "corrected"],
 )
+@pytest.mark.slow
 def test_the_derivative_in_a_date_moves_the_law_of_the_jumps(method):
     """With f = u/2, Y0 = (κ + 1/2 + 1)·t₁."""
     counting = jb.examples.get("counting").problem
@@ -142,6 +153,7 @@ def test_the_papers_examples_on_steps_that_differ_tenfold(name):
     assert meets_target(name, [jb.solve(problem, key) for key in jax.random.split(KEY, 8)])
 
 
+@pytest.mark.slow
 def test_a_thousand_dates_take_memory_in_proportion():
     def compiled(count):
         problem = GBM.problem(

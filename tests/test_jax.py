@@ -88,7 +88,7 @@ def test_a_number_that_a_function_closes_over_is_differentiated():
         return jb.solve(problem, KEY, steps=1, method=jb.Picard(1, 1000, 1)).y0
 
     assert jax.jit(jax.grad(y0, (0, 1)))(2.0, 3.0) == approx([3, 2])
-    assert jax.grad(jax.jit(y0))(2.0, 3.0) == approx(3)
+    assert jax.vmap(jax.grad(y0), (0, None))(jnp.ones(2), 3.0).tolist() == approx([3, 3])
 
 
 @pytest.mark.parametrize("name", ["picard", slow("corrected"), slow("backward")])

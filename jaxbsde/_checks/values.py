@@ -34,7 +34,7 @@ def check_shard_map(name: str, value: Any) -> None:
     if is_checked_as_varying(value):
         raise TypeError(
             f"`{name}` differs between the devices of a `jax.shard_map`. Pass `check_vma=False` to "
-            "`jax.shard_map`. Or use `jax.vmap` over arrays that are sharded on the mesh."
+            "`jax.shard_map`."
         )
 
 

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxbsde._runtime.dependence import is_traced
+
 T = TypeVar("T")
 
 
@@ -82,17 +84,26 @@ def at_full_precision(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, with no matrix product rounded as accelerators do by default.
 
     A user's own derivative rules are traced only when the call is differentiated, so the setting
-    is made again then. `function` must close over no tracer.
+    is made again then, by a rule of our own. A rule may close over no tracer, and a user's function
+    may, so those become arguments.
     """
+    with jax.default_matmul_precision("highest"):
+        # As one call, the program is not gone through again when it is evaluated.
+        closed, shape = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
+    jaxpr, consts = closed.jaxpr, closed.consts
+    traced = {i: const for i, const in enumerate(consts) if is_traced(const)}
+    known = [None if i in traced else const for i, const in enumerate(consts)]
 
-    def run(arguments: tuple) -> T:
+    def run(inputs: tuple[dict[int, Any], list]) -> list:
+        values = [inputs[0].get(*at) for at in enumerate(known)]
         with jax.default_matmul_precision("highest"):
-            return function(*arguments)
+            return jax.core.eval_jaxpr(jaxpr, values, *inputs[1])
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[T, T]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[list, list]:
         with jax.default_matmul_precision("highest"):
             return _along(run, primals[0], tangents[0])
 
     wrapped = jax.custom_jvp(run)
     wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped(arguments)
+    results = wrapped((traced, jax.tree.leaves(arguments)))
+    return jax.tree.unflatten(jax.tree.structure(shape), results)

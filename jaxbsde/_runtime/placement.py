@@ -55,6 +55,22 @@ def _explicit_mesh(arguments: Any) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
+def usable(mesh: Mesh, arguments: Any) -> Mesh:
+    """`mesh`, with automatic axes unless the caller already works on it with explicit ones.
+
+    JAX can neither differentiate a result with explicit axes outside `jit`, nor close over it
+    inside, unless their mesh is set or some argument is on it.
+    """
+    if jax.sharding.get_abstract_mesh().empty and _explicit_mesh(arguments) is None:
+        return Mesh(mesh.devices, mesh.axis_names)
+    return mesh
+
+
+def uncommitted(tree: T) -> T:
+    """Known arrays as ordinary ones, which JAX combines with those on any mesh or device."""
+    return tree if is_traced(tree) else jax.device_put(jax.device_get(tree))
+
+
 def replicated(function: Callable[..., T], mesh: Mesh | None = None) -> Callable[..., T]:
     """`function`, run whole by each device of `mesh`, or of the mesh that its arguments are on.
 

@@ -74,7 +74,7 @@ def disagreeing(
     return [index for group in np.array_split(candidates, _MOST_GROUPS) for index in search(group)]
 
 
-@jax.jit
+@partial(jax.jit, keep_unused=True)  # an unused number may be all that says which mesh this is on
 @partial(jax.grad, allow_int=True)
 def _slope_of_law(problem: BSDE) -> Array:
     """Not 0 in the numbers that move the dates or the law of the counts, and NaN in those that

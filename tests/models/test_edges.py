@@ -4,15 +4,15 @@ import pytest
 
 import jaxbsde as jb
 from tests.models.plain import plain_y0, slopes
-from tests.problems import approx
+from tests.problems import approx, slow
 
 
 @pytest.mark.parametrize(
     ("name", "zeros"),
     [
-        ("heston", ["variance"]),
-        ("heston", ["variance", "long_variance"]),
-        ("heston", ["vol_of_vol", "reversion"]),
+        slow("heston", ["variance"]),
+        slow("heston", ["variance", "long_variance"]),
+        slow("heston", ["vol_of_vol", "reversion"]),
         ("asian", ["sigma"]),
     ],
 )
@@ -22,6 +22,7 @@ def test_gradients_are_finite_at_zero_volatility(name, zeros):
     assert np.isfinite(jax.tree.leaves(gradient)).all() and gradient.params["spot"] > 0.5
 
 
+@pytest.mark.slow
 def test_the_derivative_in_vol_of_vol_is_continuous_at_zero():
     problem = jb.examples.get("heston").problem.with_values(strike=140.0)
     at_zero, nearby = (
@@ -33,7 +34,7 @@ def test_the_derivative_in_vol_of_vol_is_continuous_at_zero():
 @pytest.mark.parametrize(
     ("name", "number", "edge"),
     [
-        ("heston", "correlation", -1.0),
+        slow("heston", "correlation", -1.0),
         ("kou", "up_probability", 0.0),
         ("kou", "up_probability", 1.0),
     ],
@@ -43,6 +44,7 @@ def test_a_derivative_at_the_edge_of_its_range_is_no_plausible_number(name, numb
     assert not np.isfinite(gradient.pop(number)) and np.isfinite(list(gradient.values())).all()
 
 
+@pytest.mark.slow
 def test_forward_mode_keeps_the_other_derivatives_at_an_edge():
     problem = jb.examples.get("heston").problem.with_values(correlation=-1)
     forward = jax.jit(jax.jacfwd(plain_y0))(problem).params

@@ -82,6 +82,7 @@ def test_a_root_leaves_every_slope_right_in_both_modes(name, variance):
     np.testing.assert_allclose(modes, [differences] * 2, atol=1e-3, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_a_bond_under_euler_steps_has_finite_greeks():
     model = jb.models.jump_diffusion(
         lambda t, x, p: 0.1 * (0.1 - x),

@@ -68,7 +68,7 @@ def test_early_exercise_exports(accelerator):
     assert_exports(lambda p: jb.solve(p, KEY, steps=2).bounds, problem)
 
 
-@EACH_METHOD
+@pytest.mark.parametrize("name", ["picard", slow("corrected"), slow("backward")])
 def test_paths_export(name):
     def follow(solution):
         path = jb.make_path(solution.problem, jnp.zeros((2, 3)), None)

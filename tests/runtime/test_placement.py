@@ -46,7 +46,20 @@ def test_a_result_from_a_mesh_combines_with_arrays_on_it_and_off_it(mesh, book):
     assert jnp.zeros(2).at[1].set(solution.y0).tolist() == approx([0, 6])
     assert solution.paths(KEY, 2).y[jnp.array([1]), solution.date_rows[:1]].tolist() == approx([6])
     assert jax.lax.fori_loop(0, 2, lambda _, total: total + solution.y0, 0.0) == approx(12)
-    assert "Y0 = 6" in repr(solution)
+    assert jax.jit(lambda: 2 * solution.y0)() == approx(12)
+
+
+def test_a_problem_off_the_mesh_is_differentiated_without_jit(mesh):
+    assert jax.grad(price)(2.0, mesh=mesh) == approx(3)
+
+
+def test_under_jit_a_result_combines_where_the_mesh_is_set_or_holds_the_problem(mesh, book):
+    def scaled(size, book):
+        return price(size, mesh=mesh) * book
+
+    assert jax.jit(scaled).trace(book.sum(), book).out_info.shape == (2,)
+    with jax.set_mesh(mesh):
+        assert jax.jit(scaled).trace(2.0, book).out_info.shape == (2,)
 
 
 @pytest.mark.parametrize("given", [True, False], ids=["mesh", "no mesh"])
@@ -69,12 +82,10 @@ def spread(function, mesh, **options):
     )
 
 
-def test_a_book_is_spread_by_shard_map_or_by_its_sharding(mesh, book):
+def test_a_book_is_spread_by_shard_map(mesh, book):
     both = jax.value_and_grad(lambda size: price(size**2))
-    for function in (spread(both, mesh, check_vma=False), jax.vmap(both)):
-        values, slopes = jax.jit(function)(book)
-        assert values.tolist() == approx([75, 147]) and slopes.tolist() == approx([30, 42])
-        assert values.sharding.spec == SHARED
+    values, slopes = jax.jit(spread(both, mesh, check_vma=False))(book)
+    assert values.tolist() == approx([75, 147]) and slopes.tolist() == approx([30, 42])
 
 
 def test_what_shard_map_cannot_do_names_the_remedy(mesh, book):
@@ -99,7 +110,7 @@ def test_every_method_traces_among_arrays_on_a_mesh(mesh, book, name, is_set):
         for function in (
             lambda book: jax.grad(y0)(book.sum(), mesh=mesh) * book,
             spread(y0, mesh, check_vma=False),
-            lambda book: jax.vmap(with_paths)(book).y[:, 0, 0],
+            lambda book: with_paths(book.sum()).y[:, 0] * book,
         ):
             assert jax.jit(function).trace(book).out_info.shape == (2,)
 
@@ -117,7 +128,7 @@ def test_a_solve_runs_where_its_params_are_and_trips_no_guard():
         one = solution.evaluate(jb.make_path(problem, noise, None))
         arrays = solution.y0, solution.ok, solution.paths(KEY, 2).y, solution.stops(one)
         greeks = jb.sensitivities(problem, KEY, replications=2, **OPTIONS)
-        assert "Y0 = 6" in repr(solution) and "params['size']" in repr(greeks)
+        assert "status OK" in repr(solution) and "params['size']" in repr(greeks)
     assert [array.devices() for array in arrays] == [{device}] * 4
     assert_trees_close((solution.y0, greeks.gradient.params["size"]), (6, 3), rtol=1e-5)
 

@@ -80,6 +80,7 @@ def test_wrong_arguments(solution, samples, quantiles, message):
 )
 def test_a_poor_fit_warns(solution, recwarn, misfit, residual, warns):
     solution = dataclasses.replace(solution, _misfit=misfit, residual=residual)
-    solution.paths(KEY, 300, steps=8), solution.exposure(KEY, 4000, [0.1, 0.975])
+    solution.paths(KEY, 300, steps=8)
+    solution.exposure(KEY, 4000, [0.1, 0.975])
     assert [(w.category, w.filename) for w in recwarn] == [(jb.SolveWarning, __file__)] * 2 * warns
     assert all("`BackwardRegression`" in str(w.message) for w in recwarn)
