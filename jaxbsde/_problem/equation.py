@@ -14,6 +14,7 @@ from jaxbsde._problem.grid import Grid, Step
 from jaxbsde._problem.statement import BSDE, American, Increment, Noise
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.dependence import depends, is_affine
+from jaxbsde._runtime.derivatives import value_and_slopes
 
 
 class Unknowns(NamedTuple):
@@ -119,13 +120,18 @@ class Equation:
 
     def linearised(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """f and its slopes."""
-        value, slopes = jax.value_and_grad(self.driver, 2)(t, x, at)
+        value, slopes = value_and_slopes(lambda at: self.driver(t, x, at), at)
         return value, self._usable(slopes, self.rates)
 
     def linearised_tile(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """The same for a tile. Differentiating after the `vmap` keeps its samples last."""
-        value, pullback = jax.vjp(lambda at: jax.vmap(self.driver, (None, -1, -1))(t, x, at), at)
-        return value, self._usable(pullback(jnp.ones_like(value))[0], self.rates[:, None])
+        driver = jax.vmap(self.driver, (None, -1, -1))
+        try:
+            value, pullback = jax.vjp(lambda at: driver(t, x, at), at)
+            (slopes,) = pullback(jnp.ones_like(value))
+        except ValueError:  # JAX has no reverse mode for a `while_loop`.
+            return jax.vmap(self.linearised, (None, -1, -1), -1)(t, x, at)
+        return value, self._usable(slopes, self.rates[:, None])
 
     def _usable(self, slopes: Unknowns, rates: Array) -> Slopes:
         if not self.is_linear:

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxbsde._runtime import progress
 from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.placement import replicated
 
 # How many numbers an accelerator is given at once. A CPU takes one tile, which fits its cache.
-_ACCELERATOR_CHUNK = 2**26
+ACCELERATOR_CHUNK = 2**26
 
 # No more terms than this are added one after another. Longer sums are sums of sums, in reverse
 # mode too, since single precision loses about half a unit in the last place with each term.
@@ -59,13 +60,7 @@ def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
 
 def tiles_per_chunk(platform: str, numbers_per_tile: int) -> int:
     """How many tiles to evaluate at once."""
-    return 1 if platform == "cpu" else max(1, _ACCELERATOR_CHUNK // numbers_per_tile)
-
-
-def usable(mesh: Mesh) -> Mesh:
-    """`mesh` with automatic axes, so that results are ordinary arrays. Under `jax.set_mesh` no
-    other mesh is allowed than the one that was set."""
-    return Mesh(mesh.devices, mesh.axis_names) if jax.sharding.get_abstract_mesh().empty else mesh
+    return 1 if platform == "cpu" else max(1, ACCELERATOR_CHUNK // numbers_per_tile)
 
 
 @dataclass(frozen=True)
@@ -87,11 +82,7 @@ class Batching:
 
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, run on every device. Within it, `sum` gives each device its share."""
-        if self.mesh is None:
-            return function
-        # Checking how values vary across devices would reject ordinary scans in users' functions.
-        mesh, whole = self.mesh, PartitionSpec()
-        return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        return replicated(function, self.mesh)
 
     def _plan(self, samples: int) -> tuple[int, tuple[int, ...], int]:
         """The tiles in all, the lengths of each device's nested loops, and the tiles in a chunk."""
