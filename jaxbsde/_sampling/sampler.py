@@ -90,6 +90,12 @@ def _directions(grid: Grid, count: int) -> Array:
     return real(q * arrays.where(arrays.diag(r) < 0, -1.0, 1.0)[None])
 
 
+def widened(normals: Array, variance: float) -> tuple[Array, Array]:
+    """Rows of standard normals with this variance instead, and the weights that undo that."""
+    exponent = len(normals) * math.log(variance) - (variance - 1) * row_sum(normals**2)
+    return math.sqrt(variance) * normals, jnp.exp(exponent / 2)
+
+
 class Sampler:
     """Draws tiles of `tile` paths on the equation's grid.
 
@@ -156,9 +162,7 @@ class Sampler:
         normals = uniforms.normal(words[rows.normals])
         ends, directions, per_step = jnp.split(normals, rows.normal_splits)
         if self._variance > 1:
-            squares = row_sum(ends**2)
-            exponent = len(ends) * math.log(self._variance) - (self._variance - 1) * squares
-            ends, weight = math.sqrt(self._variance) * ends, jnp.exp(exponent / 2)
+            ends, weight = widened(ends, self._variance)
         leading = jnp.concatenate([ends[: len(ends) - rows.total.size], directions])
         counts, sizes = self._jumps(words, shift, ends)
         return Increments(self._brownian(leading, per_step), counts, sizes, weight)

@@ -51,7 +51,7 @@ def test_sizes_are_compound_poisson_and_lie_in_their_bins(stratified, intensity,
     assert np.all((sizes >= lowest - 1e-5) & (sizes <= lowest + counts.sum(axis=2) / 3 + 1e-5))
     mean = intensity * LENGTHS[times]
     assert_within((sizes * weights[:, None]).mean(axis=2), mean / 2, 5)
-    assert_within(((sizes - mean / 2) ** 2 * weights[:, None]).mean(axis=2), mean / 3, 5)
+    assert_within(((sizes - mean[:, None] / 2) ** 2 * weights[:, None]).mean(axis=2), mean / 3, 5)
 
 
 def test_the_net_is_scipys():

@@ -52,6 +52,16 @@ class _Sums(NamedTuple):
     overflow: Array
 
 
+def is_driven(number: Array) -> Array:
+    """Whether the driver moves Y in this pass."""
+    return number >= WARM_UP
+
+
+def ramped(order: int, number: Array, passes: int) -> Array:
+    """The order that this pass fits up to."""
+    return jnp.minimum(order, -(-order * (number + 1) // min(RAMP, passes)))
+
+
 def damping(excess: Array) -> Array:
     """Where `∫ f_y` is below the frame's, the march has magnified the errors. This undoes that."""
     return lax.stop_gradient(jnp.exp(jnp.minimum(excess, 0.0)))
@@ -83,7 +93,7 @@ def _observe(
     def follow() -> tuple[Array, Array, Slopes, Array]:
         run = march.run(march.cheapest_martingale(features), paths)
         excess = matmul(grid.dt, run.slopes.y - fit.frame.growth[:, None])
-        residual = (paths.terminal - run.last) * damping(excess * real(number >= WARM_UP))
+        residual = (paths.terminal - run.last) * damping(excess * real(is_driven(number)))
         y, z, u = (matmul(slope, weight) for slope in run.slopes)
         slopes = Slopes(y, *(matmul(grid.dt / grid.horizon, part) for part in (z, u)))
         return residual, matmul(run.driver, weight), slopes, extremes(run.end, paths.cash, density)
@@ -123,8 +133,8 @@ def iterate(
 
     def one_pass(fit: Fit, number: Array) -> tuple[Fit, History]:
         basis = centred_basis(equation, fit.frame, order, blocks)
-        march = March(equation, fit, number >= WARM_UP)
-        active = jnp.minimum(order, -(-order * (number + 1) // min(RAMP, passes)))
+        march = March(equation, fit, is_driven(number))
+        active = ramped(order, number, passes)
         sums, ranges = batching.sum(
             lambda index, mask, _: _observe(
                 sampler, basis, march, number, active, samples, index, mask
@@ -138,7 +148,7 @@ def iterate(
         frame = frame_from(jax.tree.map(lambda part: part / total, sums.slopes), sampler)
         length = newton_length(scales(frame.growth, dt)[0], march.scale[0])
         guess = first_guess(fit.y0 + first / total, sums.driver / total, frame, dt)
-        y0 = jnp.where(number >= WARM_UP, fit.y0 + length * first / total, guess)
+        y0 = jnp.where(is_driven(number), fit.y0 + length * first / total, guess)
         box = fit.box
         if not equation.is_linear:
             box = enclose(equation, *batching.collect(ranges, samples))
