@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import copy
 import json
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -25,10 +26,19 @@ from jaxbsde import _solve
 from jaxbsde._methods.corrected import fitting, frame, guard
 from jaxbsde._sampling import sampler
 
+_DRAW = sampler.Sampler.draw
+
+
+def _narrow(wide: Any, stream: jax.Array, index: jax.Array) -> Any:
+    narrow = copy.copy(wide)
+    narrow._widens, narrow._variance = False, 1.0
+    return _DRAW(narrow, stream, index)
+
+
 # Each stabiliser's module, its name there, and what stands in for it when it is out.
 STABILISERS: dict[str, tuple[Any, str, Any]] = {
     "leverage cap": (fitting, "MOST_LEVERAGE", np.inf),
-    "ramp": (fitting, "ramped", lambda order, number, passes: order),
+    "ramp": (fitting, "ramped", lambda order, passes: order),
     "warm-up": (fitting, "is_driven", lambda number: number >= 1),
     "first guess": (fitting, "first_guess", lambda mean, *_: mean),
     "damping": (fitting, "damping", jnp.ones_like),
@@ -43,7 +53,7 @@ STABILISERS: dict[str, tuple[Any, str, Any]] = {
     "typical weight": (guard, "TYPICAL_WEIGHT", 0.0),
     "most tilt": (frame, "MOST_TILT", np.inf),
     "least rate": (frame, "LEAST_RATE", -1e9),
-    "widening": (sampler, "widened", lambda normals, variance: (normals, 1.0)),
+    "widening": (sampler.Sampler, "draw", _narrow),
     "oversampling": (sampler, "_FEWEST_JUMPS", 0.0),
 }
 NONLINEAR = (

@@ -5,8 +5,9 @@ The array of samples × basis functions is never built: see `indices` for the fa
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis, Coefficients, Integrands, block_sums
 from jaxbsde._chaos.local import local_list, local_polynomials, local_sums, products, written_out
-from jaxbsde._runtime.arrays import interleave, matmul, prepend, real, row_sum, running_sum
+from jaxbsde._runtime.arrays import interleave, matmul, mixed, partial_sums, prepend, real, row_sum
 
 # Up to this many local polynomials are faster one by one than gathered into an array.
 _FEW_LOCALS = 6
@@ -29,7 +30,7 @@ class Martingale(NamedTuple):
     end: Integrands
 
 
-def _by_block(rows: Array, lengths: np.ndarray) -> Array:
+def _by_block(rows: Any, lengths: np.ndarray) -> Any:
     """From (step, ...) to (step within its block, block, ...). Short blocks are padded."""
     if np.ptp(lengths):
         firsts = np.cumsum(lengths) - lengths
@@ -37,9 +38,9 @@ def _by_block(rows: Array, lengths: np.ndarray) -> Array:
     return rows.reshape(len(lengths), lengths[0], *rows.shape[1:]).swapaxes(0, 1)
 
 
-def _by_step(rows: Array, lengths: np.ndarray) -> Array:
+def _by_step(rows: Any, lengths: np.ndarray) -> Any:
     """The inverse of `_by_block`."""
-    rows = lax.collapse(rows.swapaxes(0, 1), 0, 2)
+    rows = rows.swapaxes(0, 1).reshape(lengths.max() * len(lengths), *rows.shape[2:])
     if np.ptp(lengths):
         return rows[np.flatnonzero(np.arange(lengths.max()) < lengths[:, None])]
     return rows
@@ -158,7 +159,8 @@ class Features:
         own = self._own_coefficients(coefficients)
         # All blocks advance together. A short one idles at its end, on values that are not read.
         so_far = (
-            prepend(real(0), running_sum(_by_block(part, lengths))) for part in self._increments
+            mixed(lambda rows: partial_sums(_by_block(rows, lengths)), part)
+            for part in self._increments
         )
         fractions = self._fractions()[:, :, None, None]
 
@@ -177,12 +179,19 @@ class Features:
             *so_far,
             fractions,
         )
-        if written_out(self.tables, derivatives):
+        if is_fused := written_out(self.tables, derivatives):
             values = jax.vmap(at)(inputs)
         else:  # all nodes at once would outgrow the cache
             values = lax.map(jax.checkpoint(at, prevent_cse=False), inputs)
 
+        def by_step(pick: Callable[[Any], Any], nodes: Array) -> Array:
+            def linear(rows: Any) -> Any:
+                return _by_step(pick(rows.reshape(*nodes.shape[:2], *rows.shape[1:])), lengths)
+
+            rows = lax.collapse(nodes, 0, 2)
+            return mixed(linear, rows) if is_fused else linear(rows)
+
         value, integrands = values
-        start = jax.tree.map(lambda part: _by_step(part[:-1], lengths), integrands)
-        end = jax.tree.map(lambda part: _by_step(part[1:], lengths), integrands)
-        return Martingale(_by_step(value[1:] - value[:-1], lengths), start, end)
+        start = jax.tree.map(partial(by_step, lambda nodes: nodes[:-1]), integrands)
+        end = jax.tree.map(partial(by_step, lambda nodes: nodes[1:]), integrands)
+        return Martingale(by_step(lambda nodes: nodes[1:] - nodes[:-1], value), start, end)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
-from jaxbsde._runtime.arrays import first_row, nonzero, prepend, real, row_sum, running_sum
+from jaxbsde._runtime.arrays import first_row, mixed, nonzero, partial_sums, row_sum
 from jaxbsde._sampling.paths import Increments, Paths
 from jaxbsde._sampling.sampler import Sampler
 
@@ -92,7 +92,7 @@ def present_value(equation: Equation, paths: Paths, around: Unknowns) -> Present
         slope = jax.vmap(lambda t: equation.linearised(t, equation.initial_state, around)[1].y)
         rates = slope(steps.start)[:, None], slope(steps.end)[:, None]
     exponents = dt * (rates[0] + rates[1]) / 2
-    discounts = jnp.exp(prepend(real(0), running_sum(exponents)))
+    discounts = jnp.exp(mixed(partial_sums, exponents))
     sources = discounts[:-1] * (early - rates[0] * around.y)
     sources += discounts[1:] * (late - rates[1] * around.y)
     flows = sources * (dt * trapezoid_weight(exponents)) + discounts[1:] * paths.cash

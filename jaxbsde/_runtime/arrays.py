@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+# Up to this many rows, a product with a dense matrix is as fast as moving the rows about.
+_FEW_ROWS = 80
 
 
 def real(value: Any) -> Array:
@@ -54,6 +58,27 @@ def row_sum(rows: Array) -> Array:
 def running_sum(terms: Array) -> Array:
     """The cumulative sum along axis 0. On a CPU a scan is many times faster than `cumsum`."""
     return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(terms[0]), terms)[1]
+
+
+def partial_sums(terms: Any) -> Any:
+    """0, and then the cumulative sums along axis 0, of a JAX or a NumPy array."""
+    if isinstance(terms, np.ndarray):
+        return np.concatenate([np.zeros_like(terms[:1]), np.cumsum(terms, axis=0)])
+    return prepend(real(0), running_sum(terms))
+
+
+def mixed(linear: Callable[[Any], Any], rows: Array) -> Array:
+    """`linear(rows)`, for a fixed linear map of axis 0 that takes NumPy's arrays too.
+
+    A few rows are multiplied by its matrix, so they must be finite. On a CPU, jaxlib 0.10 compiles
+    no kernel for that product or its transpose, and does not repeat the work that made `rows` in
+    each kernel that reads the result.
+    """
+    if len(rows) > _FEW_ROWS or not rows.size:
+        return linear(rows)
+    matrix = linear(np.eye(len(rows)))
+    product = matmul(real(matrix.reshape(-1, len(rows))), rows.reshape(len(rows), -1))
+    return product.reshape(*matrix.shape[:-1], *rows.shape[1:])
 
 
 def running_product(factors: Array) -> Array:

@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.arrays import matmul, real
 from jaxbsde._runtime.batching import batch_max
 
 _ATOMS = 4096
 _REACH = 7.0  # standard deviations tabulated on each side of the mean
+_LOG_OF_NOTHING = -1e3  # its exponential is 0, and its product with 0 is not NaN
 MAX_MEAN = 80_000  # the largest mean whose range fits the table
+
+
+def _cumulative(terms: Array, reverse: bool = False) -> Array:
+    """Along the rows of (channels, atoms), by two products: `cumsum` takes several kernels."""
+    side = math.isqrt(_ATOMS)
+    upto = np.tri(side) if reverse else np.tri(side).T
+    within = matmul(terms.reshape(-1, side), real(upto)).reshape(-1, side, side)
+    before = matmul(within[..., 0 if reverse else -1], real(upto - np.eye(side)))
+    return (within + before[..., None]).reshape(terms.shape)
 
 
 class PoissonTable:
@@ -18,24 +31,28 @@ class PoissonTable:
 
     def __init__(self, means: Array) -> None:
         means = jnp.where((means >= 0) & (means <= MAX_MEAN), means, 0.0)[:, None]
-        self.lowest = jnp.floor(jnp.maximum(means - _REACH * jnp.sqrt(means), 0.0))
-        # Ratios of neighbouring atoms stay accurate where exp(-mean) would underflow.
-        ratios = means / (self.lowest + real(jnp.arange(1, _ATOMS))[None])
-        above = jnp.cumprod(ratios, axis=1)
-        tails = lax.cumsum(above, axis=1, reverse=True)
-        # survival[j] = P(count > lowest + j), of shape (channels, 1); the last row ends the search.
-        self.survival = jnp.pad(tails / (1 + tails[:, :1]), ((0, 0), (0, 1))).T[:, :, None]
+        self._lowest = jnp.floor(jnp.maximum(means - _REACH * jnp.sqrt(means), 0.0))
+        # Ratios of neighbouring atoms stay accurate where exp(-mean) would underflow. The last
+        # atom is left empty, which ends the search.
+        places = np.arange(1, _ATOMS + 1)[None]
+        ratios = jnp.where(places < _ATOMS, means / (self._lowest + real(places)), 0.0)
+        above = jnp.exp(_cumulative(jnp.maximum(jnp.log(ratios), _LOG_OF_NOTHING)))
+        tails = _cumulative(above, reverse=True)
+        self._survival = tails / (1 + tails[:, :1])  # column j is P(count > lowest + j)
 
-    def invert(self, level: Array) -> Array:
+    def invert(self, level: Array, channels: slice = np.s_[:]) -> Array:
         """Counts, as floats, from uniform levels of shape (draws, channels, samples).
 
         Low levels give jumps: floats are densest at 0, so a mean of 1e-6 is resolved.
         """
         least = level.min(axis=(0, 2))[:, None]
 
+        def survival(atom: Array) -> Array:
+            return lax.dynamic_slice_in_dim(self._survival, atom, 1, axis=1)[channels]
+
         def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             atom, counts = carry
-            return atom + 1, counts + real(level < self.survival[atom][None])
+            return atom + 1, counts + real(level < survival(atom)[None])
 
-        start = jnp.int32(0), jnp.broadcast_to(self.lowest[None], level.shape)
-        return lax.while_loop(lambda c: batch_max(least < self.survival[c[0]]), climb, start)[1]
+        start = jnp.int32(0), jnp.broadcast_to(self._lowest[None, channels], level.shape)
+        return lax.while_loop(lambda c: batch_max(least < survival(c[0])), climb, start)[1]

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
-from jaxbsde._runtime.arrays import prepend, real, running_sum
+from jaxbsde._runtime.arrays import mixed, partial_sums, prepend, real
 from jaxbsde._runtime.batching import batch_max
 
 # The sample axis of each field of a `Path` inside the solver.
@@ -88,7 +88,10 @@ def advance(equation: Equation, step: Step, x: Any, noise: Noise) -> tuple[Any, 
 def simulate(equation: Equation, increments: Increments) -> Paths:
     """The paths that these increments drive."""
     problem, noise = equation.problem, increments.shaped(equation)
-    cumulative = Noise(*(prepend(real(0), running_sum(part)) for part in noise))
+    brownian, counts = (mixed(partial_sums, part) for part in noise[:2])
+    # A jump's size may be infinite, as for a fall to 0 in the logarithm of a price.
+    jumps = counts if increments.sizes is None else partial_sums(noise.jumps)
+    cumulative = Noise(brownian, counts, jumps)
     states: Any = cumulative
     arrivals = None
     if problem.forward is not None or problem.on_date is not None:

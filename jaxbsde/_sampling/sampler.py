@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Grid
-from jaxbsde._runtime.arrays import expand, matmul, nonzero, real, row_sum
+from jaxbsde._runtime.arrays import expand, matmul, mixed, nonzero, real, row_sum
 from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.arrivals import SLOTS, Arrivals, likely_most
 from jaxbsde._sampling.counts import MAX_MEAN, PoissonTable
@@ -33,8 +32,7 @@ _MOST_OVERSAMPLING = 1e6
 class _Rows(NamedTuple):
     """Which rows of a tile's words serve what."""
 
-    normals: np.ndarray  # the end points, the further directions, then (steps, brownians)
-    normal_splits: list[int]
+    normals: np.ndarray  # the total, (directions, brownians), then (steps, brownians)
     total: np.ndarray  # (1, 1)
     jumps: np.ndarray  # (slots, 2)
     counts: np.ndarray  # (steps, poissons)
@@ -60,11 +58,8 @@ def _assign_rows(equation: Equation, directions: int, slots: int) -> _Rows:
     brownian, counts = take(steps, equation.brownians), take(steps, equation.poissons)
     later = take(max(slots - _LEVELS, 0), 2)
     size = next(counter)
-    further = np.concatenate(modes)[1:steps]
-    parts = [np.append(modes[0], total), further.ravel(), brownian.ravel()]
     return _Rows(
-        normals=np.concatenate(parts),
-        normal_splits=np.cumsum([len(part) for part in parts[:2]]).tolist(),
+        normals=np.concatenate([total, np.concatenate(modes)[:steps], brownian], axis=None),
         total=total,
         jumps=np.concatenate([*jumps, later]),
         counts=counts,
@@ -74,7 +69,7 @@ def _assign_rows(equation: Equation, directions: int, slots: int) -> _Rows:
     )
 
 
-def _directions(grid: Grid, count: int) -> Array:
+def _directions(grid: Grid, count: int) -> Any:
     """Orthonormal columns: the end point, the first step (for Z0), then the slowest waves.
 
     Any rotation leaves the law of the steps' normals as it is, so this one has no derivative.
@@ -87,13 +82,16 @@ def _directions(grid: Grid, count: int) -> Array:
     waves = (root * arrays.cos(n * phase) for n in range(1, count))
     columns = [root, arrays.eye(1, grid.steps)[0], *waves]
     q, r = arrays.linalg.qr(arrays.stack(columns[:count], axis=1))
-    return real(q * arrays.where(arrays.diag(r) < 0, -1.0, 1.0)[None])
+    return q * arrays.where(arrays.diag(r) < 0, -1.0, 1.0)[None]
 
 
-def widened(normals: Array, variance: float) -> tuple[Array, Array]:
-    """Rows of standard normals with this variance instead, and the weights that undo that."""
-    exponent = len(normals) * math.log(variance) - (variance - 1) * row_sum(normals**2)
-    return math.sqrt(variance) * normals, jnp.exp(exponent / 2)
+def wide_variance(ends: int) -> float:
+    """The variance that each of so many standardised end points is drawn with.
+
+    Polynomials grow like exp(x²/4), so one end point is best drawn with twice its variance. Many
+    share the widening, to keep the weights' own variance below a quarter.
+    """
+    return 1 + ends**-0.75
 
 
 class Sampler:
@@ -120,8 +118,7 @@ class Sampler:
         self.rates = lax.stop_gradient(rates)
         self.means = lax.stop_gradient(self.grid.lengths[:, None] * rates[None])
         self._total = lax.stop_gradient(rates.sum() * self.grid.horizon)
-        self._per_step = PoissonTable(self.means.ravel())
-        self._per_path = PoissonTable(self._total[None])
+        self._poisson = PoissonTable(jnp.append(self.means, self._total))
 
         sizes = equation.problem.jump_size
         slots = SLOTS if stratified and equation.poissons else 0
@@ -131,10 +128,9 @@ class Sampler:
         if stratified and equation.brownians:
             directions = int(np.clip(uniforms.SOBOL_ROWS // 2 // equation.brownians, 1, _LEVELS))
         self._columns = _directions(self.grid, min(directions, self.grid.steps) or 1)
-        # Polynomials grow like exp(x²/4), so one end point is best drawn with twice its variance.
-        # Many share the widening, to keep the weights' own variance below a quarter.
         ends = equation.brownians + min(equation.poissons, 1)
-        self._variance = 1 + ends**-0.75 if stratified and widen and ends else 1.0
+        self._widens = stratified and widen and ends > 0
+        self._variance = wide_variance(ends) if self._widens else 1.0
         self._rows = rows = _assign_rows(equation, directions, slots)
         self._seed, self._stratified = seed, stratified
         if stratified:
@@ -160,22 +156,31 @@ class Sampler:
         else:
             words = uniforms.independent(self._seed, number, used, self.tile)
         normals = uniforms.normal(words[rows.normals])
-        ends, directions, per_step = jnp.split(normals, rows.normal_splits)
-        if self._variance > 1:
-            ends, weight = widened(ends, self._variance)
-        leading = jnp.concatenate([ends[: len(ends) - rows.total.size], directions])
+        ends = normals[: rows.total.size + self.equation.brownians]
+        if self._widens:  # this is the density of the narrow law against the wide one
+            exponent = (self._variance - 1) * row_sum(ends**2)
+            weight = self._variance ** (len(ends) / 2) * jnp.exp(-exponent / 2)
         counts, sizes = self._jumps(words, shift, ends)
-        return Increments(self._brownian(leading, per_step), counts, sizes, weight)
+        return Increments(self._brownian(normals[rows.total.size :]), counts, sizes, weight)
 
-    def _brownian(self, leading: Array, per_step: Array) -> Array:
+    def _brownian(self, normals: Array) -> Array:
         """Normals for each step, with their components along the leading directions replaced."""
         shape = self.grid.steps, self.equation.brownians, self.tile
-        if leading.size and per_step.size:
-            columns, per_step = self._columns, per_step.reshape(shape[0], -1)
-            change = leading.reshape(columns.shape[1], -1) - matmul(columns.T, per_step)
-            per_step += matmul(columns, change)
+
+        def rotated(rows: Any) -> Any:
+            columns, count = self._columns, self._columns.shape[1]
+            spreads = np.append(self._variance**0.5, np.ones(count - 1))[:, None]
+            product: Any = np.matmul if isinstance(rows, np.ndarray) else matmul
+            if product is matmul:
+                columns, spreads = real(columns), real(spreads)
+            change = spreads * rows[:count] - product(columns.T, rows[count:])
+            return rows[count:] + product(columns, change)
+
+        if self._stratified and normals.size:
+            normals = normals.reshape(-1, shape[1] * self.tile)
+            normals = mixed(rotated, normals) if self.grid.is_even else rotated(normals)
         roots = jnp.broadcast_to(jnp.sqrt(self.grid.lengths)[:, None], shape[:2])
-        return expand(roots, leading) * per_step.reshape(shape)
+        return expand(roots, normals.reshape(shape)) * normals.reshape(shape)
 
     def _jumps(self, words: Array, shift: Array, ends: Array) -> tuple[Array, Array | None]:
         rows, sizes = self._rows, self.equation.problem.jump_size
@@ -183,17 +188,18 @@ class Sampler:
 
         def step_by_step() -> Array:
             levels = uniforms.level(words[rows.counts]).reshape(-1, self.means.size, self.tile)
-            return self._per_step.invert(levels).reshape(shape)
+            return self._poisson.invert(levels, np.s_[:-1]).reshape(shape)
 
         if not self.equation.poissons:
             return jnp.zeros(shape), None
         if not rows.jumps.size:
             return step_by_step(), None
-        if self._variance > 1:
-            level = jnp.maximum(lax.erfc(ends[-1] * -(0.5**0.5)) / 2, 2.0**-33)[None, None]
+        if self._widens:
+            wide = ends[0] * -((self._variance / 2) ** 0.5)
+            level = jnp.maximum(lax.erfc(wide) / 2, 2.0**-33)[None, None]
         else:
             level = uniforms.level(words[rows.total])
-        total = self._per_path.invert(level)[0, 0]
+        total = self._poisson.invert(level, np.s_[-1:])[0, 0]
         arrivals = Arrivals(self.grid, total, self._jump_table, shift[rows.jumps])
         if sizes is None:
             few = likely_most(self._total) <= SLOTS

@@ -8,6 +8,8 @@ the two words of a Threefry key.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,19 +23,36 @@ from jaxbsde._sampling import sobol
 # Beyond this many coordinates, pairs of them are badly spread in a net of a tile's size.
 SOBOL_ROWS = 64
 _DESIGN = 2**32 - 1  # the one index that no tile may have
+_PARITY = np.uint32(0x1BD11BDA)
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+
+
+@jax.jit
+def _threefry(key: Sequence[Array], counter: Array) -> tuple[Array, Array]:
+    """The 20 rounds of Threefry-2x32 (Salmon, Moraes, Dror and Shaw) on the words (0, `counter`).
+
+    `jax.random` gives the same words, but as a loop on a CPU. With jaxlib 0.10 that is eight
+    kernels for each call, where this is one.
+    """
+    keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    one, other = jnp.broadcast_to(keys[0], counter.shape), counter + keys[1]
+    for block in range(1, 6):
+        for bits in _ROTATIONS[(block - 1) % 2]:
+            one += other
+            other = ((other << bits) | (other >> (32 - bits))) ^ one
+        one, other = one + keys[block % 3], other + (keys[(block + 1) % 3] + block)
+    return one, other
 
 
 def derived(seed: Array, number: Array | int) -> Array:
     """Another seed, independent of `seed` and of those for other numbers."""
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    return jax.random.key_data(jax.random.fold_in(key, number))
+    return jnp.stack(_threefry(tuple(seed), jnp.uint32(number)))
 
 
 def independent(seed: Array, index: Array | int, rows: int, tile: int) -> Array:
     """Independent words: (rows, tile). A row is the same however many rows follow it."""
-    key = jax.random.wrap_key_data(derived(seed, index), impl="threefry2x32")
-    with jax.threefry_partitionable(True):
-        return jax.random.bits(key, (rows, tile), jnp.uint32)
+    key = _threefry(tuple(seed), jnp.uint32(index))
+    return jnp.bitwise_xor(*_threefry(key, lax.iota(jnp.uint32, rows * tile))).reshape(rows, tile)
 
 
 def in_net(words: Array, leading: int) -> Array:
@@ -62,7 +81,10 @@ class Design(NamedTuple):
 
     def shift(self, index: Array) -> Array:
         """(rows, 1), to combine with the table by exclusive or."""
-        return independent(self.seed, index, len(self.table), 1)
+        # The branch also keeps the shift in one kernel. XLA would repeat it in each that reads it.
+        none = jnp.zeros((len(self.table), 1), jnp.uint32)
+        drawn = partial(independent, self.seed, index, *none.shape)
+        return lax.cond(jnp.uint32(index) == np.uint32(_DESIGN), lambda: none, drawn)
 
 
 def uniform(words: Array) -> Array:

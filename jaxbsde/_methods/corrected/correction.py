@@ -21,6 +21,7 @@ from jaxbsde._methods.verdict import Coverage, Terms
 from jaxbsde._problem.equation import Unknowns
 from jaxbsde._runtime.arrays import matmul, real
 from jaxbsde._runtime.batching import Batching
+from jaxbsde._runtime.loops import unhoisted
 from jaxbsde._sampling.paths import simulate
 from jaxbsde._sampling.sampler import Sampler
 
@@ -69,11 +70,11 @@ def correct(
             plain = _Sums(groups.summand(index, mask, rows), Terms.of(terms, shares), spread)
         if newton is not None:
             rows, tilt, quality = newton(paths, index, weights)
-            means, evidence = groups.summand(index, mask, rows), matmul(jnp.stack(quality), shares)
+            means, evidence = groups.summand(index, mask, rows), matmul(quality, shares)
             fitted = _Sums(means, Terms.of(rows[0], shares), evidence)
         return (plain, fitted, Coverage.of(sampler, paths, tilt, shares)), None
 
-    plain, fitted, coverage = batching.sum(tile, samples, stage=(passes - 1, passes))[0]
+    plain, fitted, coverage = batching.sum(unhoisted(tile), samples, stage=(passes - 1, passes))[0]
     if newton is None:
         start, means, terms = real(0), _plain_means(groups, plain.means), plain.terms
     else:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis, Coefficients
@@ -16,6 +17,7 @@ from jaxbsde._methods.corrected.march import Fit, March
 from jaxbsde._problem.equation import Slopes
 from jaxbsde._runtime.arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._runtime.batching import Batching
+from jaxbsde._runtime.loops import unhoisted
 from jaxbsde._sampling.paths import simulate
 from jaxbsde._sampling.sampler import Sampler
 
@@ -57,9 +59,9 @@ def is_driven(number: Array) -> Array:
     return number >= WARM_UP
 
 
-def ramped(order: int, number: Array, passes: int) -> Array:
-    """The order that this pass fits up to."""
-    return jnp.minimum(order, -(-order * (number + 1) // min(RAMP, passes)))
+def ramped(order: int, passes: int) -> Array:
+    """The order that each pass fits up to."""
+    return real(np.minimum(order, np.ceil(order * np.arange(1, passes + 1) / min(RAMP, passes))))
 
 
 def damping(excess: Array) -> Array:
@@ -134,10 +136,12 @@ def iterate(
     def one_pass(fit: Fit, number: Array) -> tuple[Fit, History]:
         basis = centred_basis(equation, fit.frame, order, blocks)
         march = March(equation, fit, is_driven(number))
-        active = ramped(order, number, passes)
+        active = ramped(order, passes)[number]
         sums, ranges = batching.sum(
-            lambda index, mask, _: _observe(
-                sampler, basis, march, number, active, samples, index, mask
+            unhoisted(
+                lambda index, mask, _: _observe(
+                    sampler, basis, march, number, active, samples, index, mask
+                )
             ),
             samples,
             stage=(number, passes + 1),

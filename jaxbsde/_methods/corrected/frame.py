@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis, block_lengths
 from jaxbsde._problem.equation import Equation, Slopes
-from jaxbsde._runtime.arrays import dot, nonzero
+from jaxbsde._runtime.arrays import dot, mixed, nonzero, partial_sums
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
 
@@ -78,4 +78,4 @@ def frame_from(slopes: Slopes, sampler: Sampler) -> Frame:
 
 def scales(growth: Array, dt: Array) -> Array:
     """`s(t) = exp ∫_t^T a`, at every time of the grid."""
-    return jnp.exp(jnp.append(lax.cumsum(growth * dt, reverse=True), 0.0))
+    return jnp.exp(mixed(lambda rows: partial_sums(rows[::-1])[::-1], growth * dt))

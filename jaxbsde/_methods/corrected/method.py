@@ -184,12 +184,13 @@ class CorrectedPicard(Method):
         return Estimate(
             values=corrected.values,
             stderrs=corrected.stderrs,
-            nonlinear_error=real(0) if quality is None else quality.nonlinear_error,
+            nonlinear_error=real(0 if quality is None else quality.nonlinear_error),
             history=history.y0,
             residual=None if quality is None else safe_sqrt(quality.residual_square),
             residual_history=history.residual,
             faults=faults(sampler, self.test_samples, corrected, history),
             fit=fit and fit._replace(y0=corrected.values.y),
+            misfit=None if quality is None else quality.misfit,
         )
 
     def trajectories(self, equation: Equation, fit: Fit, paths: Paths) -> Unknowns:

@@ -6,7 +6,7 @@ a linear driver does not have.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,19 @@ _PROBED_SAMPLES = 16_384  # enough for the order of magnitude of the second-orde
 
 
 class Quality(NamedTuple):
-    """What fresh samples say about a fit: a row for a tile, or means over all the samples."""
+    """What fresh samples say about a fit: means over them. A linear driver needs the first two."""
 
     residual_square: Array
-    spread: Array  # the typical deviation of the payments and of the martingale from their means
-    own_spread: Array  # the same of the payments and the driver, which a wild fit cannot inflate
-    nonlinear_error: Array
+    payments_variance: Array
+    spread: Any = 0.0  # the typical deviation of the payments and the martingale from their means
+    own_spread: Any = 0.0  # the same of the payments and the driver, which no wild fit inflates
+    nonlinear_error: Any = 0.0
+
+    @property
+    def misfit(self) -> Array:
+        """The residual over the payments' standard deviation, or 0 where those are certain."""
+        square, variance = lax.stop_gradient((self.residual_square, self.payments_variance))
+        return jnp.where(variance > 0, jnp.sqrt(square / nonzero(variance)), 0.0)
 
 
 class Newton:
@@ -47,8 +54,8 @@ class Newton:
 
     def __call__(
         self, paths: Paths, index: Array, weights: Array | None = None
-    ) -> tuple[Array, Array, Quality]:
-        """For tile `index`: the stacked corrections of `start`, the tilt, and the fit's quality.
+    ) -> tuple[Array, Array, Array]:
+        """For tile `index`: the stacked corrections of `start`, the tilt, and `Quality`'s rows.
 
         `weights` are the result of `tilts`, where that is known without the fit.
         """
@@ -69,23 +76,22 @@ class Newton:
         corrections = weights * (discount * residual)[None] + noise * response[None]
 
         real_world = sampler.density(increments, self.equation.rates)
-        paid = paths.terminal + paths.cash.sum(axis=0)
+        paid = lax.stop_gradient(paths.terminal + paths.cash.sum(axis=0))
+        paid -= paid[0]  # so that rounding gives certain payments no variance
         deviation = jnp.abs(paid - matmul(real_world, paid) / real_world.sum())
-        # Discounting shrinks the yardstick. Growth does not stretch it: the driver may cancel that.
-        unit = jnp.minimum(self.march.scale[0], 1.0)
-        spread = unit * (deviation + jnp.abs(martingale.increments.sum(axis=0))) / 2
-        own_spread = unit * (deviation + matmul(dt / self.march.scale[:-1], jnp.abs(run.rest)))
-        missed = jnp.zeros_like(residual)
+        evidence = [real_world * deviation**2]
         if not self.equation.is_linear:
+            # Discounting shrinks the yardstick. Growth does not stretch it: the driver may cancel
+            # that.
+            unit = jnp.minimum(self.march.scale[0], 1.0)
+            spread = unit * (deviation + jnp.abs(martingale.increments.sum(axis=0))) / 2
+            own_spread = unit * (deviation + matmul(dt / self.march.scale[:-1], jnp.abs(run.rest)))
             missed = discount * self._probe(index, run, paths, residual)
             # A wild path, whose driver may even be NaN, counts as no more than wholly wrong.
             missed = jnp.abs(weights[0]) * jnp.fmin(missed, jnp.abs(self.fit.y0) + spread)
-        quality = Quality(
-            residual_square=real_world * residual**2,
-            spread=lax.stop_gradient(real_world * spread),
-            own_spread=lax.stop_gradient(real_world * own_spread),
-            nonlinear_error=lax.stop_gradient(missed * max(self.samples / _PROBED_SAMPLES, 1)),
-        )
+            missed *= max(self.samples / _PROBED_SAMPLES, 1)
+            evidence += [real_world * spread, real_world * own_spread, missed]
+        quality = jnp.stack([real_world * residual**2, *lax.stop_gradient(evidence)])
         return corrections, weights[0], quality
 
     def _probe(self, index: Array, run: Marched, paths: Paths, residual: Array) -> Array:

@@ -1,0 +1,44 @@
+"""Keep small computations inside the loop that uses them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+from jaxbsde._runtime.dependence import is_traced
+
+T = TypeVar("T")
+
+
+@jax.custom_jvp
+def _tied(values: T) -> T:
+    """The identity, which makes each of `values` seem to depend on all of them."""
+    return lax.optimization_barrier(values)
+
+
+@partial(_tied.defjvp, symbolic_zeros=True)
+def _(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+    # The barrier's own rule would give a tangent to what has none.
+    return _tied(primals[0]), tangents[0]
+
+
+def unhoisted(function: Callable[..., T]) -> Callable[..., T]:
+    """A loop's body, out of which XLA lifts nothing.
+
+    Lifted out, each scalar becomes a kernel that takes 25 ms to compile. Left in, most of them fuse
+    with the arrays that they scale. Measured with jaxlib 0.10.2 on a CPU.
+    """
+
+    def body(*arguments: Any) -> T:
+        closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        tracers = {i: value for i, value in enumerate(closed.consts) if is_traced(value)}
+        tied, leaves = _tied((tracers, jax.tree.leaves(arguments)))
+        constants = [tied.get(*place) for place in enumerate(closed.consts)]
+        results = jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+        return jax.tree.unflatten(jax.tree.structure(shape), results)
+
+    return body
