@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import copy
+import dataclasses
 import json
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbsde as jb
+from experiments.closed_forms import exponential_values
 from experiments.common import header, row
 from experiments.extra_problems import extra_problems
 from experiments.families import FAMILIES, Case
@@ -56,7 +58,26 @@ STABILISERS: dict[str, tuple[Any, str, Any]] = {
     "widening": (sampler.Sampler, "draw", _narrow),
     "oversampling": (sampler, "_FEWEST_JUMPS", 0.0),
 }
+
+
+def _opaque(t: jax.Array, x: Any, y: jax.Array, z: jax.Array, u: jax.Array, p: Any) -> jax.Array:
+    return jb.drivers.linear(t, x, y, z, u, p) + p["square"] * y**2
+
+
+def steep_exponential(rng: np.random.Generator) -> Case:
+    """The paper's second example with steep slopes and rare jumps, and not plainly linear."""
+    intensity, slopes = 10 ** rng.uniform(-4, 1), rng.uniform([-2, -2, -1.5], [2, 2, 1])
+    problem = jb.examples.get("exponential").problem.with_values(
+        intensity=intensity, alpha=slopes[0], beta=slopes[1], gamma=slopes[2] * intensity
+    )
+    y0 = float(exponential_values(problem)[0])
+    problem = dataclasses.replace(problem, driver=_opaque, params=problem.params | dict(square=0.0))
+    return Case(problem=problem, y0=y0, scale=abs(y0))
+
+
+RANDOM = FAMILIES | dict(steep_exponential=steep_exponential)
 NONLINEAR = (
+    "steep_exponential",
     "cubic_ode",
     "wave",
     "wave_with_jumps",
@@ -69,6 +90,7 @@ NONLINEAR = (
 )
 EXAMPLES = "exponential", "nonlinear_jumps", "logistic", "call_spread", "merton_crash", "gompertz"
 METHOD = jb.CorrectedPicard(test_samples=2**15)
+WITHOUT_NOISE = jb.CorrectedPicard(order=2, blocks=1, samples=2048, test_samples=4096)
 
 
 def _switched(out: jax.Array, own: Any, other: Any) -> Any:
@@ -86,17 +108,26 @@ def _solved(out: jax.Array, problem: jb.BSDE, seed: jax.Array, plan: _solve.Plan
         return _solve.execute.__wrapped__(problem, seed, plan)
 
 
-def solver(case: Case, seed: int = 0, method: jb.Method = METHOD) -> Callable[..., jb.Solution]:
-    """The solution, as a function of the names of the stabilisers that are out."""
+def solver(name: str, number: int) -> Callable[..., dict[str, Any]]:
+    """A record of one problem's solve, as a function of the stabilisers that are out."""
+    case, method = case_of(name, number), WITHOUT_NOISE if name == "cubic_ode" else METHOD
     problem, plan = _solve.planned(case.problem, case.steps, method)
-    words = np.array([0, seed], np.uint32)
-    return lambda *names: _solved(np.isin(list(STABILISERS), names), problem, words, plan)
+
+    def record(variant: str = "") -> dict[str, Any]:
+        out = np.isin(list(STABILISERS), variant.split("+"))
+        solution = _solved(out, problem, np.array([0, number], np.uint32), plan)
+        errors = solution.y0 - case.y0, solution.y0_stderr, solution.nonlinear_error
+        error, stderr, nonlinear = (float(part) / case.scale for part in errors)
+        place = dict(problem=name, number=number, out=variant, status=int(solution.status))
+        return place | dict(error=error, stderr=stderr, nonlinear=nonlinear)
+
+    return record
 
 
 def case_of(name: str, number: int) -> Case:
     """A family's problem with this number, or an example."""
-    if name in FAMILIES:
-        return FAMILIES[name](np.random.default_rng(number))
+    if name in RANDOM:
+        return RANDOM[name](np.random.default_rng(number))
     example = (dict(jb.examples.EXAMPLES) | extra_problems())[name]
     return Case(example.problem, example.y0, abs(example.y0), example.steps or 32)
 
@@ -104,29 +135,26 @@ def case_of(name: str, number: int) -> Case:
 def outcomes(names: list[str], numbers: range, variants: list[str]) -> Iterator[dict[str, Any]]:
     """A record for each problem and variant. A variant joins names of stabilisers by `+`."""
     for name in names:
-        for number in numbers if name in FAMILIES else numbers[:3]:
-            case = case_of(name, number)
-            solve = solver(case, number)
-            for variant in ["", *variants]:
-                solution = solve(*variant.split("+"))
-                sizes = solution.y0 - case.y0, solution.y0_stderr, solution.nonlinear_error
-                error, stderr, nonlinear = (float(size) / case.scale for size in sizes)
-                place = dict(problem=name, number=number, out=variant, status=int(solution.status))
-                yield place | dict(error=error, stderr=stderr, nonlinear=nonlinear)
+        for number in numbers if name in RANDOM else numbers[:3]:
+            yield from map(solver(name, number), ["", *variants])
+
+
+def wrong(record: dict[str, Any]) -> bool:
+    """Whether a solve is `ok`, and yet off by 1 % and three standard errors."""
+    return not record["status"] and abs(record["error"]) > 0.01 + 3 * record["stderr"]
+
+
+def right(record: dict[str, Any]) -> bool:
+    return not record["status"] and not wrong(record)
+
+
+def size(record: dict[str, Any]) -> float:
+    """The error and the standard error together, above the level of rounding."""
+    return float(np.linalg.norm([record["error"], record["stderr"], 1e-5]))
 
 
 def report(records: list[dict[str, Any]]) -> None:
-    """A solve is wrong if it is `ok`, and off by 1 % and three standard errors."""
-
-    def wrong(record: dict[str, Any]) -> bool:
-        return not record["status"] and abs(record["error"]) > 0.01 + 3 * record["stderr"]
-
-    def right(record: dict[str, Any]) -> bool:
-        return not record["status"] and not wrong(record)
-
-    def size(record: dict[str, Any]) -> float:
-        return float(np.linalg.norm([record["error"], record["stderr"], 1e-5]))
-
+    """Each variant beside the whole method. Errors are compared where both are right."""
     whole = {(r["problem"], r["number"]): r for r in records if not r["out"]}
     header("Out", "Problems", "Right", "Wrong", "Lost", "Won", "Error ratio", "Twice", "Half")
     for variant in dict.fromkeys(record["out"] for record in records):

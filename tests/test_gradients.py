@@ -8,7 +8,11 @@ import pytest
 import jaxbsde as jb
 from experiments.closed_forms import exponential_values
 from experiments.greeks import derivative
-from tests.problems import KEY, SMOOTH, approx, assert_trees_close, assert_within
+from experiments.references.formulas import normal_rule
+from jaxbsde._methods.corrected.fitting import iterate
+from jaxbsde._problem.equation import Equation
+from jaxbsde._sampling.sampler import Sampler
+from tests.problems import KEY, SEED, SMOOTH, approx, assert_trees_close, assert_within
 
 EXPONENTIAL = jb.examples.get("exponential").problem
 LIGHT = jb.CorrectedPicard(order=3, blocks=2, samples=4096, iterations=4, test_samples=65_536)
@@ -28,6 +32,7 @@ def test_all_eight_derivatives_of_exponential():
     assert_trees_close(gradient(EXPONENTIAL), jax.grad(exact_y0)(EXPONENTIAL), rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_second_derivative_in_the_intensity():
     method = dataclasses.replace(LIGHT, order=2, blocks=1)
     ours = derivative(
@@ -60,6 +65,7 @@ def test_an_invalid_traced_value_makes_every_derivative_nan():
     assert np.isnan(jax.tree.leaves(gradient(EXPONENTIAL.with_values(intensity=-1.0)))).all()
 
 
+@pytest.mark.slow
 def test_picard_sees_the_intensity_and_the_horizon():
     """For ξ = N_T and f = u/2, Y0 = (κ + 1/2)·T at any step."""
     problem = dataclasses.replace(jb.examples.get("counting").problem, horizon=0.7, intensity=2.0)
@@ -70,22 +76,53 @@ def test_picard_sees_the_intensity_and_the_horizon():
     assert_within([(run.intensity, run.horizon) for run in runs], (0.7, 2.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [jb.Picard(2, 3000, 3, fresh_samples=True), jb.CorrectedPicard(2, 1, 2048, 4, 4096)],
     ids=["picard", "corrected"],
 )
-def test_both_modes_equal_central_differences(x64, method):
+def test_both_modes_equal_central_differences(x64, monkeypatch, method):
+    """`CorrectedPicard` differentiates its Newton step from a fit that stays where it is."""
+
     def outputs(point):
         problem = dataclasses.replace(SMOOTH, params=dict(a=point[0], b=point[1]))
         solution = jb.solve(problem, KEY, steps=4, method=method)
         return solution.y0 + 0.3 * solution.z0 + 0.7 * solution.u0
 
-    point, direction = jnp.array([0.5, 0.7]), jnp.array([0.6, -0.8])
+    def unmoved_fit(sampler, *settings):
+        return iterate(Sampler(Equation(SMOOTH, 4), SEED, sampler.tile, stratified=True), *settings)
+
+    point = jnp.array([SMOOTH.params["a"], SMOOTH.params["b"]])
+    direction = jnp.array([0.6, -0.8])
     value, reverse = jax.jit(jax.value_and_grad(outputs))(point)
     along = jax.jit(lambda point: jax.jvp(outputs, (point,), (direction,)))
     assert_trees_close(along(point), (value, reverse @ direction), rtol=1e-9)
-    differences = [
-        (along(point + move)[0] - along(point - move)[0]) / 2e-6 for move in 1e-6 * jnp.eye(2)
-    ]
+
+    monkeypatch.setattr("jaxbsde._methods.corrected.method.iterate", unmoved_fit)
+    jax.clear_caches()
+    moved = jax.jit(outputs)
+    differences = [(moved(point + move) - moved(point - move)) / 2e-6 for move in 1e-6 * jnp.eye(2)]
     np.testing.assert_allclose(reverse, differences, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_holding_the_fit_leaves_the_greeks_of_a_nonlinear_driver_right():
+    """Against Cole and Hopf's formula, to the 0.5 % that the linear example is held to."""
+    nodes, weights = normal_rule(1.0)
+
+    def payoff(x, p):
+        return jax.nn.sigmoid(p["slope"] * (x - p["centre"]))
+
+    def exact(p):
+        mean = jnp.asarray(weights) @ jnp.exp(p["aversion"] * payoff(jnp.asarray(nodes), p))
+        return jnp.log(mean) / p["aversion"]
+
+    problem = jb.BSDE(
+        lambda path, p: payoff(path.brownian[-1], p),
+        lambda t, x, y, z, u, p: p["aversion"] * z**2 / 2,
+        horizon=1.0,
+        params=dict(slope=1.5, centre=0.4, aversion=1.5),
+    )
+    ours = jax.jit(jax.grad(lambda problem: jb.solve(problem, KEY).y0))(problem)
+    assert_trees_close(ours.params, jax.grad(exact)(problem.params), rtol=5e-3)

@@ -82,6 +82,18 @@ def test_projection_recovers_an_expansion_by_quadrature(x64, order):
         np.testing.assert_allclose(a, b, atol=1e-8)
 
 
+def test_a_finer_grid_passes_through_the_same_values(x64):
+    """Few steps are moved about by a product with a matrix, and many by slices and a loop."""
+    lengths, random = (3, 2), np.random.default_rng(4)
+    fine = [random.normal(0, 0.1, (100, 1, 5)), random.poisson(0.03, (100, 1, 5)).astype(float)]
+    coarse = [part.reshape(5, 20, 1, 5).sum(axis=1) for part in fine]
+    coefficients = random_coefficients(basis_of(2, lengths), 5)
+    few, many = (martingale(2, lengths, coefficients, *noise) for noise in (coarse, fine))
+    np.testing.assert_allclose(few.increments, many.increments.reshape(5, 20, 5).sum(axis=1))
+    np.testing.assert_allclose(few.start, np.array(many.start)[:, ::20])
+    np.testing.assert_allclose(few.end, np.array(many.end)[:, 19::20])
+
+
 @pytest.mark.parametrize(("order", "d", "k"), [(3, 1, 1), (3, 2, 2)])
 def test_z_is_a_slope_and_u_the_effect_of_one_more_jump(x64, order, d, k):
     lengths, random = (3, 2, 2), np.random.default_rng(2)

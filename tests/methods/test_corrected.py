@@ -13,7 +13,7 @@ import jaxbsde as jb
 from experiments.accuracy import meets_target, steps_for
 from experiments.closed_forms import black_scholes, exponential_values
 from experiments.extra_problems import extra_problems
-from tests.problems import KEY, SMALL, approx, assert_within, quiet_solve
+from tests.problems import KEY, SMALL, approx, assert_within, quiet_solve, slow
 
 EXPONENTIAL = jb.examples.get("exponential")
 solve = quiet_solve()
@@ -42,7 +42,7 @@ def values(solution):
     return np.array([solution.y0, solution.z0, solution.u0])
 
 
-@pytest.mark.parametrize("name", ["nonlinear_jumps", "call_spread", "hjb", "barrier"])
+@pytest.mark.parametrize("name", ["call_spread", *slow("nonlinear_jumps", "hjb", "barrier")])
 def test_reference_problems(name):
     solution = quiet_solve(steps=steps_for(name))(jb.examples.get(name).problem)
     assert meets_target(name, [solution]), solution
@@ -92,6 +92,14 @@ def test_counting(gamma):
     np.testing.assert_allclose(values(solution), [1 + gamma, 0, 1], atol=2e-3)
 
 
+def test_the_misfit_is_the_residual_over_the_deviation_of_the_payments():
+    """For ξ = exp(bB_T) the variance is exp(2b²T) − exp(b²T), and a constant adds nothing."""
+    solution = quick(family(a=0.0, b=0.3, c=0.0, shift=50.0))
+    deviation = math.sqrt(math.exp(0.36) - math.exp(0.18))
+    assert solution._misfit == approx(solution.residual / deviation, rel=0.01)
+    assert quick(family(unit=0.0, shift=0.7, square=-1.0))._misfit == 0
+
+
 def test_no_intensity_is_no_jumps():
     solution = solve(family(intensity=0.0))
     assert solution.ok and solution.u0 == 0
@@ -112,6 +120,7 @@ def test_a_hard_case_is_right_or_not_ok(changes):
     assert not solution.ok or solution.y0 == approx(exact, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_a_wild_fit_of_a_heavy_tail_is_no_yardstick_for_itself(seed):
     problem = family(a=0.0, b=4.5, c=0.0, alpha=0.0, beta=0.0, gamma=0.0)
@@ -125,6 +134,7 @@ def test_a_value_of_zero_without_noise_is_ok():
     assert solution.ok and abs(solution.y0) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_slope_in_y_that_changes_sign_does_not_make_the_iteration_cycle():
     def payoff(x):
         return 1.5 * jnp.tanh(jnp.abs(x))
@@ -159,12 +169,14 @@ def test_the_guard_hides_no_kink_in_the_tail():
     assert 0.85 * least < gain < 1.5 * least
 
 
+@pytest.mark.slow
 def test_a_driver_that_is_undefined_below_zero():
     example = extra_problems()["gompertz"]
     solution = jb.solve(example.problem, KEY, steps=16, method=dataclasses.replace(SMALL, order=4))
     assert solution.y0 == approx(example.y0, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_error_bars_cover():
     solutions = [quick(family(), jax.random.key(seed)) for seed in range(200)]
     estimates = np.array([values(s) for s in solutions], float)
@@ -215,6 +227,7 @@ def test_a_larger_payoff_or_driver_gives_a_larger_solution(shift, kink):
     assert low < min(higher)
 
 
+@pytest.mark.slow
 def test_a_single_step():
     solution = jb.solve(EXPONENTIAL.problem, KEY, steps=1, method=SMALL)
     assert solution.method.blocks == 1
@@ -222,6 +235,7 @@ def test_a_single_step():
     assert np.all(np.abs(values(solution) - np.array(exponential_values(family()))) < 4 * errors)
 
 
+@pytest.mark.slow
 def test_too_few_samples_for_the_basis_are_reported():
     method = jb.CorrectedPicard(order=6, blocks=4, samples=40, iterations=2, test_samples=8192)
     with pytest.warns(jb.SolveWarning, match="Raise .*`samples`"):

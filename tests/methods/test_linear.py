@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
-from tests.problems import KEY, approx, quiet_solve
+from tests.problems import KEY, approx, quiet_solve, slow
 
 NO_FIT = jb.CorrectedPicard(iterations=0)
 
@@ -75,7 +75,9 @@ def last(path, p):
     return path.state[-1]
 
 
-@pytest.mark.parametrize("method", [NO_FIT, jb.Picard(1, 50_000, 1)], ids=["corrected", "picard"])
+@pytest.mark.parametrize(
+    "method", [NO_FIT, *slow(jb.Picard(1, 50_000, 1))], ids=["corrected", "picard"]
+)
 def test_the_step_error_is_the_schemes_bias(method):
     solve = quiet_solve(steps=8, method=method)
     for rate, status in ((0.2, jb.Status.OK), (0.6, jb.Status.STEP_TOO_LARGE)):
@@ -92,6 +94,7 @@ def test_an_exact_step_pays_nothing():
     assert len(str(program(False).jaxpr)) < 0.7 * len(str(program(True).jaxpr))
 
 
+@pytest.mark.slow
 def test_a_search_refines_a_step_that_is_too_large():
     result = jb.solve_to_tolerance(growth(1.0), KEY, rtol=5e-3, max_seconds=np.inf)
     assert result.reached and abs(result.solution.y0 - np.e) < result.error.total

@@ -8,7 +8,9 @@ from experiments.closed_forms import exponential_values
 from jaxbsde._problem.equation import Equation
 from jaxbsde._sampling.sampler import Sampler
 from tests import literal
-from tests.problems import KEY, SEED, assert_trees_close, assert_within, quiet_solve
+from tests.problems import KEY, SEED, assert_trees_close, assert_within, quiet_solve, slow
+
+few_steps = quiet_solve(steps=4, method=jb.Picard(2, 20_000, 3))
 
 
 def terminal(xp, brownian, counts):
@@ -34,9 +36,9 @@ def samples_of(problem, steps, method, stream):
 @pytest.mark.parametrize(
     ("order", "d", "rates", "fresh"),
     [
-        *((order, 1, [1.5], False) for order in (1, 2, 3, 4)),
+        (3, 1, [1.5], False),
         (2, 2, [1.5, 0.7], True),
-        (3, 0, [1.5], False),
+        *slow(*((order, 1, [1.5], False) for order in (1, 2, 4)), (3, 0, [1.5], False)),
     ],
 )
 def test_agrees_with_the_literal_algorithm_on_whole_paths(x64, order, d, rates, fresh):
@@ -74,6 +76,7 @@ def over_seeds(problem, seeds, **options):
     return solutions, [(s.y0, s.z0, s.u0) for s in solutions]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("order", "expected"),
     [
@@ -110,6 +113,7 @@ def test_the_papers_first_example():
     assert "no sampling error" in repr(solutions[0])
 
 
+@pytest.mark.slow
 def test_the_papers_second_example():
     """At the paper's settings, which are biased: its own Y0 is 0.6 % off."""
     problem = jb.examples.get("exponential").problem
@@ -119,6 +123,7 @@ def test_the_papers_second_example():
     assert_within(values, exact, bias=0.006 * exact)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_error_is_lemma_lem7():
     """With no driver, Y at the horizon is the expansion. F = B_T + Ñ_T is its own at order 1."""
     problem = jb.BSDE(
@@ -137,7 +142,7 @@ def test_the_monte_carlo_error_is_lemma_lem7():
 
 def test_paths_between_the_dates_extend_those_on_them():
     problem = jb.examples.get("exponential").problem
-    solution = quiet_solve(steps=4, method=jb.Picard(2, 20_000, 3))(problem)
+    solution = few_steps(problem)
     fine = solution.paths(KEY, 5, steps=12)
     coarse = jax.vmap(solution.evaluate)(jax.tree.map(lambda rows: rows[:, ::3], fine.path))
     assert_trees_close(coarse[1:], [part[:, ::3] for part in fine[1:]], rtol=1e-4, atol=1e-4)
@@ -145,10 +150,9 @@ def test_paths_between_the_dates_extend_those_on_them():
 
 def test_statuses():
     problem = jb.examples.get("exponential").problem
-    solve = quiet_solve(steps=4, method=jb.Picard(2, 20_000, 3))
 
     def status(**values):
-        return solve(problem.with_values(**values)).status
+        return few_steps(problem.with_values(**values)).status
 
     assert status(alpha=0.0, gamma=0.0) == jb.Status.OK
     assert status(alpha=0.6) == jb.Status.NOT_CONVERGED

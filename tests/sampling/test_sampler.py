@@ -8,7 +8,8 @@ from scipy.stats import qmc
 
 import jaxbsde as jb
 from jaxbsde._problem.equation import Equation
-from jaxbsde._sampling import sobol
+from jaxbsde._sampling import sobol, uniforms
+from jaxbsde._sampling.paths import simulate
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.uniforms import SOBOL_ROWS
 from tests.problems import SEED, assert_within
@@ -52,6 +53,31 @@ def test_sizes_are_compound_poisson_and_lie_in_their_bins(stratified, intensity,
     mean = intensity * LENGTHS[times]
     assert_within((sizes * weights[:, None]).mean(axis=2), mean / 2, 5)
     assert_within(((sizes - mean[:, None] / 2) ** 2 * weights[:, None]).mean(axis=2), mean / 3, 5)
+
+
+@pytest.mark.parametrize("index", [0, 7, 2**32 - 2])
+def test_the_words_are_those_of_jaxs_threefry(index):
+    seed = np.array([0x9E3779B9, 12345], np.uint32)
+    key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index)
+    np.testing.assert_array_equal(uniforms.derived(seed, index), jax.random.key_data(key))
+    words = jax.random.bits(key, (5, 16), jnp.uint32)
+    np.testing.assert_array_equal(uniforms.independent(seed, index, 5, 16), words)
+
+
+@pytest.mark.parametrize("steps", [6, 120])
+def test_few_steps_and_many_add_up_to_their_path(steps):
+    """Few steps are added by a product with a matrix, and many by a loop."""
+    equation = Equation(jb.BSDE(lambda path, p: 0.0, horizon=2.0), steps)
+
+    def tile(index):
+        paths = simulate(equation, sampler.draw(0, index))
+        return paths.increments.brownian[:, 0], paths.path.brownian, paths.increments.weight
+
+    sampler = Sampler(equation, SEED, 256, stratified=True)
+    increments, path, weights = map(np.asarray, jax.lax.map(tile, jnp.arange(50)))
+    np.testing.assert_allclose(path[:, 1:], increments.cumsum(axis=1), atol=1e-5)
+    thirds = path[:, :: steps // 3] ** 2 * weights[:, None]
+    assert_within(thirds.mean(axis=2), np.linspace(0, 2, 4), 5)
 
 
 def test_the_net_is_scipys():
