@@ -40,6 +40,7 @@ _LEAST_PAYOFF_SCALE = 0.5
 # With so few inputs, sums of products beat a matrix product on a CPU (measured on jaxlib 0.10).
 _FUSED_INPUTS = 6
 
+
 class Layer(NamedTuple):
     """One time's function, or those of all times along a first axis."""
 
@@ -63,12 +64,16 @@ class Layer(NamedTuple):
         soft, biases = _soft(scaled), self.biases[:, None]
         if len(soft) > _FUSED_INPUTS:
             return jnp.tanh(matmul(self.weights, soft) + biases)
-        return jnp.tanh(sum((self.weights[:, k, None] * s[None] for k, s in enumerate(soft)), biases))
+        return jnp.tanh(
+            sum((self.weights[:, k, None] * s[None] for k, s in enumerate(soft)), biases)
+        )
 
     def features(self, inputs: Array, targets: Array) -> Array:
         """A row for each coefficient, from the stacked inputs, and then the `targets`."""
         scaled = self._scaled(inputs)
-        return jnp.concatenate([jnp.ones_like(inputs[:1]), scaled, self._units(scaled), targets[None]])
+        return jnp.concatenate(
+            [jnp.ones_like(inputs[:1]), scaled, self._units(scaled), targets[None]]
+        )
 
     def value_and_gradient(self, inputs: Array) -> tuple[Array, Array]:
         """For each sample. The gradient is in the inputs."""

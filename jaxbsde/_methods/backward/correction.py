@@ -169,7 +169,9 @@ class _Correction:
         plain_y = value - start.y * weights[0] * ledger.tilt
         return jnp.where(is_y, hedged_y[None], hedged), jnp.where(is_y, plain_y[None], plain), value
 
-    def _second_order(self, walk: Walk, linear: Linearised, ledger: Ledger, error: Array, missed_z: Array) -> Array:
+    def _second_order(
+        self, walk: Walk, linear: Linearised, ledger: Ledger, error: Array, missed_z: Array
+    ) -> Array:
         """For the close look, what linearising the driver may have missed.
 
         By Itô's isometry the variance of a path's `error` is the squared error of Z and U,
@@ -202,7 +204,9 @@ class _Correction:
             lambda part: lax.stop_gradient(part)[..., : self.close],
             (along, ledger.starts, ledger.alive),
         )
-        missed = lax.map(one_step, (grid.times[:-1], probe_signs(equation, equation.rates), missed_z, along))
+        missed = lax.map(
+            one_step, (grid.times[:-1], probe_signs(equation, equation.rates), missed_z, along)
+        )
         return matmul(grid.dt, jnp.where(alive, jnp.abs(weights) * missed, 0.0))
 
     def _close_look(

@@ -30,7 +30,9 @@ class Averages(NamedTuple):
 
     level: Array  # without a jump
     jumps: Array  # (poissons, samples): what one jump adds
-    probe: Array  # of a second value, the variance of its part that is odd in the Brownian increment
+    probe: (
+        Array  # of a second value, the variance of its part that is odd in the Brownian increment
+    )
 
     def linear(self, counts: Array) -> Array:
         """The value after so many jumps, if each added the same."""
@@ -105,7 +107,10 @@ class Inner:
         centre, sides = values[0], values[1:].reshape(-1, 2, pairs, values.shape[1])
         changes = (sides[:, 0] + sides[:, 1]) / 2 - centre[None, None]
         weights = equation.brownians / (radius * pairs)
-        bend, odd = row_sum(weights * changes[0]), (probes[1 : 1 + pairs] - probes[1 + pairs : 1 + 2 * pairs]) / 2
+        bend, odd = (
+            row_sum(weights * changes[0]),
+            (probes[1 : 1 + pairs] - probes[1 + pairs : 1 + 2 * pairs]) / 2,
+        )
         jumps = jnp.sum(channels * (changes[-1] - bend[None])[:, None], axis=0)
         jumps /= pairs * nonzero(shares)[:, None]
         return Averages(centre + bend, jumps, row_sum(weights * odd**2))

@@ -134,7 +134,9 @@ class Sweeps:
         gain = value - averages.mean(expected, increments.counts, value, 1.0)
         half = step.dt / 2 * self._driver(step.end, sides.arrival, sides.before, drift)
         density = count_density(expected, self.sampler.rates[:, None] * step.dt, increments.counts)
-        return _Targets(target - gain + half, half + step.dt / 2 * _clipped(lag), later.weight * density)
+        return _Targets(
+            target - gain + half, half + step.dt / 2 * _clipped(lag), later.weight * density
+        )
 
     def _one_sweep(self, blank: Layer, last: Fit, number: Array, sweeps: int) -> tuple:
         valuation, steps, batching = self.valuation, self.equation.grid.steps, self.batching

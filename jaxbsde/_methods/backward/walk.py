@@ -42,7 +42,9 @@ class Walk(NamedTuple):
     lag: Any  # by how much `f − b·Z` falls over the step; `None` where the driver ignores z
 
 
-def walk(valuation: Valuation, fit: Fit, increments: Increments, fitted: Array | bool = True) -> Walk:
+def walk(
+    valuation: Valuation, fit: Fit, increments: Increments, fitted: Array | bool = True
+) -> Walk:
     """Follow the fit from time 0. The `increments` have no drift yet.
 
     A mere guess of Y is not `fitted`. Its Z and U may be far too large, and are taken as 0.
