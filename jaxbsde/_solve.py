@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -31,6 +32,7 @@ from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import platform_of, sending_numbers, uncommitted, usable
 from jaxbsde._runtime.progress import bar_class
 from jaxbsde._solution.solution import Solution
+from jaxbsde._solution.unfitted import Unfitted
 
 
 def solve(
@@ -107,6 +109,21 @@ def planned(
     return problem, Plan(outline.steps, method, Batching(method.tile, chunk, mesh, bool(progress)))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _LaterFit:
+    """What a solve without a fit keeps, to make one."""
+
+    seed: Array
+    steps: int = dataclasses.field(metadata={"static": True})
+    method: Method = dataclasses.field(metadata={"static": True})
+
+    @sending_numbers()
+    def __call__(self, problem: BSDE) -> Solution:
+        problem, plan = planned(problem, self.steps, self.method.with_fit())
+        return execute(problem, self.seed, plan)
+
+
 def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
     equation = Equation(problem, plan.steps, plan.parts)
     who = f"`{type(plan.method).__name__}` differentiates the problem's functions"
@@ -133,7 +150,10 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         parts = values and (values.y, equation.as_z(values.z), equation.as_u(values.u))
         return {f"{name}0{suffix}": parts and parts[i] for i, name in enumerate("yzu")}
 
-    return Solution(
+    kind, fit = Solution, estimate.fit
+    if fit is None:
+        kind, fit = Unfitted, _LaterFit(seed, equation.grid.steps, plan.method)
+    return kind(
         **shaped(scaled.values),
         **shaped(scaled.stderrs, "_stderr"),
         nonlinear_error=scaled.nonlinear_error,
@@ -144,7 +164,7 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         steps=equation.grid.steps,
         method=plan.method,
         problem=problem,
-        _fit=estimate.fit,
+        _fit=fit,
         step_error=bias,
         bounds=scaled.bounds,
         _misfit=estimate.misfit,

@@ -44,12 +44,6 @@ def approx(expected, **tolerance):
     return pytest.approx(np.asarray(expected).tolist(), **tolerance)
 
 
-def slow(*cases):
-    """Cases of a parametrized test that belong to the slow tier."""
-    rows = (case if isinstance(case, tuple) else (case,) for case in cases)
-    return [pytest.param(*row, marks=pytest.mark.slow) for row in rows]
-
-
 def quiet_solve(**options):
     """A jitted solve, which cannot warn."""
     solve = jax.jit(partial(jb.solve, **options))

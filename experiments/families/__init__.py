@@ -13,7 +13,7 @@ import numpy as np
 from experiments.families import chosen, dated, entropic, kinked, linear, ordinary, prices
 from experiments.families._case import Case
 
-__all__ = ["FAMILIES", "Case"]
+__all__ = ["FAMILIES", "LINEAR", "MANY_DIMENSIONS", "Case"]
 
 FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
     family.__name__: family
@@ -46,3 +46,10 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
         dated.bermudan_call_with_jumps,
     )
 }
+
+# These have a driver that is linear in y, z and u, and no early exercise.
+LINEAR = {
+    *("varying_slopes", "heston_call", "merton_call", "vasicek_bond", "cir_bond"),
+    *("autocallable", "started_asian", "dividend_call"),
+}
+MANY_DIMENSIONS = {"ridges_20", "ridges_50", "entropic_20"}

@@ -1,11 +1,13 @@
-"""The method that a problem gets when the user names none."""
+"""The method that a problem gets when the user names none, and the one to turn to."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 from jaxbsde._checks.values import instance
 from jaxbsde._methods.backward.method import BackwardRegression
 from jaxbsde._methods.corrected.method import CorrectedPicard
-from jaxbsde._methods.interface import Method
+from jaxbsde._methods.interface import Method, Refinement
 from jaxbsde._problem.outline import Outline
 
 
@@ -17,3 +19,9 @@ def chosen(method: object, outline: Outline) -> Method:
         instance("method", method, *Method.__subclasses__())
     assert isinstance(method, Method)
     return method
+
+
+def alternatives(method: Method, outline: Outline) -> Iterator[Refinement]:
+    """What to try where the fit of `method` fails or stalls."""
+    if not (outline.is_linear or isinstance(method, BackwardRegression)):
+        yield Refinement(BackwardRegression())

@@ -69,7 +69,7 @@ class Method(ABC):
     """The base class of the methods, each of which is a frozen record of its settings.
 
     Users make methods and read their settings. The functions here are for the solver alone, and
-    may change between releases. All but the first three are called on a `completed` method.
+    may change between releases. All but the first four are called on a `completed` method.
     """
 
     name: ClassVar[str]  # on the command line
@@ -80,6 +80,10 @@ class Method(ABC):
 
     def for_y0_alone(self, outline: Outline) -> Self:
         """The settings for a caller that needs no paths. Those that the user gave are kept."""
+        return self
+
+    def with_fit(self) -> Self:
+        """The settings that make a fit, where these leave it out."""
         return self
 
     def replication(self, outline: Outline) -> Self:

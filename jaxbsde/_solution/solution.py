@@ -28,6 +28,8 @@ from jaxbsde._solution.summary import poor_fit, summary
 class Solution:
     """The solution of a BSDE at time 0, and the means to follow it along paths. A pytree.
 
+    A solve that needed no fit makes one when `paths`, `residual` or `history` is first used.
+
     Attributes:
         y0, z0, u0: The estimates, with the shapes of the driver's `y`, `z` and `u`.
         y0_stderr, z0_stderr, u0_stderr: Their sampling errors. `None` for `Picard`, where one
@@ -35,7 +37,7 @@ class Solution:
         nonlinear_error: The rough size of the bias in `y0` that an imperfect fit leaves under a
             nonlinear driver. It tends to overstate. `None` for `Picard`.
         history: The estimate of Y0 after each iteration, before any correction.
-        residual: The root mean square of `ξ − Y_T`: the hedging error. `None` without a fit.
+        residual: The root mean square of `ξ − Y_T`: the hedging error.
         residual_history: The fit's own weighted residual at the start of each iteration; for
             `Picard`, `residual` after each.
         status: A `Status` code, as an array.
@@ -145,8 +147,6 @@ class Solution:
     def _fitted(self) -> trajectories.Fitted:
         if np.ndim(self.y0):
             raise ValueError("This is a batch of solutions. Use `jax.vmap` over it, or pick one.")
-        if self._fit is None:
-            raise ValueError("This solution has no fit to follow. Solve with `iterations` above 0.")
         return trajectories.Fitted(self.problem, self._fit, self.y0, self.steps, self.method)
 
     def __repr__(self) -> str:

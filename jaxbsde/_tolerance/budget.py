@@ -22,19 +22,21 @@ class ErrorBudget:
     Attributes:
         sampling: Three standard errors, and rounding.
         iteration: From stopping the iteration.
-        chaos: From truncating the basis, in order and blocks.
+        chaos: From truncating the basis: its order and blocks, or its width.
         time: From the time step.
+        gap: Between the bounds, under early exercise.
     """
 
     sampling: float
     iteration: float
     chaos: float
     time: float
+    gap: float = 0.0
 
     @property
     def total(self) -> float:
-        """The sum of the four."""
-        return self.sampling + self.iteration + self.chaos + self.time
+        """The sum of all sources."""
+        return self.sampling + self.iteration + self.chaos + self.time + self.gap
 
     @property
     def largest(self) -> str:
@@ -43,6 +45,8 @@ class ErrorBudget:
 
     def __repr__(self) -> str:
         rows = {**asdict(self), "total": self.total}
+        if not self.gap:
+            del rows["gap"]
         return "\n".join(f"  {name:<10}{value:>10.2g}" for name, value in rows.items())
 
 
@@ -54,11 +58,22 @@ def budget(solution: Solution, factor: float, time: float) -> ErrorBudget:
     rounding = (8 + solution.steps) * float(np.finfo(solution.y0.dtype).eps) * abs(y0)
     # The fit's error goes with the squared residual. Take what the last iteration changed of that
     # as what further ones would still remove.
-    squares = np.asarray(solution.residual_history, float) ** 2
+    squares = np.asarray(solution.residual_history if fit else [], float) ** 2
     before, last = squares[-2:] if len(squares) > 1 else (0.0, 0.0)
     share = abs(before - last) / max(before, last) if last else 0.0
     sampling = 3 * float(solution.y0_stderr) + rounding
-    return ErrorBudget(sampling, float(share * fit), float((1 - share) * fit), time)
+    return ErrorBudget(
+        sampling=sampling,
+        iteration=float(share * fit),
+        chaos=float((1 - share) * fit),
+        time=time,
+        gap=gap(solution),
+    )
+
+
+def gap(solution: Solution) -> float:
+    """How far the bounds are apart; 0 without early exercise."""
+    return 0.0 if solution.bounds is None else float(solution.bounds.upper - solution.bounds.lower)
 
 
 def calibrated(coarse: Solution, fine: Solution, factor: float) -> float:

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable
 
 from jax import Array
 
-from jaxbsde._methods.default import chosen
+from jaxbsde._methods.default import alternatives, chosen
 from jaxbsde._methods.interface import Refinement
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.statement import BSDE, American
 from jaxbsde._problem.status import Status
 from jaxbsde._sampling.uniforms import derived
 from jaxbsde._solution.solution import Solution
-from jaxbsde._tolerance.budget import FIRST_FACTOR, ErrorBudget, StepComparison, budget, calibrated
+from jaxbsde._tolerance.budget import FIRST_FACTOR, ErrorBudget, StepComparison, budget, calibrated, gap
 from jaxbsde._tolerance.runner import Attempt, Runner
 
 _MOST_RESCUES = 5  # each doubles the work or more; what these do not mend, others seldom do
 _MOST_DOUBLINGS = 8  # of the samples, in one move
+# A refinement of the fit gains a factor of a few. So the fit has stalled if its error is this many
+# tolerances, or if a refinement left this share of it.
+_FAR_OFF, _LITTLE_GAIN = 10, 0.5
+# Exercise on a grid alone costs a put near the money about this share of its value, over the
+# steps. It is no more than a guess of how fine the second grid should be.
+_TYPICAL_AMERICAN_ERROR = 0.1
 
 
 class Search:
@@ -45,7 +52,8 @@ class Search:
         method = chosen(None, outline).for_y0_alone(outline).completed(outline)
         self.attempt = Attempt(outline.steps, method)
         self.solution = runner.solve(self.attempt, seed)
-        self._factor, self._rescues = FIRST_FACTOR, 0
+        self._factor, self._rescues, self._stalled = FIRST_FACTOR, 0, False
+        self._american = isinstance(problem.exercise, American)
         self._comparison: StepComparison | None = None
         self._tried = {self.attempt}
 
@@ -57,7 +65,8 @@ class Search:
     def error(self) -> ErrorBudget:
         time = math.inf if self._comparison is None else self._comparison.error
         stepless = self.problem.driver is None and self.solution.step_error is None
-        return budget(self.solution, self._factor, 0.0 if self._fixed and stepless else time)
+        exact = self._fixed and stepless and not self._american
+        return budget(self.solution, self._factor, 0.0 if exact else time)
 
     @property
     def reached(self) -> bool:
@@ -68,13 +77,20 @@ class Search:
         if not _usable(self.solution):
             return self._rescue()
         error = self.error
+        fit = error.iteration + error.chaos
+        stalled = fit > self.tolerance * (1 / 3 if self._stalled else _FAR_OFF)
+        if stalled and self._other_method():
+            return True
         if self._comparison is None and error.time > 0:
-            return self._compare_steps()
+            return self._more_exercise_times() or self._compare_steps()
         if self.solution.status == Status.STEP_TOO_LARGE:
             return self._shorter_step()
+        if self.solution.status == Status.WIDE_GAP:
+            return self._narrower_gap()
         remedies = [
             (error.sampling, self._more_samples),
-            (error.iteration + error.chaos, self._better_fit),
+            (fit, self._better_fit),
+            (error.gap, self._narrower_gap),
             (error.time, self._shorter_step),
         ]
         remedies.sort(key=lambda pair: -pair[0])
@@ -114,6 +130,8 @@ class Search:
             return False
         self._tried.add(attempt)
         if keep(solution := self._runner.solve(attempt, self._seed)):
+            if type(attempt.method) is not type(self.attempt.method):
+                self._factor, self._comparison = FIRST_FACTOR, None
             self.attempt, self.solution = attempt, solution
         return True
 
@@ -133,13 +151,32 @@ class Search:
 
     def _better_fit(self) -> bool:
         def keep(solution: Solution) -> bool:
-            better = _usable(solution) and solution.nonlinear_error < self.solution.nonlinear_error
-            if better:
+            before, after = self.solution.nonlinear_error, solution.nonlinear_error
+            self._stalled = not (_usable(solution) and after < _LITTLE_GAIN * before)
+            if better := bool(_usable(solution) and after < before):
                 self._factor = calibrated(self.solution, solution, self._factor)
-            return bool(better)
+            return better
 
         source = "iteration" if self.error.iteration > self.error.chaos else "chaos"
-        return self._try(map(self._sampled, self._refinements(source)), keep)
+        refined = self._try(map(self._sampled, self._refinements(source)), keep)
+        return refined or self._other_method()
+
+    def _other_method(self) -> bool:
+        before = self.error.iteration + self.error.chaos
+        offers = map(self._allowed, alternatives(self.attempt.method, self._outline))
+        return self._try(offers, lambda s: _usable(s) and FIRST_FACTOR * s.nonlinear_error < before)
+
+    def _narrower_gap(self) -> bool:
+        offers = map(self._sampled, self._refinements("gap"))
+        return self._try(offers, lambda s: _usable(s) and gap(s) < gap(self.solution))
+
+    def _more_exercise_times(self) -> bool:
+        """An American right will need a finer grid, so the first comparison is with one."""
+        if self._fixed or not self._american:
+            return False
+        guess = _TYPICAL_AMERICAN_ERROR * abs(float(self.solution.y0)) / self.attempt.steps
+        factors = [k for k in (16, 8, 4) if guess / k > self.tolerance / 6]
+        return self._finer_grid([*factors, 2], order=1.0) and self._comparison is not None
 
     def _compare_steps(self) -> bool:
         """Against half the steps or, where the contract has its dates, against halved steps."""
@@ -164,17 +201,23 @@ class Search:
             comparison.add(*(self._runner.solve(one, seed) for one in comparison.attempts))
         return more > 0
 
+    def _finer_grid(self, factors: Iterable[int], order: float) -> bool:
+        """Go on with the first affordable multiple of the steps, and compare the two grids."""
+        coarse, before = self.attempt, self.solution
+        tried = self._try((self._sampled(Refinement(coarse.method, k)) for k in factors), _usable)
+        if self.attempt != coarse:
+            self._comparison = StepComparison((self.attempt, coarse), order=order)
+            self._comparison.add(self.solution, before)
+        return tried
+
     def _shorter_step(self) -> bool:
-        old, coarse, before = self._comparison, self.attempt, self.solution
-        if old is not None and before.ok and old.change < 3 * old.noise and self._sharpen(old):
+        old = self._comparison
+        if old is not None and self.solution.ok and old.change < 3 * old.noise and self._sharpen(old):
             return True
         if self._fixed or old is None:
             return False
-        factors = (8, 4, 2) if old.error > 4 * self.tolerance else (4, 2)
-        tried = self._try((self._sampled(Refinement(coarse.method, k)) for k in factors), _usable)
-        if self.attempt != coarse:
-            self._comparison = StepComparison((self.attempt, coarse), order=old.order)
-            self._comparison.add(self.solution, before)
+        tried = self._finer_grid((8, 4, 2) if old.error > 4 * self.tolerance else (4, 2), old.order)
+        if self._comparison is not None and self._comparison is not old:
             self._comparison.learn_order(old)
         return tried
 
@@ -186,10 +229,13 @@ class Search:
             return _usable(solution) or after < before
 
         self._rescues += 1
-        offers = self.attempt.method.rescues(Status(int(self.solution.status)), self._outline)
+        method, status = self.attempt.method, Status(int(self.solution.status))
+        offers = method.rescues(status, self._outline)
+        if status > Status.TOO_MANY_JUMPS:
+            offers = itertools.chain(alternatives(method, self._outline), offers)
         return self._rescues <= _MOST_RESCUES and self._try(map(self._allowed, offers), keep)
 
 
 def _usable(solution: Solution) -> bool:
     """Whether its only faults, if any, are errors that the budget measures."""
-    return int(solution.status) in (Status.OK, Status.STEP_TOO_LARGE)
+    return int(solution.status) in (Status.OK, Status.STEP_TOO_LARGE, Status.WIDE_GAP)

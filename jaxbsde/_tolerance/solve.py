@@ -30,6 +30,8 @@ def _shortfall(search: Search, fixed: bool) -> str:
     message = f"The {source} error is in the way. Raise `max_seconds`, `rtol` or `atol`."
     if source == "time":
         message += " If the payoff reads fixed dates, state them as `dates`."
+    if source == "gap":
+        message += " Or call `solve` with what the choice to stop depends on as `features`."
     if source == "chaos" and search.problem.jump_size is not None:
         message += " If the driver is nonlinear in u, raise `bins`, which the search leaves alone."
     return message
@@ -52,7 +54,7 @@ def solve_to_tolerance(
         key: A JAX random key.
         rtol, atol: The tolerance. Give `atol` where Y0 may be 0.
         steps: Kept fixed if given. Without `dates`, the payoff is then taken as exact on that
-            grid, and so is a forward process that is not `approximate`.
+            grid, and so is a forward process that is not `approximate`. An `American` right is not.
         max_seconds: No solve starts after this long. Compiling counts, so the settings that are
             reached depend on the machine.
         mesh: As for `solve`, within one process.

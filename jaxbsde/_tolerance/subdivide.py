@@ -1,7 +1,7 @@
 """A forward process that is defined on its grid alone, made ready for steps that are cut in two.
 
-The state at each of its own times stays as it was. Only the integral of the driver is refined, so
-the change in Y0 measures that integral's error.
+The state at each of its own times stays as it was. Only the driver's integral and an American
+right are refined, so the change in Y0 measures their error.
 """
 
 from __future__ import annotations
@@ -58,6 +58,9 @@ class _Halved:
     def cash_flow(self, index: Array, x: _State, params: Any) -> Array:
         return self.outer.cash_flow(index, x.current, params)
 
+    def exercise(self, when: Array, x: _State, params: Any) -> Array:
+        return self.outer.exercise.value(when, x.current, params)
+
 
 # Bound methods are equal only if their owner is the same object. With it, they compile once.
 _halved = functools.lru_cache(maxsize=16)(_Halved)
@@ -72,4 +75,6 @@ def subdivided(problem: BSDE) -> BSDE:
     halved = _halved(functions_alone, shapes)
     names = "terminal", "driver", "on_date", "cash_flow"
     functions = {name: getattr(problem, name) and getattr(halved, name) for name in names}
+    if problem.exercise is not None:
+        functions["exercise"] = dataclasses.replace(problem.exercise, value=halved.exercise)
     return dataclasses.replace(problem, forward=Forward(halved.init, halved.step), **functions)

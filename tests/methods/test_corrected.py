@@ -42,7 +42,7 @@ def values(solution):
     return np.array([solution.y0, solution.z0, solution.u0])
 
 
-@pytest.mark.parametrize("name", ["call_spread", *slow("nonlinear_jumps", "hjb", "barrier")])
+@pytest.mark.parametrize("name", ["call_spread", *map(slow, ("nonlinear_jumps", "hjb", "barrier"))])
 def test_reference_problems(name):
     solution = quiet_solve(steps=steps_for(name))(jb.examples.get(name).problem)
     assert meets_target(name, [solution]), solution

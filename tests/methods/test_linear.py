@@ -44,9 +44,27 @@ def test_the_fit_never_makes_the_standard_error_worse_than_none():
     fitted, plain = (jb.solve(example.problem, KEY, steps=12, method=m) for m in (None, NO_FIT))
     assert fitted.y0_stderr <= 1.01 * plain.y0_stderr <= 5e-4
     assert abs(plain.y0 - example.y0) < 4 * plain.y0_stderr
-    assert plain.residual is None and "status OK" in repr(plain)
-    with pytest.raises(ValueError, match="iterations"):
-        plain.paths(KEY, 1)
+
+
+def test_a_solve_without_a_fit_makes_one_when_it_is_needed():
+    example = jb.examples.get("asian")
+    fitted, plain = (jb.solve(example.problem, KEY, steps=12, method=m) for m in (None, NO_FIT))
+    plain = jax.device_put(jax.device_get(plain))
+    assert "status OK" in repr(plain) and "residual" not in repr(plain)
+    assert plain.residual == fitted.residual and plain.history.tolist() == fitted.history.tolist()
+    with pytest.warns(jb.SolveWarning, match="misses the payments"):
+        np.testing.assert_array_equal(plain.paths(KEY, 3).z, fitted.paths(KEY, 3).z)
+
+
+@pytest.mark.slow
+def test_so_does_a_batch_of_them_under_jit():
+    def residual(strike, method):
+        problem = jb.examples.get("asian").problem.with_values(strike=strike)
+        return jb.solve(problem, KEY, steps=3, method=method)
+
+    strikes = jnp.array([90.0, 110.0])
+    plain, fitted = (jax.vmap(lambda k, m=m: residual(k, m))(strikes) for m in (NO_FIT, None))
+    assert jax.jit(lambda batch: batch.residual)(plain) == approx(fitted.residual, rel=1e-3)
 
 
 def test_z0_and_u0_without_a_fit():
@@ -76,7 +94,7 @@ def last(path, p):
 
 
 @pytest.mark.parametrize(
-    "method", [NO_FIT, *slow(jb.Picard(1, 50_000, 1))], ids=["corrected", "picard"]
+    "method", [NO_FIT, slow(jb.Picard(1, 50_000, 1))], ids=["corrected", "picard"]
 )
 def test_the_step_error_is_the_schemes_bias(method):
     solve = quiet_solve(steps=8, method=method)

@@ -38,7 +38,8 @@ def samples_of(problem, steps, method, stream):
     [
         (3, 1, [1.5], False),
         (2, 2, [1.5, 0.7], True),
-        *slow(*((order, 1, [1.5], False) for order in (1, 2, 4)), (3, 0, [1.5], False)),
+        *(slow(order, 1, [1.5], False) for order in (1, 2, 4)),
+        slow(3, 0, [1.5], False),
     ],
 )
 def test_agrees_with_the_literal_algorithm_on_whole_paths(x64, order, d, rates, fresh):

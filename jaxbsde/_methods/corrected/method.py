@@ -77,7 +77,7 @@ class CorrectedPicard(Method):
         blocks: The intervals of the basis. More than `steps` means one for each step.
         samples: The paths of each iteration.
         iterations: The number of iterations. A driver that is linear in y, z and u may take 0:
-            nothing is fitted then, which compiles far sooner and leaves no `paths` or `residual`.
+            the fit then waits until `paths` or `residual` needs it, and Y0 comes far sooner.
         test_samples: The paths of the correction, which set the standard errors.
     """
 
@@ -112,6 +112,9 @@ class CorrectedPicard(Method):
     def for_y0_alone(self, outline: Outline) -> Self:
         unset = self.given().keys() <= {"test_samples"}
         return replace(self, iterations=0) if unset and outline.only_discounts else self
+
+    def with_fit(self) -> Self:
+        return replace(self, iterations=None, test_samples=None)
 
     def replication(self, outline: Outline) -> Self:
         method = self.for_y0_alone(outline).completed(outline)

@@ -1,0 +1,123 @@
+"""How often a solve at the default settings is right, flagged, or wrong and yet `ok`.
+
+The problems are random, and their answers do not come from the solver. An error is judged against
+|Y0|, or against the size of the payments where Y0 can vanish by cancellation.
+"""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import json
+import multiprocessing
+import os
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxbsde as jb
+from experiments.common import OUTPUT, header, row
+from experiments.families import FAMILIES, LINEAR, MANY_DIMENSIONS
+
+RIGHT, WRONG = 0.003, 0.01
+METHODS = {method.name: method for method in (jb.CorrectedPicard(), jb.BackwardRegression())}
+
+
+class Trial(NamedTuple):
+    """One solve. Errors are shares of the problem's scale."""
+
+    family: str
+    method: str
+    seed: int
+    status: int
+    error: float
+    stderr: float
+    bias: float  # `nonlinear_error` and `step_error` together
+    gap: float
+    seconds: float
+
+    @property
+    def recommended(self) -> bool:
+        """Whether the manual's table names this method for this problem."""
+        return self.method == ("corrected" if self.family in LINEAR else "backward")
+
+    @property
+    def covered(self) -> bool:
+        """Whether the true value is within all the errors that the solution states."""
+        margin = 2 * self.stderr + self.bias
+        return -margin - self.gap <= self.error <= margin
+
+
+def trials(family: str, seeds: range, methods: list[str]) -> list[Trial]:
+    """A family compiles once for each method."""
+    warnings.simplefilter("ignore", jb.SolveWarning)
+    found = []
+    for seed in seeds[: -(-len(seeds) // 3)] if family in MANY_DIMENSIONS else seeds:
+        case = FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
+        for name in methods:
+            if name == "corrected" and case.problem.exercise is not None:
+                continue
+            start = time.perf_counter()
+            s = jb.solve(case.problem, jax.random.key(seed), steps=case.steps, method=METHODS[name])
+            bias = s.nonlinear_error + (0.0 if s.step_error is None else s.step_error)
+            gap = 0.0 if s.bounds is None else s.bounds.upper - s.bounds.lower
+            errors = (float(e) / case.scale for e in (s.y0 - case.y0, s.y0_stderr, bias, gap))
+            seconds = time.perf_counter() - start
+            found.append(Trial(family, name, seed, int(s.status), *errors, seconds))  # type: ignore
+    jax.clear_caches()
+    return found
+
+
+def summarise(label: str, method: str, group: list[Trial]) -> None:
+    ok = [trial for trial in group if not trial.status]
+    sizes = np.abs([trial.error for trial in ok])
+    right, wrong = int(np.sum(sizes <= RIGHT)), int(np.sum(~(sizes <= WRONG)))
+    counts = len(group), right, len(ok) - right - wrong, len(group) - len(ok), wrong
+    by_noise = sum(abs(trial.error) <= 2 * trial.stderr for trial in ok)
+    covers = (f"{n / max(len(ok), 1):.0%}" for n in (by_noise, sum(t.covered for t in ok)))
+    row(label, method, *counts, *covers, f"{np.median([t.seconds for t in group]):.1f}")
+
+
+def report(found: list[Trial]) -> None:
+    counts = "Problems", "Within 0.3 %", "0.3 to 1 %", "Flagged", "Wrong and `ok`"
+    header("Family", "Method", *counts, "± covers", "All errors cover", "Seconds")
+    for family, method in itertools.product(FAMILIES, METHODS):
+        if group := [t for t in found if (t.family, t.method) == (family, method)]:
+            summarise(family, method, group)
+    for method in METHODS:
+        if group := [trial for trial in found if trial.method == method]:
+            summarise("all", method, group)
+    if group := [trial for trial in found if trial.recommended]:
+        summarise("all", "recommended", group)
+    for trial in found:
+        if not trial.status and not abs(trial.error) <= WRONG:
+            print(f"Wrong and ok: {trial}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
+    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1025], help="from, and below")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
+    parser.add_argument("--log", type=Path, default=OUTPUT / "trust.jsonl", help="for each solve")
+    options, found = parser.parse_args(), []
+    options.log.parent.mkdir(exist_ok=True)
+    work = partial(trials, seeds=range(*options.seeds), methods=options.methods)
+    context = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
+    with ProcessPoolExecutor(options.jobs, context) as pool, options.log.open("w") as log:
+        for group in pool.map(work, options.families):
+            found += group
+            log.writelines(json.dumps(trial._asdict()) + "\n" for trial in group)
+            log.flush()
+    report(found)
+
+
+if __name__ == "__main__":
+    main()
