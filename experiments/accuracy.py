@@ -1,10 +1,11 @@
-"""The default method on every example: errors over 8 seeds, and how often its error bars cover."""
+"""A method at its defaults on the examples without early exercise: errors over 8 seeds."""
 
 from __future__ import annotations
 
 import argparse
 import math
 
+import jax
 import numpy as np
 
 import jaxbsde as jb
@@ -24,18 +25,51 @@ TARGETS = {
 }
 FIELDS = "y0", "z0", "u0"
 
+# Those of the backward method are absolute. Any other example is held to 0.3 %.
+BACKWARD_TARGETS = {
+    "sine": (2e-3, 2e-2, math.inf),
+    **dict.fromkeys(("nonlinear_jumps", "nonlinear_jumps_20"), (1e-3, 1e-2, 1e-2)),
+    **{
+        name: (error, math.inf, math.inf)
+        for name, error in dict(
+            cosine=1e-3,
+            cosine_20=3e-3,
+            cosine_long=1e-2,
+            hjb=1e-3,
+            hjb_100=2e-3,
+            hjb_100_5=2e-3,
+            hjb_100_10=2e-3,
+            hjb_100_40=0.01 * 4.0131,
+            allen_cahn=0.001 * 0.052802,
+            default_risk=0.001 * 57.3,
+            two_rates_100=0.005 * 21.175,
+            burgers_50=3e-3,
+        ).items()
+    },
+}
+NAMES = {
+    "corrected": [*TARGETS, "sine", "cosine", "hjb_100_5"],
+    "backward": [name for name, e in jb.examples.EXAMPLES.items() if e.problem.exercise is None],
+}
+METHODS = dict(corrected=jb.CorrectedPicard(), backward=jb.BackwardRegression())
+
 
 def steps_for(name: str) -> int:
-    """The contract's dates, or the default. Heston's forward scheme needs more."""
-    return 128 if name == "heston" else jb.examples.get(name).steps or 32
+    """The contract's dates, or the default, or half of that in 20 dimensions or more."""
+    example = jb.examples.get(name)
+    return example.steps or (16 if math.prod(example.problem.brownian_shape) >= 20 else 32)
 
 
 def meets_target(name: str, solutions: list[jb.Solution]) -> bool:
-    """Whether the errors are within `TARGETS`. A hard problem may be reported as failed instead."""
-    example = jb.examples.get(name)
-    if example.hard:
-        return all(not s.ok or abs(s.y0 - example.y0) < 0.02 for s in solutions)
-    *limits, relative = TARGETS[name]
+    """Whether the errors are within the targets. A hard problem may be flagged instead."""
+    example, backward = jb.examples.get(name), solutions[0].method.name == "backward"
+    if name == "hjb_100_40" or (example.hard and not backward):
+        return all(not s.ok or abs(s.y0 - example.y0) < 0.01 * abs(example.y0) for s in solutions)
+    if backward:
+        limits = BACKWARD_TARGETS.get(name, (3e-3, math.inf, math.inf))
+        relative = name not in BACKWARD_TARGETS
+    else:
+        limits, relative = TARGETS[name][:3], TARGETS[name][3]
     return all(s.ok for s in solutions) and all(
         rms([getattr(s, field) for s in solutions], exact)
         <= limit * (abs(exact) if relative else 1)
@@ -46,36 +80,31 @@ def meets_target(name: str, solutions: list[jb.Solution]) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--coverage-seeds", type=int, default=200, help="0 skips the second table")
-    seeds, mesh, solvers = parser.parse_args().coverage_seeds, all_devices(), {}
+    parser.add_argument("method", choices=list(METHODS), nargs="?", default="corrected")
+    parser.add_argument("--names", nargs="+", choices=NAMES["backward"], help="some examples alone")
+    parser.add_argument("--seeds", type=int, default=8)
+    options, mesh = parser.parse_args(), all_devices()
 
-    header("Problem", "Y0", "Y0 error", "stderr", "Z0 error", "U0 error", "ok", "seconds", "target")
-    for name, example in jb.examples.EXAMPLES.items():
-        solvers[name] = compiled(example.problem, steps=steps_for(name), mesh=mesh)[0]
-        solutions, seconds = zip(*(timed(solvers[name], seed) for seed in range(8)), strict=True)
+    errors = "Y0 error", "stderr", "Z0 error", "U0 error"
+    header("Problem", "Y0", *errors, "`ok`", "Compile, s", "Run, s", "Target")
+    for name in options.names or NAMES[options.method]:
+        example, method = jb.examples.get(name), METHODS[options.method]
+        solve, compiling = compiled(
+            example.problem, steps=steps_for(name), method=method, mesh=mesh
+        )
+        solutions, seconds = zip(
+            *(timed(solve, seed) for seed in range(options.seeds)), strict=True
+        )
         y, z, u = (
             "" if exact is None else f"{rms([getattr(s, field) for s in solutions], exact):.1e}"
             for field, exact in zip(FIELDS, (example.y0, example.z0, example.u0), strict=True)
         )
         stderr = f"{np.mean([s.y0_stderr for s in solutions]):.1e}"
-        ok, met = f"{sum(bool(s.ok) for s in solutions)}/8", meets_target(name, list(solutions))
-        verdict = "met" if met else "MISSED"
-        row(name, f"{example.y0:g}", y, stderr, z, u, ok, float(np.median(seconds)), verdict)
-
-    if seeds:
-        header(f"±2 standard errors cover, of {seeds} seeds", "Y0", "Z0", "U0")
-        for name in ("exponential", "call_spread", "merton"):
-            solutions, cells = [solvers[name](seed) for seed in range(seeds)], []
-            for field in FIELDS:
-                values, errors = (
-                    np.array([getattr(s, f) for s in solutions], float)
-                    for f in (field, f"{field}_stderr")
-                )
-                covered = np.mean(np.abs(values - values.mean(axis=0)) <= 2 * errors, axis=0)
-                cells.append(
-                    ", ".join(f"{c:.1%}" for c in np.ravel(covered)) if errors.any() else ""
-                )
-            row(name, *cells)
+        ok = f"{sum(bool(s.ok) for s in solutions)}/{options.seeds}"
+        verdict = "met" if meets_target(name, list(solutions)) else "MISSED"
+        times = round(compiling), f"{np.median(seconds):.2g}"
+        row(name, f"{example.y0:g}", y, stderr, z, u, ok, *times, verdict)
+        jax.clear_caches()
 
 
 if __name__ == "__main__":

@@ -146,3 +146,10 @@ def test_the_vasicek_bond_agrees_with_the_grid():
     )
     law = dict(initial=0.02, reversion=0.4, long_rate=0.06, sigma=0.03)
     assert formulas.vasicek_bond(**law, horizon=3) == pytest.approx(problem.value(), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_spread_on_the_largest_of_a_hundred_assets():
+    lower, upper, stderr = spread_bounds(100, 0.2, 0.5, 0.04, 0.06)
+    known = jb.examples.get("two_rates_100").bounds
+    assert known[0] <= lower - 2 * stderr and upper + 2 * stderr <= known[1] < 21.299

@@ -8,13 +8,11 @@ import pytest
 
 import jaxbsde as jb
 from experiments.closed_forms import merton_call
-from jaxbsde._solve import execute
 from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx
 
 
-def test_new_values_do_not_recompile():
+def test_new_values_do_not_recompile(caplog):
     first = jb.solve(SMOOTH, KEY, **CHEAP)
-    compiled = execute._cache_size()
     changed = dataclasses.replace(
         SMOOTH,
         horizon=1,
@@ -22,9 +20,12 @@ def test_new_values_do_not_recompile():
         params=dict(a=np.float32(0.1), b=jnp.asarray(0.2)),
     )
     options = dict(steps=np.int64(4), method=jb.Picard(np.int32(1), 4e3, 6.0))
-    assert jb.solve(changed, jax.random.PRNGKey(1), **options).y0 != first.y0
-    assert jb.solve(SMOOTH, jax.random.PRNGKey(0), **CHEAP).y0 == first.y0
-    assert execute._cache_size() == compiled
+    with caplog.at_level("WARNING"), jax.log_compiles():
+        assert jb.solve(changed, jax.random.PRNGKey(1), **options).y0 != first.y0
+        assert jb.solve(SMOOTH, jax.random.PRNGKey(0), **CHEAP).y0 == first.y0
+        assert "execute" not in caplog.text
+        jb.solve(SMOOTH, KEY, **CHEAP | dict(steps=1))
+        assert "Compiling jit(execute)" in caplog.text
 
 
 def test_the_precision_follows_jax():

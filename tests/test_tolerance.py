@@ -17,15 +17,22 @@ from jaxbsde._tolerance.subdivide import subdivided
 from tests.problems import KEY, SEED, SMOOTH, approx
 
 
+def example(name):
+    return jb.examples.get(name).problem
+
+
 @dataclasses.dataclass
 class Simulated:
     """A runner whose Y0 is 1 plus known errors, with time for a fixed number of solves."""
 
     noise: float = 1e-3
     fit: float = 0.0
+    fit_order: float = 2.0
+    gap: float = 0.0
     time: float = 0.0
     time_order: float = 1.0
     fewest_steps: int = 1
+    diverges: bool = False
     remaining: int = 30
     compiling: float = 1.0
 
@@ -38,9 +45,11 @@ class Simulated:
     def solve(self, run, seed):
         self.remaining -= 1
         stderr = self.noise / math.sqrt(run.method.test_samples)
-        fit = self.fit / run.method.order**2
+        backward = run.method.name == "backward"
+        fit = self.fit * 1e-4 if backward else self.fit / run.method.order**self.fit_order
+        gap = self.gap / run.method.inner_samples if backward else 0.0
         draw = np.random.default_rng([*seed.tolist(), run.all_steps]).normal()
-        ok = run.steps >= self.fewest_steps
+        ok = run.steps >= self.fewest_steps and (backward or not self.diverges)
         y0 = 1 + stderr * draw + fit + self.time / run.all_steps**self.time_order if ok else np.nan
         return SimpleNamespace(
             y0=np.float64(y0),
@@ -48,6 +57,7 @@ class Simulated:
             nonlinear_error=fit,
             residual_history=np.ones(2),
             step_error=None,
+            bounds=SimpleNamespace(lower=y0, upper=y0 + gap),
             steps=run.steps,
             method=run.method,
             ok=ok,
@@ -55,9 +65,9 @@ class Simulated:
         )
 
 
-def searched(runner, steps=None):
+def searched(runner, steps=None, problem=SMOOTH):
     search = Search(
-        *prepare(SMOOTH, steps or 32), SEED, runner, fixed=bool(steps), rtol=1e-3, atol=0.0
+        *prepare(problem, steps or 32), SEED, runner, fixed=bool(steps), rtol=1e-3, atol=0.0
     )
     while not search.reached and search.improve():
         pass
@@ -87,6 +97,21 @@ def test_effort_goes_to_the_source_of_the_error(errors, raised):
     assert [name for name, value in settings(search).items() if value != start[name]] == [raised]
 
 
+@pytest.mark.parametrize(
+    "errors", [dict(fit=1.0), dict(fit=2e-3, fit_order=0.2), dict(diverges=True)], ids=str
+)
+def test_a_fit_that_stalls_or_fails_gives_way_to_the_backward_method(errors):
+    search = searched(Simulated(**errors))
+    assert search.reached and search.attempt.method.name == "backward"
+
+
+def test_the_gap_counts_and_an_american_right_gets_a_finer_grid():
+    search = searched(Simulated(gap=4e-3, time=-0.1), problem=example("american_put"))
+    assert search.reached and search.attempt.steps >= 128
+    assert search.error.gap == approx(4e-3 / search.attempt.method.inner_samples)
+    assert abs(search.solution.y0 - 1) + search.error.gap <= search.error.total <= 1e-3
+
+
 def test_given_steps_are_kept_and_their_error_is_counted():
     search = searched(Simulated(time=0.1), steps=10)
     assert not search.reached and search.attempt.steps == 10 and search.error.largest == "time"
@@ -100,12 +125,15 @@ def test_subdividing_keeps_the_contract():
         forward=jb.Forward(lambda p: 1.0, lambda x, d, p: x + (d.t - x**2) * d.dt + x * d.brownian),
         on_date=lambda index, x, p: x / 2,
         cash_flow=lambda index, x, p: x * index.astype(float),
+        exercise=jb.American(lambda t, x, p: t + x),
     )
     halves = Increments(0.4 * jax.random.normal(KEY, (6, 1, 2)), np.zeros((6, 0, 2), np.float32))
     coarse = simulate(Equation(problem, 3), halves.merged(2))
     fine = simulate(Equation(subdivided(problem), 3, 2), halves)
     assert fine.terminal == approx(coarse.terminal, rel=1e-5)
     np.testing.assert_allclose(fine.cash.reshape(3, 2, 2).sum(axis=1), coarse.cash, rtol=1e-5)
+    finer = Equation(subdivided(problem), 3, 2)
+    assert finer.first_offer(finer.initial_state) == 1
     assert jax.tree.structure(subdivided(problem)) == jax.tree.structure(subdivided(problem))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._features.inputs import Rows
-from jaxbsde._runtime.arrays import matmul, nonzero, real
+from jaxbsde._runtime.arrays import matmul, nonzero, real, row_sum
 from jaxbsde._runtime.summaries import FEW
 
 # A unit's argument has this deviation over the samples, spread evenly in its logarithm.
@@ -29,6 +29,10 @@ PAYOFF_UNITS = 2
 RIDGE = 1e-6
 # All coefficients have this ridge, over the Gram matrix's trace. Single precision factors no less.
 LEAST_RIDGE = 3e-7
+# Noisy targets add this ridge, times a feature's squared roughness, times the variance of their
+# mean over that of the fitted function.
+NOISE_RIDGE = 10.0
+_FAR = 4.0  # deviations, beyond which an input's change does not count towards its roughness
 # An input with less than this relative deviation is constant but for rounding, and is dropped.
 _CONSTANT = 1e-5
 # An input's scale shrinks by no more than this from one time to the one before, beyond what √t
@@ -68,12 +72,10 @@ class Layer(NamedTuple):
             sum((self.weights[:, k, None] * s[None] for k, s in enumerate(soft)), biases)
         )
 
-    def features(self, inputs: Array, targets: Array) -> Array:
-        """A row for each coefficient, from the stacked inputs, and then the `targets`."""
-        scaled = self._scaled(inputs)
-        return jnp.concatenate(
-            [jnp.ones_like(inputs[:1]), scaled, self._units(scaled), targets[None]]
-        )
+    def features(self, inputs: Array, targets: Array | None) -> Array:
+        """A row for each coefficient, from the stacked inputs, and then any `targets`."""
+        scaled, last = self._scaled(inputs), [] if targets is None else [targets[None]]
+        return jnp.concatenate([jnp.ones_like(inputs[:1]), scaled, self._units(scaled), *last])
 
     def value_and_gradient(self, inputs: Array) -> tuple[Array, Array]:
         """For each sample. The gradient is in the inputs."""
@@ -177,13 +179,32 @@ def placed(
     return Layer(centre, inverse, weights, biases, jnp.zeros(1 + len(inputs) + units)), scales
 
 
-def solved(layer: Layer, moments: Array, level: Array) -> Layer:
-    """The layer that fits best, from the mean products of its `features`.
+def roughness(layer: Layer, inputs: Array, later_inputs: Array, share: Array) -> Array:
+    """How fast each feature changes over a step, which is this `share` of the time so far.
 
-    The targets among those were lowered by `level`.
+    A Brownian motion has 1. A payoff with close strikes has far more, and so has a unit of it.
     """
-    gram, units = moments[:-1, :-1], len(layer.biases)
+    both = layer.features(jnp.concatenate([inputs, later_inputs], axis=1), None)
+    changes = jnp.subtract(*jnp.split(jnp.clip(both, -_FAR, _FAR), 2, axis=1))
+    return row_sum((changes**2).T) / (inputs.shape[1] * share)
+
+
+def solved(layer: Layer, moments: Array, level: Array, rough: Array, samples: int) -> Layer:
+    """The layer that fits best, from the mean products of its `features` over so many samples.
+
+    The targets among those were lowered by `level`. A first fit shows how noisy they are. The
+    second holds the `rough` features back in proportion, lest they turn that noise into a wild Z.
+    """
+    gram, products, units = moments[:-1, :-1], moments[:-1, -1], len(layer.biases)
     ridge = RIDGE * real(np.pad(_sharpness(units) ** 4, (len(gram) - units, 0)))
-    factor = jnp.linalg.cholesky(gram + jnp.diag(ridge + LEAST_RIDGE * jnp.trace(gram)))
-    coefficients = jax.scipy.linalg.cho_solve((factor, True), moments[:-1, -1])
+    ridge += LEAST_RIDGE * jnp.trace(gram)
+
+    def fit(noise: Array, _: None) -> tuple[Array, Array]:
+        factor = jnp.linalg.cholesky(gram + jnp.diag(ridge + NOISE_RIDGE * noise * rough**2))
+        coefficients = jax.scipy.linalg.cho_solve((factor, True), products)
+        explained = matmul(coefficients, products)
+        left = jnp.maximum(moments[-1, -1] - explained, 0.0) / samples
+        return left / nonzero(jnp.maximum(explained - products[0] ** 2, left)), coefficients
+
+    coefficients = lax.scan(fit, real(0), length=2)[1][-1]
     return layer._replace(coefficients=coefficients + level * real(np.eye(1, len(gram))[0]))

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.batching import batch_max
 from jaxbsde._sampling import sobol
 
 # Beyond this many coordinates, pairs of them are badly spread in a net of a tile's size.
@@ -84,7 +85,7 @@ class Design(NamedTuple):
         # The branch also keeps the shift in one kernel. XLA would repeat it in each that reads it.
         none = jnp.zeros((len(self.table), 1), jnp.uint32)
         drawn = partial(independent, self.seed, index, *none.shape)
-        return lax.cond(jnp.uint32(index) == np.uint32(_DESIGN), lambda: none, drawn)
+        return lax.cond(batch_max(jnp.uint32(index) == np.uint32(_DESIGN)), lambda: none, drawn)
 
 
 def uniform(words: Array) -> Array:

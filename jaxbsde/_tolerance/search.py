@@ -16,7 +16,14 @@ from jaxbsde._problem.statement import BSDE, American
 from jaxbsde._problem.status import Status
 from jaxbsde._sampling.uniforms import derived
 from jaxbsde._solution.solution import Solution
-from jaxbsde._tolerance.budget import FIRST_FACTOR, ErrorBudget, StepComparison, budget, calibrated, gap
+from jaxbsde._tolerance.budget import (
+    FIRST_FACTOR,
+    ErrorBudget,
+    StepComparison,
+    budget,
+    calibrated,
+    gap,
+)
 from jaxbsde._tolerance.runner import Attempt, Runner
 
 _MOST_RESCUES = 5  # each doubles the work or more; what these do not mend, others seldom do
@@ -212,7 +219,12 @@ class Search:
 
     def _shorter_step(self) -> bool:
         old = self._comparison
-        if old is not None and self.solution.ok and old.change < 3 * old.noise and self._sharpen(old):
+        if (
+            old is not None
+            and self.solution.ok
+            and old.change < 3 * old.noise
+            and self._sharpen(old)
+        ):
             return True
         if self._fixed or old is None:
             return False

@@ -103,8 +103,9 @@ DIMENSIONS = {
         models.gbm(spot=_HUNDRED, rate=0.04, sigma=0.2, drift=0.06).problem(
             _spread_on_the_largest, drivers.two_rates, horizon=0.5, borrowing_rate=0.06
         ),
-        y0=21.299,
-        source="E, Han and Jentzen (quoted at second hand)",
+        y0=21.175,
+        source="a lower and an upper bound; E, Han and Jentzen's 21.299 lies above both",
+        bounds=(21.168, 21.183),
         method=_BACKWARD,
     ),
 }

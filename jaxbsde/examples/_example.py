@@ -22,7 +22,7 @@ class Example:
         steps: The steps that the answer is for, or `None` where any grid will do.
         hard: Whether `CorrectedPicard` is expected to report that it failed.
         method: The method to use, where that is not the default.
-        bounds: A published lower and upper bound, where no exact value is known.
+        bounds: A lower and an upper bound, where no exact value is known.
     """
 
     problem: BSDE

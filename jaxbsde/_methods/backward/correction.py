@@ -16,7 +16,7 @@ from jaxbsde._methods.backward.inner import Averages, Inner
 from jaxbsde._methods.backward.ledger import Ledger
 from jaxbsde._methods.backward.linearised import Linearised, drawn_drift, linearise, step_tilt
 from jaxbsde._methods.backward.valuation import Fit, Valuation, at
-from jaxbsde._methods.backward.walk import Walk, walk
+from jaxbsde._methods.backward.walk import Walk, share_held_back, walk
 from jaxbsde._methods.curvature import probe_signs
 from jaxbsde._methods.statistics import Groups
 from jaxbsde._methods.verdict import Coverage, Terms
@@ -43,6 +43,7 @@ class Quality(NamedTuple):
     terminal_square: Array  # the part of it from ξ, which the last layer should equal
     step_square: Array  # the part from the driver's curvature over a step, which no fit removes
     nonlinear_error: Array
+    held_back: Array  # the share of the steps whose drift was cut short of the driver's slope
 
 
 class Corrected(NamedTuple):
@@ -120,10 +121,10 @@ class _Correction:
 
             half = half_step(arrival, departure[2])
             value += half
-            both = self._inner.averages(later, step.dt, drift, shift)
+            both = self._inner.averages(later, step.dt, drift, start.u, shift)
             averages = at(both, ..., slice(tile))
             close = jax.tree.map(of_copies, both)
-            unhedged = step.dt / 2 * (rests[0] + rests[1] * equation.reads_state) - half
+            unhedged = step.dt / 2 * (rests[0] + rests[1] * float(equation.reads_state)) - half
             look = _Look(surprise(close, self.close), close.probe / step.dt, unhedged[: self.close])
             return (surprise(averages, tile), averages), look
 
@@ -223,8 +224,9 @@ class _Correction:
         unfitted = close(ledger.weights[-1] * (linear.paths.terminal - walk.going_on[-1]))
         # Its mean changes slowly, so the change from step to step shows its noise.
         noise = close(ledger.stakes)[1:] * jnp.diff(look.unhedged, axis=0)
-        missed = jnp.zeros_like(error)
+        missed = held_back = jnp.zeros_like(error)
         if not self.equation.is_linear:
+            held_back = share_held_back(close(walk.drift), lax.stop_gradient(self.equation.grid.dt))
             missed = self._second_order(walk, linear, ledger, error, look.missed_z)
             # A wild path, whose driver may even be NaN, counts as no more than wholly wrong.
             missed = jnp.fmin(missed, jnp.abs(self.fit.start.y) + jnp.abs(error))
@@ -234,6 +236,7 @@ class _Correction:
             terminal_square=jnp.where(chosen[-1], unfitted, 0.0) ** 2,
             step_square=row_sum(jnp.where(close(ledger.alive)[1:], noise, 0.0) ** 2) / 2,
             nonlinear_error=missed,
+            held_back=held_back,
         )
 
     def __call__(self, groups: Groups, shares: Array, index: Array, mask: Array) -> tuple:

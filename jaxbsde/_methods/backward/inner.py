@@ -30,9 +30,7 @@ class Averages(NamedTuple):
 
     level: Array  # without a jump
     jumps: Array  # (poissons, samples): what one jump adds
-    probe: (
-        Array  # of a second value, the variance of its part that is odd in the Brownian increment
-    )
+    probe: Array  # of a second value, the variance of its part that is odd in the Brownian noise
 
     def linear(self, counts: Array) -> Array:
         """The value after so many jumps, if each added the same."""
@@ -80,7 +78,7 @@ class Inner:
         """For each step of tile `index`, the argument of `averages`."""
         return uniforms.independent(self._seed, index, self._equation.grid.steps, len(self._own))
 
-    def _some(self, value: Values, words: Array) -> Averages:
+    def _some(self, value: Values, u: Array, words: Array) -> Averages:
         """From words of shape (pairs, rows, samples). `value` takes standard normals."""
         equation, pairs = self._equation, len(words)
         normals = uniforms.normal(words[:, 1 + self._jumps :])
@@ -107,23 +105,26 @@ class Inner:
         centre, sides = values[0], values[1:].reshape(-1, 2, pairs, values.shape[1])
         changes = (sides[:, 0] + sides[:, 1]) / 2 - centre[None, None]
         weights = equation.brownians / (radius * pairs)
-        bend, odd = (
-            row_sum(weights * changes[0]),
-            (probes[1 : 1 + pairs] - probes[1 + pairs : 1 + 2 * pairs]) / 2,
-        )
-        jumps = jnp.sum(channels * (changes[-1] - bend[None])[:, None], axis=0)
-        jumps /= pairs * nonzero(shares)[:, None]
+        bend = row_sum(weights * changes[0])
+        odd = (probes[1 : 1 + pairs] - probes[1 + pairs : 1 + 2 * pairs]) / 2
+        if equation.poissons == 1:  # then `u` would cancel, and need not be computed
+            u = jnp.zeros_like(u)
+        jumps = jnp.sum(channels * ((changes[-1] - bend[None])[:, None] - u[None]), axis=0)
+        jumps = u + jumps / (pairs * nonzero(shares)[:, None])
         return Averages(centre + bend, jumps, row_sum(weights * odd**2))
 
-    def averages(self, value: Values, dt: Array, drift: Array, shift: Array) -> Averages:
-        """Of a function of one step's noise. A `drift` with no rows is none."""
+    def averages(self, value: Values, dt: Array, drift: Array, u: Array, shift: Array) -> Averages:
+        """Of a function of one step's noise. A `drift` with no rows is none.
+
+        `u` guesses what a jump in each channel adds. It takes the noise out of the choice of one.
+        """
 
         def of_normals(draw: Increments) -> tuple[Array, Array]:
             brownian = draw.brownian * jnp.sqrt(dt)
             return value(draw._replace(brownian=brownian + drift * dt if len(drift) else brownian))
 
         def add(total: Averages, net: Array) -> tuple[Averages, None]:
-            some = self._some(of_normals, net ^ (self._own ^ shift[:, None])[None])
+            some = self._some(of_normals, u, net ^ (self._own ^ shift[:, None])[None])
             return jax.tree.map(lambda a, b: a + b / len(self._nets), total, some), None
 
         zeros = jnp.zeros(self._own.shape[1])

@@ -42,17 +42,16 @@ _SECOND_DERIVATIVES = (
 
 
 def _defaults(outline: Outline) -> dict[str, int]:
-    """Few steps afford more paths. An exercise rule in several dimensions needs the best fit."""
-    several, many = outline.brownians > 1, outline.brownians >= 20
-    demanding = outline.stops and several
-    affordable = 2 ** min(max(round(math.log2(2**20 / outline.steps)), 15), 17)
-    return dict(
-        width=128 if several else 64,
-        samples=affordable // 2 if demanding else 2**14,
-        sweeps=2 if outline.reads_integrands and not outline.is_linear else 1,
-        inner_samples=8 if demanding else 2,
-        test_samples=affordable // 4 if many else affordable,
-    )
+    """Few steps and dimensions afford more paths. A rule to stop in several needs the best fit."""
+    sweeps = 2 if outline.reads_integrands and not outline.is_linear else 1
+    paths = 2 ** min(max(round(math.log2(2**20 / outline.steps)), 15), 17)
+    dearer = 8 if outline.brownians > 64 else 2 if outline.brownians > 32 else 1
+    settings = dict(width=128 if outline.brownians > 1 else 64, sweeps=sweeps)
+    if outline.stops and outline.brownians > 1:
+        test_samples = paths // 4 if outline.brownians >= 20 else paths
+        return settings | dict(samples=paths // 2, inner_samples=8, test_samples=test_samples)
+    samples = 2**13 // sweeps if outline.brownians > 64 else 2**14
+    return settings | dict(samples=samples, inner_samples=2, test_samples=paths // dearer)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,9 @@ from jaxbsde._sampling.sampler import Sampler
 
 # `nonlinear_error` may reach this share of the size. It tends to overstate.
 MOST_NONLINEAR_ERROR = 0.01
+# The drift may fall short of the driver's slope on this share of the steps. Beyond that, the
+# correction is no Newton step, and the grid is too coarse for the driver.
+MOST_HELD_BACK = 0.1
 # The bounds may lie this share of the mean absolute present value apart.
 MOST_GAP = 0.01
 # The state is to blame for either if the last layer's miss of ξ makes this share of the residual's
@@ -80,7 +83,7 @@ def faults(
             Status.TOO_MANY_JUMPS: history.overflow.sum() >= 0.5,
             Status.NOT_FINITE: ~jnp.isfinite(gap),
             Status.FEW_SAMPLES: too_few_jumps(sampler, samples),
-            Status.NOT_CONVERGED: unconverged & ~hidden,
+            Status.NOT_CONVERGED: (unconverged & ~hidden) | (quality.held_back > MOST_HELD_BACK),
             Status.WIDE_GAP: wide & ~hidden,
             Status.INCOMPLETE_STATE: (unconverged | wide) & hidden,
         },

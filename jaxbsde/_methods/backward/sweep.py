@@ -5,8 +5,8 @@ Each path carries a *target*, from ξ backward. With the path's drift b and the 
     T_i = T_{i+1} + h/2·((f − b·Z)_i + (f − b·Z)_{i+1}) − (V_{i+1} − Ê[V_{i+1}]).
 
 The last term has the mean 0, and takes out most of the noise. The layer at time i is fitted with
-the later driver in place of its own, moved by the last sweep's difference of the two. Where stopping is worth more than the
-fitted value of going on, the exercise value replaces the target.
+the later driver in place of its own, moved by the last sweep's difference of the two. Where
+stopping is worth more than the fitted value of going on, the exercise value replaces the target.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._features.inputs import Place
-from jaxbsde._features.layer import Layer, Scales, placed, solved
+from jaxbsde._features.layer import Layer, Scales, placed, roughness, solved
 from jaxbsde._methods.adjoint import count_density
 from jaxbsde._methods.backward.inner import Inner
 from jaxbsde._methods.backward.valuation import Fit, Valuation, at
@@ -130,7 +130,7 @@ class Sweeps:
             return (valuation.before(fit.layers, fit.limits, step, origin, draw)[1],) * 2
 
         expected, value = equation.rates[:, None] * step.dt, sides.before.y
-        averages = self.inner.averages(before, step.dt, drift, shift)
+        averages = self.inner.averages(before, step.dt, drift, sides.before.u, shift)
         gain = value - averages.mean(expected, increments.counts, value, 1.0)
         half = step.dt / 2 * self._driver(step.end, sides.arrival, sides.before, drift)
         density = count_density(expected, self.sampler.rates[:, None] * step.dt, increments.counts)
@@ -170,7 +170,8 @@ class Sweeps:
 
             moments, now = self._sum(project, (shelves, later))
             moments /= moments[0, 0]
-            layer, mean = solved(layer, moments, level), moments[0, -1]
+            rough = roughness(layer, rows.stacked(), later_inputs, self.steps.dt[row] / step.end)
+            layer, mean = solved(layer, moments, level, rough, self.samples), moments[0, -1]
             carry = now, layer, rows.stacked(), scales, level + mean
             return carry, (layer, moments[-1, -1] - mean**2)
 

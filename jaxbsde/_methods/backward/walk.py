@@ -17,7 +17,7 @@ from jaxbsde._features.layer import Layer
 from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.grid import Step
-from jaxbsde._runtime.arrays import prepend, row_sum
+from jaxbsde._runtime.arrays import prepend, real, row_sum
 from jaxbsde._sampling.paths import Increments
 
 # A fitted slope moves a path by at most this many deviations of one step. More would outrun the
@@ -30,6 +30,12 @@ def drift_of(equation: Equation, slope: Array, dt: Array) -> Array:
     if equation.is_linear:  # the slope is then exact, and owes nothing to a fit
         return slope
     return slope * lax.rsqrt(jnp.maximum(row_sum(slope**2) * dt / MOST_DRIFT**2, 1.0))[None]
+
+
+def share_held_back(drift: Array, dt: Array) -> Array:
+    """For each path, the share of its steps whose drift is at that limit."""
+    moves = jax.vmap(row_sum)(drift**2) * dt[:, None]
+    return real(moves > 0.999 * MOST_DRIFT**2).mean(axis=0)
 
 
 class Walk(NamedTuple):

@@ -1,0 +1,104 @@
+"""Early exercise, against finite differences and closed forms."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxbsde as jb
+from experiments import contracts
+from experiments.closed_forms import black_scholes
+from experiments.exercise import CONTRACTS, holds
+from tests.problems import KEY, approx, quiet_solve
+
+AMERICAN_PUT = jb.examples.get("american_put").problem
+
+
+def test_the_bermudan_put():
+    example = jb.examples.get("bermudan_put")
+    solution = jb.solve(example.problem, KEY)
+    bounds = solution.bounds
+    assert solution.steps == 50 and solution.y0 == bounds.lower == approx(example.y0, abs=2e-3)
+    assert 0 <= bounds.upper - bounds.lower < 0.006 and holds(solution, example.y0, example.y0)
+    assert "bounds [4.47" in repr(solution)
+
+
+@pytest.mark.slow
+def test_its_delta_vega_and_rho():
+    problem, exact = contracts.bermudan_put_greeks()
+    greeks = jb.sensitivities(problem, KEY)
+    assert greeks.ok
+    for name, slope in exact.items():
+        assert greeks.gradient.params[name] == approx(slope, rel=0.01)
+
+
+def test_second_derivatives_are_refused():
+    def price(spot):
+        return jb.solve(AMERICAN_PUT.with_values(spot=spot), KEY, steps=2).y0
+
+    with pytest.raises(NotImplementedError, match="second derivatives"):
+        jax.jit(jax.hessian(price)).trace(36.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CONTRACTS)
+def test_against_finite_differences(name):
+    problem, value = CONTRACTS[name]()
+    assert jb.solve(problem, KEY).y0 == approx(value, rel=3e-3)
+
+
+@pytest.mark.slow
+def test_a_max_call():
+    example = jb.examples.get("max_call_5")
+    solution = jb.solve(example.problem, KEY, steps=9)
+    assert holds(solution, *example.bounds) and solution.bounds.upper - solution.y0 < 0.05
+
+
+def option_now(t, x, p):
+    return jnp.maximum(p["side"] * (x.spot - p["strike"]), 0)
+
+
+OPTION = jb.models.gbm(spot=36, rate=0.06, sigma=0.2).problem(
+    lambda path, p: jnp.maximum(p["side"] * (path.state.spot[-1] - p["strike"]), 0),
+    horizon=1,
+    exercise=jb.American(option_now),
+    strike=40,
+    side=1,
+)
+
+
+def test_a_call_is_european_and_a_deep_put_is_exercised_at_once():
+    call = jb.solve(OPTION, KEY, steps=8)
+    european = float(black_scholes(36, 40, 0.06, 0.2, 1.0))
+    assert call.y0 == approx(european, rel=1e-3) and holds(call, european, european)
+    put = jb.solve(OPTION.with_values(side=-1, spot=20), KEY, steps=8)
+    assert put.y0 == put.bounds.upper == 20 and put.y0_stderr == 0
+    assert put.z0 == approx(-0.2 * 20, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_poor_fit_gives_a_wide_gap_that_still_holds_the_value():
+    example = jb.examples.get("bermudan_put")
+    blind = jb.BackwardRegression(features=lambda t, x, p: t, width=1, samples=256)
+    solution = quiet_solve(method=blind)(example.problem)
+    assert solution.status == jb.Status.WIDE_GAP and "`inner_samples`" in repr(solution)
+    assert holds(solution, example.y0, example.y0)
+
+
+@pytest.mark.slow
+def test_a_search_refines_the_grid_of_an_american_right():
+    result = jb.solve_to_tolerance(AMERICAN_PUT, KEY, rtol=3e-3, max_seconds=float("inf"))
+    assert result.reached and result.steps > 32 and result.error.gap > 0 and "gap" in repr(result)
+    assert abs(result.solution.y0 - 4.4867) < result.error.total
+
+
+@pytest.mark.parametrize("method", [jb.Picard(), jb.CorrectedPicard()], ids=["picard", "corrected"])
+def test_the_chaos_methods_name_the_one_to_use(method):
+    with pytest.raises(ValueError, match="BackwardRegression"):
+        jb.solve(AMERICAN_PUT, KEY, method=method)
+
+
+def test_the_right_must_be_wrapped():
+    with pytest.raises(TypeError, match="`exercise`.*Bermudan"):
+        jb.solve(dataclasses.replace(AMERICAN_PUT, exercise=option_now), KEY)
