@@ -7,9 +7,11 @@ import pytest
 from scipy.special import expit
 from scipy.stats import poisson
 
+import jaxbsde as jb
 from experiments.references import averages, formulas
 from experiments.references.drivers import discounting, two_rates
 from experiments.references.grid import Problem, above
+from experiments.references.largest import spread_bounds
 from experiments.references.processes import Process, asset, fixed_jumps, normal_jumps
 
 CRASH = dict(intensity=0.1, jump_mean=-0.9, jump_std=0.45)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -52,8 +51,15 @@ def derived(seed: Array, number: Array | int) -> Array:
 
 def independent(seed: Array, index: Array | int, rows: int, tile: int) -> Array:
     """Independent words: (rows, tile). A row is the same however many rows follow it."""
-    key = _threefry(tuple(seed), jnp.uint32(index))
-    return jnp.bitwise_xor(*_threefry(key, lax.iota(jnp.uint32, rows * tile))).reshape(rows, tile)
+
+    def drawn() -> Array:
+        key = _threefry(tuple(seed), jnp.uint32(index))
+        return jnp.bitwise_xor(*_threefry(key, lax.iota(jnp.uint32, rows * tile)))
+
+    # The branch is always taken. It keeps the words in one kernel, where XLA would repeat the
+    # rounds in each kernel that reads them (measured with jaxlib 0.10.2 on a CPU).
+    always = batch_max((seed[0] | 1) > 0)
+    return lax.cond(always, drawn, lambda: jnp.zeros(rows * tile, jnp.uint32)).reshape(rows, tile)
 
 
 def in_net(words: Array, leading: int) -> Array:
@@ -82,10 +88,7 @@ class Design(NamedTuple):
 
     def shift(self, index: Array) -> Array:
         """(rows, 1), to combine with the table by exclusive or."""
-        # The branch also keeps the shift in one kernel. XLA would repeat it in each that reads it.
-        none = jnp.zeros((len(self.table), 1), jnp.uint32)
-        drawn = partial(independent, self.seed, index, *none.shape)
-        return lax.cond(batch_max(jnp.uint32(index) == np.uint32(_DESIGN)), lambda: none, drawn)
+        return independent(self.seed, index, len(self.table), 1)
 
 
 def uniform(words: Array) -> Array:

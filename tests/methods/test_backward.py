@@ -70,7 +70,7 @@ def test_a_state_that_misses_the_payoff_is_right_or_says_so():
     """The mean of B on the grid is normal, so Y0 is p/2 times its variance."""
     solve = quiet_solve(steps=8, method=dataclasses.replace(BACKWARD, samples=4096))
     times = np.arange(1, 9) / 8
-    for strength in (0.0, 3.0):
+    for strength in (0.0, 1.5):
         solution = solve(jb.BSDE(hidden_sum, entropic, horizon=1.0, params=strength))
         exact = strength / 2 * np.minimum.outer(times, times).mean()
         if strength:

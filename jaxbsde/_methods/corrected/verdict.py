@@ -14,8 +14,8 @@ from jaxbsde._sampling.sampler import Sampler
 # The fitted martingale counts towards the problem's size, up to this multiple of the spread that
 # is known without it. A wild fit is no yardstick for itself.
 MOST_FITTED_SPREAD = 3
-# `nonlinear_error` may reach this share of the size. It tends to overstate.
-MOST_NONLINEAR_ERROR = 0.015
+# `nonlinear_error` may reach this share of the size. The bias is seldom a third above it.
+MOST_NONLINEAR_ERROR = 0.0075
 # It is local, and runs several times too low while the correction still moves Y0 by this share.
 # Then the stricter limit applies.
 STILL_MOVING = 0.05
