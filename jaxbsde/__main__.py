@@ -131,7 +131,7 @@ def _table(solution: jb.Solution, example: jb.examples.Example) -> str:
         lines += [_row("lower", bounds.lower, bounds.lower_stderr)]
         lines += [_row("upper", bounds.upper, bounds.upper_stderr)]
     if example.bounds is not None:
-        lines.append(f"published bounds: {list(example.bounds)}, whose middle is taken as exact")
+        lines.append(f"known bounds: {list(example.bounds)}, whose middle is taken as exact")
     if solution.step_error is not None:
         lines.append(f"step_error {solution.step_error:.1e}: the estimated bias of the time step")
     return "\n".join([*lines, f"exact values: {example.source}"])

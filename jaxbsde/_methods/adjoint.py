@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
-from jaxbsde._runtime.arrays import first_row, mixed, nonzero, partial_sums, row_sum
+from jaxbsde._runtime.arrays import first_row, mixed, nonzero, partial_sums, prepend, real, row_sum
 from jaxbsde._sampling.paths import Increments, Paths
 from jaxbsde._sampling.sampler import Sampler
 
@@ -76,7 +76,17 @@ class PresentValue(NamedTuple):
     """A tile of paths under a linear driver. `Y0 = E[tilt · value]`."""
 
     value: Array  # the discounted sum of ξ, the cash flows and the driver's constant part
-    slopes: Slopes  # at the start of each step
+    slopes: Slopes  # to hold over each step
+
+
+def _extrapolated(early: Array, late: Array, dt: Array) -> Array:
+    """Each step's slope at its middle, guessed from how it moved over the step before.
+
+    A tilt must be known when its step starts. Adams and Bashforth's rule keeps it so, and lowers
+    its error to the second order. After a far shorter step, the guess would be mostly noise.
+    """
+    reach = jnp.minimum(dt[1:] / dt[:-1], 2.0)[:, None, None] / 2
+    return early + prepend(real(0), reach * (late - early)[:-1])
 
 
 def present_value(equation: Equation, paths: Paths, around: Unknowns) -> PresentValue:
@@ -96,4 +106,7 @@ def present_value(equation: Equation, paths: Paths, around: Unknowns) -> Present
     sources = discounts[:-1] * (early - rates[0] * around.y)
     sources += discounts[1:] * (late - rates[1] * around.y)
     flows = sources * (dt * trapezoid_weight(exponents)) + discounts[1:] * paths.cash
+    if not equation.has_fixed_tilt:
+        ends = zip(slopes[1:], end_slopes[1:], strict=True)
+        slopes = Slopes(slopes.y, *(_extrapolated(*pair, equation.grid.dt) for pair in ends))
     return PresentValue(discounts[-1] * paths.terminal + row_sum(flows), slopes)

@@ -241,6 +241,15 @@ class Equation:
             )
         )
 
+    @cached_property
+    def has_fixed_tilt(self) -> bool:
+        """Whether the slopes in z and u, at any one y, z and u, surely ignore t and x."""
+
+        def slopes(place: tuple) -> tuple:
+            return self.linearised(*place, self.zeros())[1][1:]
+
+        return not (self.reads_integrands and depends(slopes, (real(0), self.initial_state)))
+
 
 def blank_step() -> Step:
     """A step with the right types, to trace the user's functions with."""

@@ -39,6 +39,15 @@ def test_nor_its_gradient():
     )
 
 
+def test_a_slope_in_z_that_varies_is_followed_to_second_order():
+    """Under f = −B·z, B reverts to 0. Slopes that stood still over each step would be 7 % off."""
+    problem = jb.BSDE(
+        lambda path, p: path.brownian[-1] ** 2, lambda t, x, y, z, u, p: -x.brownian * z, horizon=1
+    )
+    solution = jb.solve(problem, KEY, steps=10, method=NO_FIT)
+    assert solution.y0 == approx(-np.expm1(-2) / 2, rel=0.01)
+
+
 def test_the_fit_never_makes_the_standard_error_worse_than_none():
     example = jb.examples.get("asian")
     fitted, plain = (jb.solve(example.problem, KEY, steps=12, method=m) for m in (None, NO_FIT))

@@ -1,0 +1,1 @@
+"""Other libraries' solvers on our problems. They come with the `peers` extra."""
