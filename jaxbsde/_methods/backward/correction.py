@@ -121,7 +121,7 @@ class _Correction:
 
             half = half_step(arrival, departure[2])
             value += half
-            both = self._inner.averages(later, step.dt, drift, start.u, shift)
+            both = self._inner.averages(later, step.dt, drift, start.z, start.u, shift)
             averages = at(both, ..., slice(tile))
             close = jax.tree.map(of_copies, both)
             unhedged = step.dt / 2 * (rests[0] + rests[1] * float(equation.reads_state)) - half

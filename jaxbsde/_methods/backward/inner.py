@@ -4,6 +4,9 @@ Brownian draws come in antithetic pairs from a Sobol net, which is shifted anew 
 step. Each pair is stretched and weighted by Genz and Monahan's stochastic spherical-radial rule,
 which is exact for a quadratic in one dimension, and for a round one in many. Jumps are stratified:
 none, exactly one, or more, where the path's own step stands in.
+
+A function of many Brownian motions often bends along its gradient alone, as a basket's price does.
+Two more draws measure that bend, which then serves as a control variate.
 """
 
 from __future__ import annotations
@@ -21,6 +24,7 @@ from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.paths import Increments
 
 _PAIRS_AT_ONCE = 8  # so that memory does not grow with `inner_samples`
+_REACH = 3**0.5  # of the draws along Z: the nodes of Gauss and Hermite's rule of three
 
 Values = Callable[[Increments], tuple[Array, Array]]  # the value to average, and that to probe
 
@@ -78,7 +82,7 @@ class Inner:
         """For each step of tile `index`, the argument of `averages`."""
         return uniforms.independent(self._seed, index, self._equation.grid.steps, len(self._own))
 
-    def _some(self, value: Values, u: Array, words: Array) -> Averages:
+    def _some(self, value: Values, along: Array | None, u: Array, words: Array) -> Averages:
         """From words of shape (pairs, rows, samples). `value` takes standard normals."""
         equation, pairs = self._equation, len(words)
         normals = uniforms.normal(words[:, 1 + self._jumps :])
@@ -93,19 +97,26 @@ class Inner:
         sizes = self._valuation.jump_sizes(marks.ravel())
 
         def one_draw(number: Array) -> tuple[Array, Array]:
-            """The centre comes first, then both sides of the pairs, then those with a jump."""
-            side, pair = jnp.divmod(number + (pairs - 1), pairs)
+            """The centre is 0. Both sides of the pairs follow, and then those with a jump."""
+            side, pair = jnp.divmod(jnp.maximum(number, 0) + (pairs - 1), pairs)
             sign, jump = jnp.where(side == 0, 0.0, real(side % 2 * 2 - 1)), side > 2
             brownian = normals[pair] * (sign * jnp.where(jump, 1.0, stretch[pair]))[None]
+            if along is not None:  # the draws −2 and −1
+                brownian += jnp.where(number < 0, _REACH * real(2 * number + 3), 0.0) * along
             size = None if sizes is None else jnp.where(jump, sizes.reshape(pairs, -1)[pair], 0.0)
             return value(Increments(brownian, channels[pair] * real(jump), size, None))
 
-        draws = jnp.arange(1 + 2 * pairs * (1 + self._jumps), dtype=jnp.int32)
+        extra = 0 if along is None else 2
+        draws = jnp.arange(-extra, 1 + 2 * pairs * (1 + self._jumps), dtype=jnp.int32)
         values, probes = lax.map(one_draw, draws)
+        outer, values, probes = values[:extra], values[extra:], probes[extra:]
         centre, sides = values[0], values[1:].reshape(-1, 2, pairs, values.shape[1])
         changes = (sides[:, 0] + sides[:, 1]) / 2 - centre[None, None]
         weights = equation.brownians / (radius * pairs)
         bend = row_sum(weights * changes[0])
+        if along is not None:
+            seen = row_sum(weights * (stretch * jax.vmap(row_sum)(normals * along[None])) ** 2)
+            bend += ((outer[0] + outer[1]) / 2 - centre) / _REACH**2 * (1 - seen)
         odd = (probes[1 : 1 + pairs] - probes[1 + pairs : 1 + 2 * pairs]) / 2
         if equation.poissons == 1:  # then `u` would cancel, and need not be computed
             u = jnp.zeros_like(u)
@@ -113,18 +124,25 @@ class Inner:
         jumps = u + jumps / (pairs * nonzero(shares)[:, None])
         return Averages(centre + bend, jumps, row_sum(weights * odd**2))
 
-    def averages(self, value: Values, dt: Array, drift: Array, u: Array, shift: Array) -> Averages:
+    def averages(
+        self, value: Values, dt: Array, drift: Array, z: Array | None, u: Array, shift: Array
+    ) -> Averages:
         """Of a function of one step's noise. A `drift` with no rows is none.
 
-        `u` guesses what a jump in each channel adds. It takes the noise out of the choice of one.
+        `z` guesses its gradient, and `u` what a jump in each channel adds. They only lower the
+        noise.
         """
+        along = None
+        if z is not None and len(z) > 1:
+            along = z / nonzero(jnp.abs(z).max(axis=0))[None]  # so that no square underflows
+            along *= lax.rsqrt(nonzero(row_sum(along**2)))[None]
 
         def of_normals(draw: Increments) -> tuple[Array, Array]:
             brownian = draw.brownian * jnp.sqrt(dt)
             return value(draw._replace(brownian=brownian + drift * dt if len(drift) else brownian))
 
         def add(total: Averages, net: Array) -> tuple[Averages, None]:
-            some = self._some(of_normals, u, net ^ (self._own ^ shift[:, None])[None])
+            some = self._some(of_normals, along, u, net ^ (self._own ^ shift[:, None])[None])
             return jax.tree.map(lambda a, b: a + b / len(self._nets), total, some), None
 
         zeros = jnp.zeros(self._own.shape[1])

@@ -130,7 +130,7 @@ class Sweeps:
             return (valuation.before(fit.layers, fit.limits, step, origin, draw)[1],) * 2
 
         expected, value = equation.rates[:, None] * step.dt, sides.before.y
-        averages = self.inner.averages(before, step.dt, drift, sides.before.u, shift)
+        averages = self.inner.averages(before, step.dt, drift, None, sides.before.u, shift)
         gain = value - averages.mean(expected, increments.counts, value, 1.0)
         half = step.dt / 2 * self._driver(step.end, sides.arrival, sides.before, drift)
         density = count_density(expected, self.sampler.rates[:, None] * step.dt, increments.counts)
