@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxbsde._features.inputs import Rows
 from jaxbsde._runtime.arrays import matmul, nonzero, real, row_sum
+from jaxbsde._runtime.fusion import apart
 from jaxbsde._runtime.summaries import FEW
 
 # A unit's argument has this deviation over the samples, spread evenly in its logarithm.
@@ -102,7 +103,11 @@ def _evaluated(layer: Layer, inputs: Array) -> Array:
 
 @_evaluated.defjvp
 def _(primals: tuple[Layer, Array], tangents: tuple[Layer, Array]) -> tuple[Array, Array]:
-    value, gradient = primals[0].value_and_gradient(primals[1])
+    layer, inputs = primals
+    if len(inputs) > _FUSED_INPUTS:
+        value, gradient = apart(layer.value_and_gradient, inputs, layer.biases)
+    else:
+        value, gradient = layer.value_and_gradient(inputs)
     return value, jnp.sum(gradient * tangents[1], axis=0)
 
 

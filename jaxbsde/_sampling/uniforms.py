@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._runtime.arrays import real
-from jaxbsde._runtime.batching import batch_max
+from jaxbsde._runtime.fusion import apart
 from jaxbsde._sampling import sobol
 
 # Beyond this many coordinates, pairs of them are badly spread in a net of a tile's size.
@@ -52,14 +52,11 @@ def derived(seed: Array, number: Array | int) -> Array:
 def independent(seed: Array, index: Array | int, rows: int, tile: int) -> Array:
     """Independent words: (rows, tile). A row is the same however many rows follow it."""
 
-    def drawn() -> Array:
-        key = _threefry(tuple(seed), jnp.uint32(index))
+    def drawn(index: Array) -> Array:
+        key = _threefry(tuple(seed), index)
         return jnp.bitwise_xor(*_threefry(key, lax.iota(jnp.uint32, rows * tile)))
 
-    # The branch is always taken. It keeps the words in one kernel, where XLA would repeat the
-    # rounds in each kernel that reads them (measured with jaxlib 0.10.2 on a CPU).
-    always = batch_max((seed[0] | 1) > 0)
-    return lax.cond(always, drawn, lambda: jnp.zeros(rows * tile, jnp.uint32)).reshape(rows, tile)
+    return apart(drawn, jnp.uint32(index), seed).reshape(rows, tile)
 
 
 def in_net(words: Array, leading: int) -> Array:

@@ -21,7 +21,7 @@ from jaxbsde._methods.verdict import Coverage, Terms
 from jaxbsde._problem.equation import Unknowns
 from jaxbsde._runtime.arrays import matmul, real
 from jaxbsde._runtime.batching import Batching
-from jaxbsde._runtime.loops import unhoisted
+from jaxbsde._runtime.fusion import unhoisted
 from jaxbsde._sampling.paths import simulate
 from jaxbsde._sampling.sampler import Sampler
 

@@ -17,7 +17,7 @@ from jaxbsde._methods.corrected.march import Fit, March
 from jaxbsde._problem.equation import Slopes
 from jaxbsde._runtime.arrays import matmul, nonzero, real, safe_sqrt
 from jaxbsde._runtime.batching import Batching
-from jaxbsde._runtime.loops import unhoisted
+from jaxbsde._runtime.fusion import unhoisted
 from jaxbsde._sampling.paths import simulate
 from jaxbsde._sampling.sampler import Sampler
 

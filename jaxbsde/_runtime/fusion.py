@@ -1,4 +1,4 @@
-"""Keep small computations inside the loop that uses them."""
+"""Steer which operations XLA joins into one kernel. No result depends on it."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 
+from jaxbsde._runtime.batching import batch_max
 from jaxbsde._runtime.dependence import is_traced
 
 T = TypeVar("T")
@@ -42,3 +44,16 @@ def unhoisted(function: Callable[..., T]) -> Callable[..., T]:
         return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return body
+
+
+def apart(function: Callable[[Any], T], argument: Any, unknown: Array) -> T:
+    """`function(argument)`, fused with nothing that reads its result.
+
+    XLA would repeat the work in each reader, and does not vectorise a kernel that grows too long.
+    A branch that is always taken prevents that. `unknown` is any array that is no constant.
+    Measured with jaxlib 0.10.2 on a CPU.
+    """
+    function = jax.jit(function)  # so that its shapes and the branch share one trace
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, argument))
+    first = lax.stop_gradient(unknown.ravel()[0])
+    return lax.cond(batch_max((first < 1) | ~(first < 0)), function, lambda _: zeros, argument)
