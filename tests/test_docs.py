@@ -1,30 +1,26 @@
 """Every Python block of the README and the manual runs. A page's blocks share their names."""
 
 import re
-from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
 import jaxbsde as jb
+from experiments.pictures import ROOT, blocks, run
+from tests.problems import slow
 
-ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-
-
-def blocks(name):
-    return re.findall(r"```python\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL)
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name)])
+@pytest.mark.parametrize(
+    "name", [name if name == "README.md" else slow(name) for name in PAGES if blocks(PAGES[name])]
+)
 def test_the_code_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
     # JAX has started, with this suite's devices, and would refuse a page's own number of them.
     monkeypatch.setattr(jax.config, "update", lambda option, value: getattr(jax.config, option))
-    for block in blocks(name):
-        exec(compile(block, name, "exec"), names)
+    run(PAGES[name])
     plt.close("all")
 
 

@@ -151,7 +151,7 @@ class Features:
         return prepend(real(0), elapsed / elapsed[-1:])
 
     def martingale(self, coefficients: Coefficients, derivatives: bool = True) -> Martingale:
-        """The conditional expectation at every step: Proposition `prop2`.
+        """The conditional expectation at every step: the paper's formula between dates.
 
         Without `derivatives`, Z and U are left at 0.
         """

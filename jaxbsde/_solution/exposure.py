@@ -41,7 +41,7 @@ class Exposure:
         times: Time 0 and the end of each step.
         positive, positive_stderr: The mean of `max(V, 0)` at each time.
         negative, negative_stderr: The mean of `min(V, 0)`, which is at most 0.
-        quantiles, quantiles_stderr: Those of V, with a row for each level and a column for each time.
+        quantiles, quantiles_stderr: Those of V, by level and by time.
         levels: The probability of each quantile.
     """
 

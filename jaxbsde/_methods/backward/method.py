@@ -50,6 +50,8 @@ def _defaults(outline: Outline) -> dict[str, int]:
     if outline.stops and outline.brownians > 1:
         test_samples = paths // 4 if outline.brownians >= 20 else paths
         return settings | dict(samples=paths // 2, inner_samples=8, test_samples=test_samples)
+    if outline.stops and outline.poissons:
+        return settings | dict(samples=2**14, inner_samples=8, test_samples=paths // 2)
     samples = 2**13 // sweeps if outline.brownians > 64 else 2**14
     return settings | dict(samples=samples, inner_samples=2, test_samples=paths // dearer)
 
