@@ -151,7 +151,7 @@ class Features:
         return prepend(real(0), elapsed / elapsed[-1:])
 
     def martingale(self, coefficients: Coefficients, derivatives: bool = True) -> Martingale:
-        """The conditional expectation at every step: the paper's formula between dates.
+        """The conditional expectation at every step: the paper's formula for `E_t`.
 
         Without `derivatives`, Z and U are left at 0.
         """

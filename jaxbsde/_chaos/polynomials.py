@@ -1,9 +1,9 @@
 """Orthonormal Hermite and Charlier polynomials, part of the way through a block.
 
 At the fraction `tau` of a block, each is the conditional expectation of its value at the block's
-end: Proposition `prop2` of Geiss and Labart, without a division by `tau`. The counts have no
-derivative. The others are given in closed form, which compiles to far less than differentiating
-the recurrences would.
+end. That is Geiss and Labart's formula for the chaos between two dates, without a division by
+`tau`. The counts have no derivative. The others are given in closed form, which compiles to far
+less than differentiating the recurrences would.
 """
 
 from __future__ import annotations

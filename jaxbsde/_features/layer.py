@@ -152,17 +152,17 @@ class Scales(NamedTuple):
 
 
 def placed(
-    rows: Rows, t: Array, later: Layer, later_inputs: Array, scales: Scales
+    rows: Rows, shares: Array, t: Array, later: Layer, later_inputs: Array, scales: Scales
 ) -> tuple[Layer, Scales]:
-    """A layer with coefficients of 0 for time `t`, from the inputs of a few samples.
+    """A layer with coefficients of 0 for time `t`, from a few samples with these `shares`.
 
     Each unit sits at one sample, and points along the `later` layer's gradient where that sample
     arrives. That is how it finds the few directions that matter among a hundred.
     """
     inputs, sizes, units = rows.stacked(), [len(part) for part in rows], len(later.biases)
-    centre = inputs.mean(axis=1)
+    centre = matmul(inputs, shares)
     deviations = inputs - centre[:, None]
-    scale = jnp.sqrt(jnp.mean(deviations**2, axis=1))
+    scale = jnp.sqrt(matmul(deviations**2, shares))
     scale = jnp.where(scale > _CONSTANT * jnp.abs(centre), scale, 0.0) * lax.rsqrt(t)
     is_payoff = np.arange(len(inputs)) >= len(inputs) - sizes[-1]
     final = jnp.where(scales.final == 0, scale, scales.final)
@@ -178,7 +178,8 @@ def placed(
     gradients = jnp.where(smooth, _without_payoffs(gradients, soft, is_payoff), gradients)
     scatter = _scatter(sizes, units, (scale > 0)[None] & ~(smooth & is_payoff[None]))
     directions = _normalised(_normalised(gradients) + scatter)
-    deviation = jnp.maximum(matmul(directions, soft).std(axis=1), LEAST_DEVIATION)
+    arguments = matmul(directions, soft - matmul(soft, shares)[:, None])
+    deviation = jnp.maximum(jnp.sqrt(matmul(arguments**2, shares)), LEAST_DEVIATION)
     weights = directions * (real(_sharpness(units)) / deviation)[:, None]
     biases = -jnp.sum(weights * soft[:, sites].T, axis=1)
     return Layer(centre, inverse, weights, biases, jnp.zeros(1 + len(inputs) + units)), scales

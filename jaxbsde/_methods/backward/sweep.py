@@ -26,7 +26,7 @@ from jaxbsde._methods.backward.inner import Inner
 from jaxbsde._methods.backward.valuation import Fit, Valuation, at
 from jaxbsde._methods.backward.walk import walk
 from jaxbsde._problem.equation import Unknowns
-from jaxbsde._runtime.arrays import matmul, real, row_sum, safe_sqrt
+from jaxbsde._runtime.arrays import matmul, nonzero, real, row_sum, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
@@ -34,6 +34,8 @@ from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 # The driver is clipped at this many of a tile's mean deviations, so that one wild sample cannot
 # spoil a layer.
 MOST_DEVIATIONS = 30.0
+# In the inputs' scales, a jump keeps this share of a path's weight, lest it land far beyond them.
+_LEAST_SHARE = 0.02
 _UNLIMITED = -jnp.inf, jnp.inf
 
 
@@ -138,6 +140,16 @@ class Sweeps:
             target - gain + half, half + step.dt / 2 * _clipped(lag), later.weight * density
         )
 
+    def _shares(self, counts: Array, time: Array) -> Array:
+        """Of a tile's paths at this time, without the sampler's oversampling of rare jumps.
+
+        A crash on every other path would make the inputs' scales far too wide for the rest.
+        """
+        ratios = jnp.maximum(self.equation.rates / nonzero(self.sampler.rates), _LEAST_SHARE)
+        past = real(jnp.arange(len(counts), dtype=time.dtype) < time)[:, None]
+        logs = (past * jnp.log(ratios)[None]).ravel()
+        return jax.nn.softmax(matmul(logs, lax.collapse(counts, 0, 2)))
+
     def _one_sweep(self, blank: Layer, last: Fit, number: Array, sweeps: int) -> tuple:
         valuation, steps, batching = self.valuation, self.equation.grid.steps, self.batching
         (overflow, open_sides, total), (stored, final) = self._sum(
@@ -152,7 +164,8 @@ class Sweeps:
             self._report((number, sweeps + 1), steps - time, steps + 1)
             step, row = at(self.steps, jnp.maximum(time - 1, 0)), jnp.minimum(time, steps - 1)
             rows = valuation.inputs(step, at(pilot.places, time))
-            layer, scales = placed(rows, step.end, later_layer, later_inputs, scales)
+            shares = self._shares(pilot.increments.counts, time)
+            layer, scales = placed(rows, shares, step.end, later_layer, later_inputs, scales)
 
             def project(index: Array, mask: Array, own: tuple[Array, _Targets]) -> tuple:
                 shelf, later = own
