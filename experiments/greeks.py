@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import jaxbsde as jb
 from experiments.closed_forms import black_scholes, exponential_values, merton_call
 from experiments.common import all_devices, header, row
+from experiments.references.formulas import cole_hopf, squared_distance_rule
 
 SEEDS = 30
 MARKET = jb.models.gbm(spot=100, rate=0.05, sigma=0.2)
@@ -102,7 +104,27 @@ def replicated(mesh: jax.sharding.Mesh) -> None:
             )
 
 
+def backward(mesh: jax.sharding.Mesh) -> None:
+    exponential, spread, control = map(jb.examples.get, ("exponential", "call_spread", "hjb_100_5"))
+    slopes = jax.grad(lambda problem: exponential_values(problem)[0])(exponential.problem).params
+    nodes, weights = squared_distance_rule(np.zeros(100), 1.0)
+    down, up = (cole_hopf(np.log(0.5 + nodes), weights, -strength) for strength in (4.99, 5.01))
+    cases = [
+        ("exponential", exponential, 32, slopes),
+        ("call_spread", spread, 32, dict(spot=spread.z0 / 20)),
+        ("hjb_100_5", control, 16, dict(strength=(up - down) / 0.02)),
+    ]
+    header("By `BackwardRegression`", "Estimate", "Exact", "Error", "stderr")
+    for label, example, steps, exact in cases:
+        options = dict(steps=steps, method=jb.BackwardRegression(), mesh=mesh, check=False)
+        result = jb.sensitivities(example.problem, jax.random.key(0), **options)
+        for name, known in exact.items():
+            value, error = result.gradient.params[name], result.gradient_stderr.params[name]
+            compare(f"{label}, {name}", float(value), float(known), f"{error / abs(known):.2%}")
+
+
 if __name__ == "__main__":
     devices = all_devices()
-    single_solves(devices)
-    replicated(devices)
+    tables = {table.__name__: table for table in (single_solves, replicated, backward)}
+    for chosen in sys.argv[1:] or tables:
+        tables[chosen](devices)

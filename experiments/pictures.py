@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import matplotlib.pyplot as plt
 import jaxbsde as jb
 
 ROOT = Path(__file__).parents[1]
-PICTURES = ROOT / "docs" / "pictures"
+PAGES = {page.stem: page for page in [ROOT / "docs/exercise.md", *ROOT.glob("docs/examples/*.md")]}
 
 
 def blocks(page: Path) -> list[str]:
@@ -27,23 +28,28 @@ def run(page: Path) -> dict[str, Any]:
     return names
 
 
-def main() -> None:
-    found = {}
-    for page in [ROOT / "docs" / "exercise.md", *sorted(ROOT.glob("docs/examples/*.md"))]:
-        found[page.stem] = run(page)
-        plt.savefig(PICTURES / f"{page.stem}.png", dpi=80)
-        plt.close("all")
-
+def overview() -> None:
     readme, key = run(ROOT / "README.md"), jax.random.key(1)
-    figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+    _, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
     jb.plot.exercise_region(readme["solution"], key, axes[0], samples=400)
-    jb.plot.exposure(found["swap"]["profile"], axes[1])
+    jb.plot.exposure(run(PAGES["swap"])["profile"], axes[1])
     risk = jb.solve(readme["risk"], jax.random.key(0), method=jb.BackwardRegression())
     jb.plot.paths(risk.paths(key, 6), axes[2], show="y")
     titles = "An American put", "A swap's exposure", "A nonlinear equation with jumps"
     for ax, title in zip(axes, titles, strict=True):
         ax.set_title(title)
-    figure.savefig(PICTURES / "overview.png", dpi=80)
+    plt.sca(axes[0])
+
+
+def main() -> None:
+    """Draw the pictures that are named on the command line, or all."""
+    for name in sys.argv[1:] or [*PAGES, "overview"]:
+        if name == "overview":
+            overview()
+        else:
+            run(PAGES[name])
+        plt.savefig(ROOT / "docs" / "pictures" / f"{name}.png", dpi=80)
+        plt.close("all")
 
 
 if __name__ == "__main__":

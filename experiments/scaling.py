@@ -1,4 +1,7 @@
-"""How time, compile time and memory grow. Each case runs in a new process, on one device."""
+"""The compile time and the memory of some solves and gradients.
+
+Each case runs in a new process, on one device.
+"""
 
 from __future__ import annotations
 
@@ -20,21 +23,14 @@ from experiments.common import (
     row,
     timed,
 )
-from tests.literal import algorithm_one
 
 EXPONENTIAL = jb.examples.get("exponential").problem
-HUNDRED = jb.BSDE(
-    lambda path, p: jnp.tanh(path.brownian[-1].sum() / 10 + 0.5),
-    lambda t, x, y, z, u, p: -0.1 * y + 0.01 * jnp.sin(z).sum(),
-    horizon=1.0,
-    brownian_shape=(100,),
-)
+HUNDRED = jb.examples.get("hjb_100").problem
 SOLVES: dict[str, tuple[jb.BSDE, dict[str, Any]]] = {
     "exponential, default": (EXPONENTIAL, {}),
-    "hjb in 10 dimensions, default": (jb.examples.get("hjb").problem, {}),
-    "100 Brownian motions, order 1": (HUNDRED, dict(method=jb.CorrectedPicard(order=1))),
-    "100,000 samples": (EXPONENTIAL, dict(method=jb.CorrectedPicard(None, None, 10**5, 1, 10**5))),
-    "10,000,000 samples": (
+    "hjb_100, backward": (HUNDRED, dict(method=jb.BackwardRegression())),
+    "max_call_100": (jb.examples.get("max_call_100").problem, dict(steps=9)),
+    "exponential, 10,000,000 samples": (
         EXPONENTIAL,
         dict(method=jb.CorrectedPicard(None, None, 10**7, 1, 10**7)),
     ),
@@ -60,8 +56,6 @@ def with_parameters(count: int) -> jb.BSDE:
 GRADIENTS = {
     "5 parameters": with_parameters(5),
     "500 parameters": with_parameters(500),
-    "exponential": EXPONENTIAL,
-    "merton": jb.examples.get("merton").problem,
 }
 
 
@@ -82,36 +76,6 @@ def one_gradient(name: str) -> None:
     row(name, backward, backward / solve, compiling, round(buffers), round(peak))
 
 
-def ratios() -> None:
-    header("Ratio of times", "")
-    larger = {
-        "ten times the samples": dict(
-            method=jb.CorrectedPicard(samples=163_840, test_samples=2_621_440)
-        ),
-        "ten times the steps": dict(steps=320),
-    }
-    solves = [compiled(EXPONENTIAL, **options)[0] for options in ({}, *larger.values())]
-    base, *times = median_times(*(partial(solve, 0) for solve in solves))
-    for name, seconds in zip(larger, times, strict=True):
-        row(f"{name}, over the default", seconds / base)
-
-    random, shape = np.random.default_rng(0), (20_000, 20, 1)
-    brownian, counts = random.normal(0, 0.05**0.5, shape), random.poisson(0.05, shape)
-    literal = partial(
-        algorithm_one,
-        [(brownian, counts)] * 6,
-        lambda b, n: n[:, -1, 0],
-        lambda t, y, z, u: u[:, 0] / 2,
-        1.0,
-        [1.0],
-        2,
-    )
-    counting = jb.examples.get("counting").problem
-    ours, _ = compiled(counting, steps=20, method=jb.Picard(2, 20_000, 5))
-    slow, fast = median_times(literal, partial(ours, 0), rounds=3)
-    row("the literal NumPy version over Picard, on counting with 20,000 samples", slow / fast)
-
-
 def main() -> None:
     header("Solve", "Compile, s", "Run, s", "Peak memory, MB", "Status")
     for name in SOLVES:
@@ -119,7 +83,6 @@ def main() -> None:
     header("Gradient", "Run, s", "In solves", "Compile, s", "Its arrays, MB", "Peak memory, MB")
     for name in GRADIENTS:
         in_new_process("experiments.scaling", name)
-    ratios()
 
 
 if __name__ == "__main__":
