@@ -33,6 +33,7 @@ def overview() -> None:
     _, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
     jb.plot.exercise_region(readme["solution"], key, axes[0], samples=400)
     jb.plot.exposure(run(PAGES["swap"])["profile"], axes[1])
+    axes[1].set_ylim(top=330)  # to make room for the legend
     risk = jb.solve(readme["risk"], jax.random.key(0), method=jb.BackwardRegression())
     jb.plot.paths(risk.paths(key, 6), axes[2], show="y")
     titles = "An American put", "A swap's exposure", "A nonlinear equation with jumps"

@@ -125,8 +125,8 @@ def _channels(label: str, values: Any, errors: Any, exact: Any) -> Iterator[str]
 def _table(solution: jb.Solution, example: jb.examples.Example) -> str:
     lines = [f"{'':8}{'estimate':>13}{'stderr':>10}{'exact':>13}{'error':>10}"]
     for name in ("y0", "z0", "u0")[: 2 if example.problem.intensity is None else 3]:
-        estimate = jax.device_get((getattr(solution, name), getattr(solution, f"{name}_stderr")))
-        lines += _channels(name.upper(), *estimate, getattr(example, name))
+        values, errors = (jax.device_get(getattr(solution, name + end)) for end in ("", "_stderr"))
+        lines += _channels(name.upper(), values, errors, getattr(example, name))
     if (bounds := jax.device_get(solution.bounds)) is not None:
         lines += [_row("lower", bounds.lower, bounds.lower_stderr)]
         lines += [_row("upper", bounds.upper, bounds.upper_stderr)]

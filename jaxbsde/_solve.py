@@ -150,10 +150,8 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         parts = values and (values.y, equation.as_z(values.z), equation.as_u(values.u))
         return {f"{name}0{suffix}": parts and parts[i] for i, name in enumerate("yzu")}
 
-    kind, fit = Solution, estimate.fit
-    if fit is None:
-        kind, fit = Unfitted, _LaterFit(seed, equation.grid.steps, plan.method)
-    return kind(
+    fitted, later = estimate.fit is not None, _LaterFit(seed, equation.grid.steps, plan.method)
+    return (Solution if fitted else Unfitted)(
         **shaped(scaled.values),
         **shaped(scaled.stderrs, "_stderr"),
         nonlinear_error=scaled.nonlinear_error,
@@ -164,7 +162,7 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         steps=equation.grid.steps,
         method=plan.method,
         problem=problem,
-        _fit=fit,
+        _fit=estimate.fit if fitted else later,
         step_error=bias,
         bounds=scaled.bounds,
         _misfit=estimate.misfit,

@@ -98,7 +98,8 @@ def _of_steps(equation: Equation, paths: Paths) -> dict[str, _Calls]:
         calls["jump_size.quantile"] = _Calls(~jnp.isfinite(sizes), steps.start, None, {}, sizes)
     if problem.forward is not None and jax.tree.leaves(before):
         intensity = jnp.broadcast_to(equation.intensity, (len(steps.dt), *equation.intensity.shape))
-        given = Increment(*map(for_each_sample, (steps.start, steps.dt, intensity)), *noise)
+        start, dt, intensity = map(for_each_sample, (steps.start, steps.dt, intensity))
+        given = Increment(start, dt, intensity, *noise)
         faulty = _turned(before, paths.arrivals)
         calls["forward.step"] = _Calls(
             faulty, steps.start, before, {"increment": given}, paths.arrivals
@@ -163,7 +164,7 @@ def _search(problem: BSDE, seed: Array, tile: Array, steps: int) -> dict[str, tu
             path = jax.vmap(lambda one: one, (PATH_AXES,))(paths.path)
             return (
                 call.faulty.any(),
-                # Counted back from the horizon, so that a call at time 0 comes before the first step.
+                # Counted back from the horizon, so that a call at time 0 precedes the first step.
                 row - len(call.times),
                 call.times[row],
                 *jax.tree.map(lambda rows: rows[row, ..., sample], parts),
@@ -199,7 +200,7 @@ def _holds_nan(leaf: Any) -> bool:
 
 
 def _or_its_start(found: NonFinite, problem: BSDE, seed: Array, tile: int, steps: int) -> NonFinite:
-    """A NaN in the first state may be a marker. It is to blame if a number there cures the fault."""
+    """A NaN in the first state may be a marker. It is to blame if a number there is the cure."""
     start, forward = jax.tree.map(lambda rows: rows[0], found.path.state), problem.forward
     if forward is None or not any(map(_holds_nan, jax.tree.leaves(start))):
         return found

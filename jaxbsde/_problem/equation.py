@@ -245,7 +245,7 @@ class Equation:
     def has_fixed_tilt(self) -> bool:
         """Whether the slopes in z and u, at any one y, z and u, surely ignore t and x."""
 
-        def slopes(place: tuple) -> tuple:
+        def slopes(place: tuple[Array, Any]) -> tuple:
             return self.linearised(*place, self.zeros())[1][1:]
 
         return not (self.reads_integrands and depends(slopes, (real(0), self.initial_state)))

@@ -45,7 +45,8 @@ class Increments(NamedTuple):
     def merged(self, parts: int) -> Increments:
         """The same noise on a grid whose steps are `parts` of these each."""
         noise = jax.tree.map(lambda x: x.reshape(len(x) // parts, parts, *x.shape[1:]), self[:3])
-        return self._make([*jax.tree.map(lambda x: x.sum(axis=1), noise), self.weight])
+        brownian, counts, sizes = jax.tree.map(lambda x: x.sum(axis=1), noise)
+        return Increments(brownian, counts, sizes, self.weight)
 
 
 class Paths(NamedTuple):

@@ -169,7 +169,7 @@ class Sampler:
 
         def rotated(rows: Any) -> Any:
             columns, count = self._columns, self._columns.shape[1]
-            spreads = np.append(self._variance**0.5, np.ones(count - 1))[:, None]
+            spreads: Any = np.append(self._variance**0.5, np.ones(count - 1))[:, None]
             product: Any = np.matmul if isinstance(rows, np.ndarray) else matmul
             if product is matmul:
                 columns, spreads = real(columns), real(spreads)

@@ -30,10 +30,10 @@ def _max_call(path: Path, p: Any) -> Array:
 
 def _max_call_example(assets: int, lower: float, upper: float) -> Example:
     model = models.gbm(spot=np.full(assets, 100.0), rate=0.05, dividend=0.1, sigma=0.2)
-    terms = dict(dates=np.arange(1, 10) / 3, exercise=Bermudan(_max_call_now), strike=100)
+    dates, right = np.arange(1, 10) / 3, Bermudan(_max_call_now)
     source = "Becker, Cheridito and Jentzen (quoted at second hand)"
-    problem, middle = model.problem(_max_call, **terms), (lower + upper) / 2
-    return Example(problem, middle, source=source, steps=9, bounds=(lower, upper))
+    problem = model.problem(_max_call, dates=dates, exercise=right, strike=100)
+    return Example(problem, (lower + upper) / 2, source=source, steps=9, bounds=(lower, upper))
 
 
 _LONGSTAFF_SCHWARTZ = models.gbm(spot=36, rate=0.06, sigma=0.2)

@@ -81,7 +81,7 @@ class _Correction:
         self._inner = Inner(valuation, seed, pairs, sampler.tile, self.close, self.copies)
 
     def _surprises(self, walk: Walk, linear: Linearised, index: Array) -> tuple[Any, Any]:
-        """For each step, the tilted next value less its mean: of all samples, and of the close look.
+        """By step, the tilted next value less its mean: of all samples, and looked at closely.
 
         The first comes with its `Averages`. The value includes the half step of the driver that
         responds to the state.

@@ -85,7 +85,7 @@ class BackwardRegression(Method):
     test_samples: Any = setting(None, "the paths of the correction")
 
     def completed(self, outline: Outline) -> Self:
-        settings = _defaults(outline) | self.given()
+        settings: dict[str, Any] = _defaults(outline) | self.given()
         settings["inner_samples"] = 2 << ((settings["inner_samples"] - 1) // 2).bit_length()
         method = replace(self, **settings)
         within(method.width, MAX_WIDTH, "as the `width`", "Lower it.")

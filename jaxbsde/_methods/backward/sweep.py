@@ -159,7 +159,7 @@ class Sweeps:
         stored, shelves = batching.shelved(stored, self.samples)
         pilot = batching.first(stored)
 
-        def one_time(carry: tuple, time: Array) -> tuple:
+        def one_time(carry: tuple, time: Array) -> tuple[tuple, tuple[Layer, Array]]:
             later, later_layer, later_inputs, scales, level = carry
             self._report((number, sweeps + 1), steps - time, steps + 1)
             step, row = at(self.steps, jnp.maximum(time - 1, 0)), jnp.minimum(time, steps - 1)

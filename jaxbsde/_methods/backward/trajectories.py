@@ -62,5 +62,5 @@ def along_paths(
 
     start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, samples)), fit.start)
     rows = jnp.arange(equation.grid.steps, dtype=jnp.int32)
-    later = lax.scan(one_step, (start.y, jnp.zeros(samples)), rows)[1]
+    later: Unknowns = lax.scan(one_step, (start.y, jnp.zeros(samples)), rows)[1]
     return jax.tree.map(prepend, start, later)

@@ -52,15 +52,16 @@ class Valuation:
 
     def __init__(self, equation: Equation, features: Callable[..., Any] | None) -> None:
         self.equation, self.inputs = equation, Inputs(equation, features)
-        problem, self._mean_sizes = equation.problem, None
+        problem = equation.problem
+        self._mean_sizes: Any = None
         self._has_events = any((problem.on_date, problem.cash_flow, problem.exercise))
         if problem.jump_size is not None:
             nodes = (np.arange(equation.poissons * _SIZE_NODES) + 0.5) / _SIZE_NODES
             sizes = self.jump_sizes(real(nodes / equation.poissons))
             self._mean_sizes = sizes.reshape(equation.poissons, -1).mean(axis=1)
 
-    def jump_sizes(self, marks: Array) -> Array | None:
-        """The sizes that these uniform marks stand for, if jumps have any."""
+    def jump_sizes(self, marks: Array) -> Any:
+        """The sizes that these uniform marks stand for, or `None` if jumps have none."""
         sizes = self.equation.problem.jump_size
         return sizes and jax.vmap(lambda v: real(sizes.quantile(v, self.equation.params)))(marks)
 

@@ -75,6 +75,7 @@ def walk(
 
     start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, samples)), fit.start)
     inputs = equation.grid.each, fit.layers, increments.by_step()
-    drift, end, after, lag = lax.scan(one_step, (valuation.origin(samples), start), inputs)[1]
+    rows: tuple = lax.scan(one_step, (valuation.origin(samples), start), inputs)[1]
+    drift, end, after, lag = rows
     starts = jax.tree.map(lambda first, rest: prepend(first, rest[:-1]), start, after)
     return Walk(drift, starts, end, after.y, lag)
