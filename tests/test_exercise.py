@@ -77,6 +77,13 @@ def test_a_call_is_european_and_a_deep_put_is_exercised_at_once():
     assert put.z0 == approx(-0.2 * 20, rel=1e-3)
 
 
+def test_an_exercise_value_of_nan_is_no_reason_to_go_on():
+    right = jb.American(lambda t, x, p: jnp.where(t > 0.9, jnp.log(x.spot - 25), -jnp.inf))
+    method = jb.BackwardRegression(width=4, samples=1024, test_samples=1024)
+    solution = quiet_solve(steps=1, method=method)(dataclasses.replace(OPTION, exercise=right))
+    assert solution.status == jb.Status.NOT_FINITE
+
+
 @pytest.mark.slow
 def test_a_poor_fit_gives_a_wide_gap_that_still_holds_the_value():
     example = jb.examples.get("bermudan_put")

@@ -105,6 +105,20 @@ def test_a_fit_that_stalls_or_fails_gives_way_to_the_backward_method(errors):
     assert search.reached and search.attempt.method.name == "backward"
 
 
+@pytest.mark.parametrize("fault", [ValueError, jb.Status.INCOMPLETE_STATE], ids=["error", "state"])
+def test_where_that_method_cannot_help_the_search_goes_on_without_it(fault):
+    class Unsuited(Simulated):
+        def solve(self, run, seed):
+            solution = super().solve(run, seed)
+            if run.method.name == "backward" and fault is ValueError:
+                raise fault
+            solution.status = fault if run.method.name == "backward" else solution.status
+            return solution
+
+    search = searched(Unsuited(fit=0.2))
+    assert search.reached and search.attempt.method.name == "corrected"
+
+
 def test_the_gap_counts_and_an_american_right_gets_a_finer_grid():
     search = searched(Simulated(gap=4e-3, time=-0.1), problem=example("american_put"))
     assert search.reached and search.attempt.steps >= 128

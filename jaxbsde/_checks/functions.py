@@ -113,6 +113,8 @@ def _check_states(equation: Equation) -> list[Any]:
         x = _result("forward.init", "params", forward.init, params)
         values: tuple = x, Increment(step.start, step.dt, equation.intensity, *states[0]), params
         states = [x, _same_state("forward.step", "x, increment, params", forward.step, x, *values)]
+        if not jax.tree.leaves(x) and any((problem.on_date, problem.cash_flow, problem.exercise)):
+            raise ValueError("`forward.init` gives an empty state. Leave `forward` out.")
     if problem.on_date is not None:
         values = jnp.copy(step.date), states[-1], params
         states.append(_same_state("on_date", _AT_DATE, problem.on_date, states[-1], *values))

@@ -19,6 +19,7 @@ from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.dependence import depends
+from jaxbsde._runtime.indexing import makes_empty
 from jaxbsde._runtime.summaries import Summaries, summaries
 
 _RANKS = 5  # of a vector whose largest entry matters, so many of the largest do
@@ -92,8 +93,11 @@ class Inputs:
             return self._terminal(self._staying(Place(state, noise)))
 
         try:
-            jax.eval_shape(staying, None)
+            # A slice such as `[4:]` comes out empty.
+            enough = not makes_empty(staying, None)
         except Exception:
+            enough = False
+        if not enough:
             self._rows = equation.grid.dates + 1
         own_state = equation.problem.forward is not None or equation.problem.on_date is not None
         self.reads_noise = own_state and depends(staying, equation.no_noise())

@@ -77,6 +77,8 @@ class PresentValue(NamedTuple):
 
     value: Array  # the discounted sum of ξ, the cash flows and the driver's constant part
     slopes: Slopes  # to hold over each step
+    flows: Array  # what each step adds to `value`, but for ξ
+    discounts: Array  # at the end of each step
 
 
 def _extrapolated(early: Array, late: Array, dt: Array) -> Array:
@@ -92,7 +94,8 @@ def _extrapolated(early: Array, late: Array, dt: Array) -> Array:
 def present_value(equation: Equation, paths: Paths, around: Unknowns) -> PresentValue:
     """Under the driver's linearisation `around` one point, which for a linear driver is itself."""
     steps, dt = equation.grid.each, equation.grid.dt[:, None]
-    linearised = jax.vmap(jax.vmap(equation.linearised, (None, -1, None), -1), (0, 0, None))
+    of_tile = jax.vmap(equation.linearised, (None, -1, None), -1, axis_size=len(paths.terminal))
+    linearised = jax.vmap(of_tile, (0, 0, None))
     (early, slopes), (late, end_slopes) = (
         linearised(times, states, around)
         for times, states in ((steps.start, paths.departures), (steps.end, paths.arrivals))
@@ -109,4 +112,6 @@ def present_value(equation: Equation, paths: Paths, around: Unknowns) -> Present
     if not equation.has_fixed_tilt:
         ends = zip(slopes[1:], end_slopes[1:], strict=True)
         slopes = Slopes(slopes.y, *(_extrapolated(*pair, equation.grid.dt) for pair in ends))
-    return PresentValue(discounts[-1] * paths.terminal + row_sum(flows), slopes)
+    return PresentValue(
+        discounts[-1] * paths.terminal + row_sum(flows), slopes, flows, discounts[1:]
+    )

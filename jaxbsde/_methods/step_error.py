@@ -9,16 +9,16 @@ from __future__ import annotations
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._methods.adjoint import present_value
+from jaxbsde._methods.adjoint import PresentValue, present_value, tilts
 from jaxbsde._methods.statistics import Groups
 from jaxbsde._methods.verdict import MOST_STEP_ERROR
 from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._runtime.arrays import running_sum
 from jaxbsde._runtime.batching import Batching
-from jaxbsde._sampling.paths import Paths, simulate
+from jaxbsde._sampling.paths import Paths, offers_along, simulate
 from jaxbsde._sampling.sampler import Sampler
 
 _SHARE = 8  # one path for this many of the solve's, each at three times the steps
@@ -35,11 +35,15 @@ class StepError(NamedTuple):
     too_large: Array
 
 
-def _held_to_the_end(equation: Equation, paths: Paths) -> Paths:
-    """Early exercise is left out, but for the choice at the horizon."""
-    step, state = jax.tree.map(lambda rows: rows[-1], (equation.grid.each, paths.path.state))
-    offer = jax.vmap(equation.offer, (None, -1))(step, state)
-    return paths._replace(terminal=jnp.maximum(paths.terminal, offer))
+def _paid(equation: Equation, paths: Paths, present: PresentValue, every: int) -> Array:
+    """The present value, for a holder who stops with hindsight after any `every` steps.
+
+    Unlike a rule's, that value moves continuously with the path, and it needs no fit.
+    """
+    if equation.problem.exercise is None:
+        return present.value
+    stopped = running_sum(present.flows) + present.discounts * offers_along(equation, paths)
+    return jnp.maximum(present.value, stopped[every - 1 :: every].max(axis=0))
 
 
 def step_error(
@@ -47,6 +51,7 @@ def step_error(
 ) -> StepError:
     """For a solve that found these `values` on so many `samples`."""
     coarse, values = equation.held(), lax.stop_gradient(values)
+    around = coarse.zeros() if coarse.is_linear else values
     fine = Equation(coarse.problem, coarse.steps, 2 * coarse.parts)
     sampler = Sampler(fine, seed, batching.tile, stratified=True)
     samples = max(samples // _SHARE, _FEWEST_TILES * batching.tile)
@@ -54,12 +59,16 @@ def step_error(
 
     def tile(index: Array, mask: Array, _: None) -> tuple[Array, None]:
         halves = sampler.draw(0, index)
-        whole, halved = (
-            present_value(grid, _held_to_the_end(grid, simulate(grid, increments)), values).value
-            for grid, increments in ((coarse, halves.merged(2)), (fine, halves))
-        )
-        rows = jnp.stack([whole - halved, jnp.abs(halved)])
-        return groups.summand(index, mask, rows * sampler.density(halves, fine.rates)[None]), None
+        paid = []
+        for every, grid, increments in ((1, coarse, halves.merged(2)), (2, fine, halves)):
+            paths = simulate(grid, increments)
+            present = present_value(grid, paths, around)
+            paid.append(_paid(grid, paths, present, every))
+        weight = sampler.density(halves, fine.rates)
+        if fine.is_linear and fine.reads_integrands:
+            weight = tilts(sampler, present.slopes, halves)[0]
+        rows = jnp.stack([paid[0] - paid[1], jnp.abs(paid[1])])
+        return groups.summand(index, mask, rows * weight[None]), None
 
     quiet = dataclasses.replace(batching, progress=False, chunk=max(batching.chunk // 3, 1))
     means = quiet.sum(tile, samples, stage=(0, 1))[0]

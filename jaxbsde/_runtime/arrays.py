@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -60,6 +61,11 @@ def running_sum(terms: Array) -> Array:
     return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(terms[0]), terms)[1]
 
 
+def running_product(factors: Array) -> Array:
+    """The same for a product."""
+    return lax.scan(lambda total, x: (total * x,) * 2, jnp.ones_like(factors[0]), factors)[1]
+
+
 def partial_sums(terms: Any) -> Any:
     """0, and then the cumulative sums along axis 0, of a JAX or a NumPy array."""
     if isinstance(terms, np.ndarray):
@@ -79,11 +85,6 @@ def mixed(linear: Callable[[Any], Any], rows: Array) -> Array:
     matrix = linear(np.eye(len(rows)))
     product = matmul(real(matrix.reshape(-1, len(rows))), rows.reshape(len(rows), -1))
     return product.reshape(*matrix.shape[:-1], *rows.shape[1:])
-
-
-def running_product(factors: Array) -> Array:
-    """The same for a product."""
-    return lax.scan(lambda total, x: (total * x,) * 2, jnp.ones_like(factors[0]), factors)[1]
 
 
 def interleave(parts: Sequence[Array]) -> Array:
@@ -112,3 +113,13 @@ def safe_sqrt(value: Array) -> Array:
 def nonzero(value: Array) -> Array:
     """`value` with 1 in place of 0, to divide by where the numerator is 0 too."""
     return jnp.where(value == 0, 1.0, value)
+
+
+def at(tree: Any, *index: Any) -> Any:
+    """The same rows of every leaf."""
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def for_all(tree: Any, samples: int) -> Any:
+    """Every leaf, repeated along a new sample axis."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, samples)), tree)

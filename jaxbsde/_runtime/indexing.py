@@ -1,4 +1,4 @@
-"""Find a constant index that is out of range. JAX would silently read the nearest entry."""
+"""Find a constant index or slice that is out of range, which JAX would pass over in silence."""
 
 from __future__ import annotations
 
@@ -70,3 +70,9 @@ def _search(closed: Any) -> Iterator[tuple[int, int, tuple[int, ...]]]:
 def out_of_range(function: Callable[[], Any]) -> list[tuple[int, int, tuple[int, ...]]]:
     """Each such index outside loops and branches, with its axis and the array's shape."""
     return list(_search(jax.make_jaxpr(function)()))
+
+
+def makes_empty(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether it makes an array with no rows, outside loops and branches."""
+    results = (v for op in jax.make_jaxpr(function)(*arguments).eqns for v in op.outvars)
+    return any(result.aval.shape[:1] == (0,) for result in results)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
-from jaxbsde._runtime.arrays import mixed, partial_sums, prepend, real
+from jaxbsde._runtime.arrays import at, for_all, mixed, partial_sums, prepend, real
 from jaxbsde._runtime.batching import batch_max
 
 # The sample axis of each field of a `Path` inside the solver.
@@ -74,8 +74,7 @@ def one_sample(equation: Equation, brownian: Array, counts: Array, sizes: Any) -
 
 def initial_states(equation: Equation, samples: int) -> Any:
     """X at time 0, for each sample."""
-    state = equation.initial_state
-    return jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, samples)), state)
+    return for_all(equation.initial_state, samples)
 
 
 def advance(equation: Equation, step: Step, x: Any, noise: Noise) -> tuple[Any, Any]:
@@ -83,6 +82,8 @@ def advance(equation: Equation, step: Step, x: Any, noise: Noise) -> tuple[Any, 
     arrival = jax.vmap(equation.advance, (None, -1, -1), -1)(step, x, noise)
     # A weak type, such as that of a constant which `step` returns, would not hold a `where`.
     arrival = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), arrival, x)
+    if equation.problem.on_date is None:
+        return arrival, arrival
     return arrival, jax.vmap(equation.settle, (None, -1), -1)(step, arrival)
 
 
@@ -121,6 +122,12 @@ def terminal_values(equation: Equation, at_dates: Path) -> Array:
     """ξ for each sample."""
     terminal = equation.problem.terminal
     return jax.vmap(lambda path: real(terminal(path, equation.params)), (PATH_AXES,))(at_dates)
+
+
+def offers_along(equation: Equation, paths: Paths) -> Array:
+    """What stopping pays at the end of each step, or `-inf`: (steps, samples)."""
+    offers = jax.vmap(equation.offer, (None, -1), axis_size=len(paths.terminal))
+    return jax.vmap(offers)(equation.grid.each, at(paths.path.state, np.s_[1:]))
 
 
 def hides_nan(equation: Equation, paths: Paths) -> Array:

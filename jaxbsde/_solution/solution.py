@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxbsde._methods.interface import Method
 from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import Grid
 from jaxbsde._problem.statement import BSDE, Path, Trajectories
 from jaxbsde._problem.status import SolveError, SolveWarning, Status, describe
 from jaxbsde._runtime.dependence import is_traced
@@ -78,13 +79,21 @@ class Solution:
     @sending_numbers()
     def times(self) -> Array:
         """The grid: time 0 and the end of each step."""
-        return Equation(self.problem, self.steps).grid.times
+        return self._of_the_grid(lambda grid: grid.times)
 
     @property
     @sending_numbers()
     def date_rows(self) -> Array:
         """Where time 0 and the dates are in `times`. These rows of a path are what ξ sees."""
-        return jnp.asarray(Equation(self.problem, self.steps).grid.date_rows)
+        return self._of_the_grid(lambda grid: jnp.asarray(grid.date_rows))
+
+    def _of_the_grid(self, read: Callable[[Grid], Array]) -> Array:
+        return self._over_the_batch(lambda p: read(Equation(p, self.steps).grid))(self.problem)
+
+    def _over_the_batch(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        for _ in range(np.ndim(self.y0)):
+            function = jax.vmap(function)
+        return function
 
     def check(self) -> Solution:
         """Return this solution if it is `ok`, or raise `SolveError`. Not for use under `jit`."""

@@ -59,7 +59,7 @@ def _follow(fitted: Fitted, equation: Equation, paths: Paths, void: Array) -> Tr
 
     def one(path: Path, y: Array, z: Array, u: Array, void: Array) -> Trajectories:
         factor = jnp.where(void | jnp.isnan(fitted.y0), jnp.nan, 1.0)
-        parts = y, equation.as_z(z, axis=1), equation.as_u(u, axis=1)
+        parts = y.at[0].set(fitted.y0), equation.as_z(z, axis=1), equation.as_u(u, axis=1)
         return Trajectories(path, *(factor * part for part in parts))
 
     return jax.vmap(one, (PATH_AXES, -1, -1, -1, -1))(paths.path, y, z, u, void)

@@ -6,7 +6,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxbsde._runtime.dependence import is_traced
 from jaxbsde._solution import trajectories
@@ -43,13 +42,7 @@ class Unfitted(Solution):
     def _with_fit(self) -> Solution:
         if "_kept" in vars(self):
             return vars(self)["_kept"]
-
-        def solve(fit: Any, problem: Any) -> Solution:
-            return fit(problem)
-
-        for _ in range(np.ndim(self.y0)):
-            solve = jax.vmap(solve)
-        solution = solve(self._fit, self.problem)
+        solution = self._over_the_batch(lambda fit, problem: fit(problem))(self._fit, self.problem)
         if not is_traced(solution):
             vars(self)["_kept"] = solution
         return solution

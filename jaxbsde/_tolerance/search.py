@@ -136,8 +136,16 @@ class Search:
         if attempt is None:
             return False
         self._tried.add(attempt)
-        if keep(solution := self._runner.solve(attempt, self._seed)):
-            if type(attempt.method) is not type(self.attempt.method):
+        another = type(attempt.method) is not type(self.attempt.method)
+        try:
+            solution = self._runner.solve(attempt, self._seed)
+        except (TypeError, ValueError, NotImplementedError):
+            if another:  # It may need a derivative that the problem's functions lack.
+                return True
+            raise
+        # No setting mends an incomplete state, so the search could not go on from there.
+        if solution.status != Status.INCOMPLETE_STATE and keep(solution):
+            if another:
                 self._factor, self._comparison = FIRST_FACTOR, None
             self.attempt, self.solution = attempt, solution
         return True
@@ -188,7 +196,7 @@ class Search:
     def _compare_steps(self) -> bool:
         """Against half the steps or, where the contract has its dates, against halved steps."""
         steps, method, _ = self.attempt
-        if self._fixed or self.problem.dates is not None:
+        if self._fixed or self._american or self.problem.dates is not None:
             self._comparison = StepComparison((self.attempt, Attempt(steps, method, 2)), order=1.0)
         else:
             self._comparison = StepComparison((self.attempt, Attempt(steps // 2, method)))

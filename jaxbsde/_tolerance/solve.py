@@ -8,12 +8,11 @@ import warnings
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxbsde._checks.problem import prepare
+from jaxbsde._checks.problem import DEFAULT_STEPS, prepare
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.values import count, number, outside_jit, seed_of
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import SolveWarning, describe
-from jaxbsde._solve import DEFAULT_STEPS
 from jaxbsde._tolerance.result import ToleranceResult
 from jaxbsde._tolerance.runner import Runner
 from jaxbsde._tolerance.search import Search

@@ -20,7 +20,7 @@ def _intensity(p: Params) -> Any:
 def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
     """Take out the keywords that are terms of the contract.
 
-    A number of the same name is an entry of `params`, and so are `dates` beside a `horizon`.
+    A number or `None` of such a name is an entry of `params`, as are `dates` beside a `horizon`.
     """
     is_term: dict[str, Callable[[Any], bool]] = {
         "dates": lambda value: horizon is None,
@@ -29,7 +29,7 @@ def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
         "exercise": lambda value: callable(value) or isinstance(value, Bermudan | American),
     }
     given = {name: keywords[name] for name in is_term if name in keywords}
-    names = [name for name, value in given.items() if value is None or is_term[name](value)]
+    names = [name for name, value in given.items() if is_term[name](value)]
     return {name: keywords.pop(name) for name in names}
 
 

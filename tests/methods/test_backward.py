@@ -12,7 +12,18 @@ from experiments.accuracy import meets_target, steps_for
 from experiments.closed_forms import exponential_values
 from experiments.families import FAMILIES
 from jaxbsde._features import layer
-from tests.problems import KEY, SMOOTH, TINY, approx, assert_trees_close, quiet_solve, slow
+from jaxbsde._methods.backward.valuation import Valuation
+from jaxbsde._problem.equation import Equation, blank_step
+from tests.problems import (
+    EACH_METHOD,
+    KEY,
+    SMOOTH,
+    TINY,
+    approx,
+    assert_trees_close,
+    quiet_solve,
+    slow,
+)
 
 BACKWARD = jb.BackwardRegression()
 
@@ -145,6 +156,27 @@ def test_the_exposure_of_a_call_on_a_hundred_assets():
     np.testing.assert_allclose(profile.positive * np.exp(-0.01 * profile.times), 158.1, rtol=0.02)
     assert profile.quantiles[0, -1] == approx(608, rel=0.02)
     assert np.all(profile.negative == 0)
+
+
+@EACH_METHOD
+@pytest.mark.parametrize("shape", [(), (0,)], ids=["an empty state", "no noise"])
+def test_problems_with_a_part_missing_trace(name, shape):
+    problem = jb.BSDE(
+        lambda path, p: 1 + path.brownian[-1].sum(),
+        lambda t, x, y, z, u, p: -y + z.sum(),
+        horizon=1.0,
+        brownian_shape=shape,
+        forward=None if shape else jb.Forward(lambda p: (), lambda x, increment, p: x),
+    )
+    shapes = jax.eval_shape(lambda: jb.solve(problem, KEY, steps=1, method=TINY[name]))
+    assert shapes.z0.shape == shape
+
+
+def test_a_payoff_of_the_later_rows_is_an_input_too():
+    model = jb.models.gbm(spot=100, rate=0, sigma=0.2)
+    equation = Equation(model.problem(lambda path, p: path.state.spot[4:].mean(), horizon=1), 8)
+    valuation = Valuation(equation, None)
+    assert valuation.inputs(blank_step(), valuation.origin(1)).payoffs.tolist() == [[100]]
 
 
 def test_the_corrections_memory_is_level_in_its_samples():

@@ -62,6 +62,7 @@ def test_a_solve_without_a_fit_makes_one_when_it_is_needed():
     assert "status OK" in repr(plain) and "residual" not in repr(plain)
     assert plain.residual == fitted.residual and plain.history.tolist() == fitted.history.tolist()
     with pytest.warns(jb.SolveWarning, match="misses the payments"):
+        assert plain.paths(KEY, 3).y[0, 0] == plain.y0
         np.testing.assert_array_equal(plain.paths(KEY, 3).z, fitted.paths(KEY, 3).z)
 
 
@@ -73,6 +74,7 @@ def test_so_does_a_batch_of_them_under_jit():
 
     strikes = jnp.array([90.0, 110.0])
     plain, fitted = (jax.vmap(lambda k, m=m: residual(k, m))(strikes) for m in (NO_FIT, None))
+    assert plain.times.shape == (2, 4) and plain.times[:, -1].tolist() == [1, 1]
     assert jax.jit(lambda batch: batch.residual)(plain) == approx(fitted.residual, rel=1e-3)
 
 
@@ -111,6 +113,15 @@ def test_the_step_error_is_the_schemes_bias(method):
         solution, bias = solve(growth(rate)), np.exp(rate) - (1 + rate / 8) ** 8
         assert solution.status == status and bias <= solution.step_error < 1.5 * bias
         assert "step_error" in repr(solution)
+
+
+@pytest.mark.slow
+def test_the_step_error_sees_an_exercise_value_before_the_horizon():
+    right = jb.Bermudan(lambda index, x, p: jnp.where(index == 0, x, -jnp.inf))
+    terms = dict(terminal=lambda path, p: 0.0, horizon=None, dates=[1, 1.01], exercise=right)
+    solution = quiet_solve(steps=4)(dataclasses.replace(growth(0.6), **terms))
+    bias = np.exp(0.6) - solution.y0
+    assert solution.status == jb.Status.STEP_TOO_LARGE and bias < solution.step_error < 1.5 * bias
 
 
 def test_an_exact_step_pays_nothing():

@@ -15,13 +15,13 @@ from jax import Array, lax
 from jaxbsde._methods.backward.inner import Averages, Inner
 from jaxbsde._methods.backward.ledger import Ledger
 from jaxbsde._methods.backward.linearised import Linearised, drawn_drift, linearise, step_tilt
-from jaxbsde._methods.backward.valuation import Fit, Valuation, at
+from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._methods.backward.walk import Walk, share_held_back, walk
 from jaxbsde._methods.curvature import probe_signs
 from jaxbsde._methods.statistics import Groups
 from jaxbsde._methods.verdict import Coverage, Terms
 from jaxbsde._problem.equation import Unknowns
-from jaxbsde._runtime.arrays import dot, matmul, nonzero, real, row_sum
+from jaxbsde._runtime.arrays import at, dot, matmul, nonzero, real, row_sum
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
@@ -260,11 +260,14 @@ class _Correction:
         )
         # Each sample of the close look stands for as many of its tile's as there are.
         close = jnp.stack(quality) * (own * (mask.sum() / self.close))[None]
+        coverage = Coverage.of(self.sampler, linear.paths, tilt, shares)
+        # A comparison would read an exercise value of NaN as "go on".
+        unreadable = matmul(real((ledger.nan_offers & ledger.alive).any(axis=0)), shares)
         return (
             groups.summand(index, mask * weight, jnp.concatenate([hedged, plain])),
             groups.summand(index, jnp.ones_like(own), close),
             (Terms.of(weight * hedged[0], shares), Terms.of(weight * plain[0], shares)),
-            Coverage.of(self.sampler, linear.paths, tilt, shares),
+            coverage._replace(nan_states=coverage.nan_states + unreadable),
             matmul(sizes, shares),
         )
 

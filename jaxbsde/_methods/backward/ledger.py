@@ -17,6 +17,7 @@ from jaxbsde._methods.backward.linearised import Linearised
 from jaxbsde._methods.backward.walk import Walk
 from jaxbsde._problem.equation import Equation
 from jaxbsde._runtime.arrays import prepend, real, row_sum, running_product, running_sum
+from jaxbsde._sampling.paths import offers_along
 
 
 class Ledger:
@@ -40,8 +41,8 @@ class Ledger:
         self.flows = self.weights * (linear.late + paths.cash)
         self.flows += jnp.where(self.is_first, 0.0, self.starts * linear.early)
 
-        later = jax.tree.map(lambda leaf: leaf[1:], paths.path.state)
-        offers = jax.vmap(jax.vmap(equation.offer, (None, -1)))(steps, later)
+        offers = offers_along(equation, paths)
+        self.nan_offers = jnp.isnan(offers)
         takes_terminal = self.is_last & ~(offers > paths.terminal[None])
         self.prizes = jnp.where(takes_terminal, paths.terminal[None], offers)
         self.stops = self.is_last | (lax.stop_gradient(offers) > walk.going_on)

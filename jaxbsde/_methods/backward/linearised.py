@@ -2,8 +2,8 @@
 
 The slopes `(a, b, c)` of f in `(y, z, u)` give the adjoint weight Γ, and `g = f − a·y − b·z − c·u`
 is paid continuously. The slopes are frozen at the start of each step, but for a linear driver's a,
-which no fit affects. The fit's values are plain numbers here, so
- a derivative in the problem's numbers never passes through a layer.
+which no fit affects. The fit's values are plain numbers here, so a derivative in the problem's
+numbers never passes through a layer.
 """
 
 from __future__ import annotations

@@ -13,10 +13,11 @@ from jaxbsde._checks.functions import check_features
 from jaxbsde._checks.values import within
 from jaxbsde._methods.backward.correction import correct
 from jaxbsde._methods.backward.inner import Inner
-from jaxbsde._methods.backward.outcome import at_time_zero, faults
+from jaxbsde._methods.backward.outcome import at_time_zero
 from jaxbsde._methods.backward.sweep import Sweeps
 from jaxbsde._methods.backward.trajectories import along_paths
 from jaxbsde._methods.backward.valuation import Fit, Valuation
+from jaxbsde._methods.backward.verdict import faults
 from jaxbsde._methods.interface import Estimate, Method, Refinement, path_numbers, setting
 from jaxbsde._methods.statistics import tile_for
 from jaxbsde._problem.equation import Equation, Unknowns

@@ -23,10 +23,10 @@ from jaxbsde._features.inputs import Place
 from jaxbsde._features.layer import Layer, Scales, placed, roughness, solved
 from jaxbsde._methods.adjoint import count_density
 from jaxbsde._methods.backward.inner import Inner
-from jaxbsde._methods.backward.valuation import Fit, Valuation, at
+from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._methods.backward.walk import walk
 from jaxbsde._problem.equation import Unknowns
-from jaxbsde._runtime.arrays import matmul, nonzero, real, row_sum, safe_sqrt
+from jaxbsde._runtime.arrays import at, matmul, nonzero, real, row_sum, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler

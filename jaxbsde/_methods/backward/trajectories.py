@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._methods.backward.valuation import Fit, Valuation, at
+from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._problem.equation import Equation, Unknowns
-from jaxbsde._runtime.arrays import prepend, real
+from jaxbsde._runtime.arrays import at, for_all, prepend, real
 from jaxbsde._runtime.derivatives import without_derivative
 from jaxbsde._sampling.paths import Paths
 
@@ -60,7 +60,7 @@ def along_paths(
             values = jax.tree.map(lambda a, b: jnp.where(left == 0, a, b), values, between)
         return (going_on if parts == 1 else jnp.where(left == 0, going_on, y), offset), values
 
-    start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, samples)), fit.start)
+    start = for_all(fit.start, samples)
     rows = jnp.arange(equation.grid.steps, dtype=jnp.int32)
     later: Unknowns = lax.scan(one_step, (start.y, jnp.zeros(samples)), rows)[1]
     return jax.tree.map(prepend, start, later)

@@ -28,7 +28,7 @@ _SIZE_NODES = 32  # in each bin, for its mean size
 class Fit(NamedTuple):
     """An approximate solution."""
 
-    start: Unknowns  # at time 0, before any exercise there
+    start: Unknowns  # at time 0
     layers: Layer  # for the end of each step: the value of going on, after the date's cash flow
     limits: Array  # the least and the largest that Y can be: 0 where its sign is known, or infinite
 
@@ -40,11 +40,6 @@ class Sides(NamedTuple):
     place: Place  # after it
     before: Unknowns  # with the date's cash flow and exercise still to come
     after: Unknowns  # for a holder who goes on
-
-
-def at(tree: Any, *index: Any) -> Any:
-    """The same rows of every leaf."""
-    return jax.tree.map(lambda rows: rows[index], tree)
 
 
 class Valuation:

@@ -17,7 +17,7 @@ from jaxbsde._features.layer import Layer
 from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.grid import Step
-from jaxbsde._runtime.arrays import prepend, real, row_sum
+from jaxbsde._runtime.arrays import for_all, prepend, real, row_sum
 from jaxbsde._sampling.paths import Increments
 
 # A fitted slope moves a path by at most this many deviations of one step. More would outrun the
@@ -73,7 +73,7 @@ def walk(
             lag = jnp.where(jnp.isfinite(lag), lag, 0.0)
         return (sides.place, sides.after), (drift, sides.before, sides.after, lag)
 
-    start = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], (*x.shape, samples)), fit.start)
+    start = for_all(fit.start, samples)
     inputs = equation.grid.each, fit.layers, increments.by_step()
     rows: tuple = lax.scan(one_step, (valuation.origin(samples), start), inputs)[1]
     drift, end, after, lag = rows

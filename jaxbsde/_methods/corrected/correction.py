@@ -62,7 +62,7 @@ def correct(
         paths, shares = simulate(equation, sampler.draw(0, index)), mask / samples
         plain = fitted = weights = None
         if equation.is_linear:
-            value, slopes = present_value(equation, paths, equation.zeros())
+            value, slopes = present_value(equation, paths, equation.zeros())[:2]
             weights = tilts(sampler, slopes, paths.increments)
             tilt, rows = weights[0], jnp.concatenate([weights * value[None], weights])
             terms = lax.stop_gradient(tilt * (value - matmul(tilt, value) / tilt.sum()))
