@@ -51,7 +51,6 @@ STABILISERS: dict[str, tuple[Any, str, Any]] = {
     "overshoot": (guard, "without_overshoot", lambda edge, y: edge),
     "median box": (guard, "typical_box", lambda boxes: boxes.max(axis=0)),
     "domain": (guard, "within_domain", lambda equation, outer, inner: outer),
-    "margin": (guard, "MARGIN", 0.0),
     "typical weight": (guard, "TYPICAL_WEIGHT", 0.0),
     "most tilt": (frame, "MOST_TILT", np.inf),
     "least rate": (frame, "LEAST_RATE", -1e9),
@@ -82,7 +81,6 @@ NONLINEAR = (
     "wave",
     "wave_with_jumps",
     "entropic_1",
-    "entropic_3",
     "entropic_with_jumps",
     "two_rates_close_strikes",
     "two_rates_long",
@@ -108,9 +106,9 @@ def _solved(out: jax.Array, problem: jb.BSDE, seed: jax.Array, plan: _solve.Plan
         return _solve.execute.__wrapped__(problem, seed, plan)
 
 
-def solver(name: str, number: int) -> Callable[..., dict[str, Any]]:
+def solver(name: str, number: int, case: Case | None = None) -> Callable[..., dict[str, Any]]:
     """A record of one problem's solve, as a function of the stabilisers that are out."""
-    case, method = case_of(name, number), WITHOUT_NOISE if name == "cubic_ode" else METHOD
+    case, method = case or case_of(name, number), WITHOUT_NOISE if name == "cubic_ode" else METHOD
     problem, plan = _solve.planned(case.problem, case.steps, method)
 
     def record(variant: str = "") -> dict[str, Any]:
@@ -177,7 +175,7 @@ def report(records: list[dict[str, Any]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", default=[*NONLINEAR, *EXAMPLES])
-    parser.add_argument("--numbers", nargs=2, type=int, default=[0, 30], help="a range of seeds")
+    parser.add_argument("--numbers", nargs=2, type=int, default=[0, 24], help="a range of seeds")
     parser.add_argument("--out", nargs="*", default=list(STABILISERS), help="join several by +")
     parser.add_argument("--log", help="a file to append each record to, as a line of JSON")
     options, records = parser.parse_args(), []

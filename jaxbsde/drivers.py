@@ -127,7 +127,10 @@ def entropic(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array
     With `JumpSize` it sees each bin's mean of U, so it is exact only as the bins grow.
     """
     if "intensity" not in p:
-        raise ValueError("`entropic` needs the `intensity` in `params`. Pass 0 without jumps.")
+        raise ValueError(
+            "`entropic` needs the `intensity` in `params`. Pass 0 without jumps. With them, also "
+            'give the problem `intensity=lambda p: p["intensity"]`'
+        )
     a, rates = p["risk_aversion"], jnp.asarray(p["intensity"])
     rates = rates if rates.ndim else rates / u.size
     return a * jnp.sum(z**2) / 2 + jnp.sum(rates * (jnp.expm1(a * u) - a * u)) / a

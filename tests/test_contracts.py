@@ -183,6 +183,11 @@ def test_the_keywords_of_a_contract_are_still_parameters_in_their_old_forms():
         GBM.problem(last_spot)
 
 
+def test_a_schedule_that_is_too_short_draws_a_warning():
+    with pytest.raises(jb.SolveWarning, match="3 dates, `cash_flow` reads beyond an array of 2"):
+        jb.solve(GBM.problem(last_spot, **TERMS | dict(coupons=[2, 4])), KEY)
+
+
 def test_a_contracts_state_beside_a_bare_array():
     def build():
         model = jb.models.jump_diffusion(drift, drift, initial=2)

@@ -77,6 +77,21 @@ def test_a_call_is_european_and_a_deep_put_is_exercised_at_once():
     assert put.z0 == approx(-0.2 * 20, rel=1e-3)
 
 
+def test_a_derivative_across_a_knock_out_is_refused():
+    """With the rule held fixed, this put's delta would be 16 % off and its vega 34 %."""
+
+    @jax.jit
+    def watch(index, x, p):
+        return x._replace(alive=x.alive * jb.indicator(x.spot - 80, 1.0))
+
+    right = jb.American(lambda t, x, p: x.alive * jnp.maximum(100 - x.spot, 0))
+    model = jb.models.gbm(spot=100, rate=0.05, sigma=0.25).with_state(alive=1.0)
+    problem = model.problem(lambda path, p: 0.0, horizon=1, on_date=watch, exercise=right)
+    assert jax.eval_shape(lambda: jb.solve(problem, KEY, steps=12)).y0.shape == ()
+    with pytest.raises(NotImplementedError, match="central differences"):
+        jb.sensitivities(problem, KEY, steps=12)
+
+
 def test_an_exercise_value_of_nan_is_no_reason_to_go_on():
     right = jb.American(lambda t, x, p: jnp.where(t > 0.9, jnp.log(x.spot - 25), -jnp.inf))
     method = jb.BackwardRegression(width=4, samples=1024, test_samples=1024)

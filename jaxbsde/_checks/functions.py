@@ -65,7 +65,8 @@ def call(name: str, arguments: str, function: Any, *values: Any) -> Any:
         raise kind(
             f"`{name}` failed with {type(error).__name__}: {str(error).rstrip('.')}. Check it "
             "against its arguments, which follow `params`, `brownian_shape` and `intensity`. A "
-            f"ready model's price is the state's `.spot`.{_outline(arguments, values)}"
+            "ready model's state has the fields shown below, such as `.spot`, and "
+            f"`model.with_state` adds more.{_outline(arguments, values)}"
         ) from error
 
 

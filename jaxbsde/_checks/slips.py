@@ -1,4 +1,4 @@
-"""Likely slips in a prepared problem. A sound program can hold either, so neither is an error."""
+"""Likely slips in a prepared problem. A sound program can hold any, so none is an error."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxbsde._checks.functions import check_functions
 from jaxbsde._checks.problem import param_name
 from jaxbsde._problem.equation import Equation
-from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.statement import BSDE, Bermudan
 from jaxbsde._problem.status import SolveWarning
 from jaxbsde._runtime.dependence import ignored
 from jaxbsde._runtime.indexing import out_of_range
@@ -46,6 +47,25 @@ def _stray_indices(problem: BSDE, steps: int) -> dict[tuple, None]:
 
 
 @partial(jax.jit, static_argnums=1)
+def _short_schedules(problem: BSDE, steps: int) -> dict[tuple, None]:
+    """The same for the functions of a date's index, at the last date."""
+    equation = Equation(problem, steps)
+    found: dict[tuple, None] = {}
+    functions = dict(on_date=problem.on_date, cash_flow=problem.cash_flow)
+    if isinstance(problem.exercise, Bermudan):
+        functions["exercise"] = problem.exercise.value
+
+    def at_the_last_date(function: Any) -> Any:
+        index = jnp.asarray(equation.grid.dates - 1, int)
+        return function(index, equation.initial_state, problem.params)
+
+    for name, function in functions.items():
+        for _, axis, shape in out_of_range(partial(at_the_last_date, function)) if function else ():
+            found[name, shape[axis], equation.grid.dates] = None
+    return found
+
+
+@partial(jax.jit, static_argnums=1)
 def _unread_terms(problem: BSDE, steps: int) -> dict[str, None]:
     """Only ever traced, as `_stray_indices` is."""
     params, flags = problem.params, ignored(partial(_everything, problem, steps), problem.params)
@@ -54,8 +74,8 @@ def _unread_terms(problem: BSDE, steps: int) -> dict[str, None]:
 
 
 def warn_of_slips(problem: BSDE, steps: int) -> None:
-    """Warn the caller's caller of a constant index that is out of range, and of a contract's term
-    that was taken for a parameter."""
+    """Warn the caller's caller of an index that is out of range, and of a contract's term that
+    was taken for a parameter."""
     if found := _stray_indices.eval_shape(problem, steps):
         index, axis, shape = max(found)
         rows = f"{steps} `steps`" if problem.dates is None else "`dates`"
@@ -67,6 +87,14 @@ def warn_of_slips(problem: BSDE, steps: int) -> None:
             SolveWarning,
             stacklevel=3,
         )
+    elif any((problem.on_date, problem.cash_flow, problem.exercise)):
+        for name, entries, dates in _short_schedules.eval_shape(problem, steps):
+            warnings.warn(
+                f"At the last of the {dates} dates, `{name}` reads beyond an array of {entries} "
+                "entries. JAX repeats the last entry instead. Give the array one for each date.",
+                SolveWarning,
+                stacklevel=3,
+            )
     if isinstance(problem.params, dict) and problem.params.keys() & _TERMS.keys():
         for name in _unread_terms.eval_shape(problem, steps):
             message = f"`{name}` was taken for an entry of `params`, and nothing reads it."

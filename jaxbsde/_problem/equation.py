@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbsde._problem.grid import Grid, Step
+from jaxbsde._problem.smoothing import calls_indicator
 from jaxbsde._problem.statement import BSDE, American, Increment, Noise
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.dependence import depends, is_affine
@@ -218,6 +219,17 @@ class Equation:
         """Whether the driver may depend on z or u. If not, they need not be computed."""
         x, (y, *zu) = self.initial_state, self.zeros()
         return depends(lambda zu: self.driver(real(0), x, Unknowns(y, *zu)), zu)
+
+    @property
+    def stops_at_a_barrier(self) -> bool:
+        """Whether the holder may stop, and the state or the exercise value has an `indicator`."""
+
+        def offer_after_a_step(x: Any) -> Array:
+            step = blank_step()
+            return self.offer(step, self.settle(step, self.advance(step, x, self.no_noise())))
+
+        stops = self.problem.exercise is not None
+        return stops and calls_indicator(offer_after_a_step, self.initial_state)
 
     @cached_property
     def reads_state(self) -> bool:

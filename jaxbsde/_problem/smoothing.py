@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import subjaxprs
 
 from jaxbsde._runtime.dependence import is_traced
+
+_SCOPE = "jaxbsde_indicator"
 
 
 @jax.custom_jvp
@@ -54,7 +58,18 @@ def indicator(x: Any, width: Any) -> Array:
     `width`, in the units of `x`, as a tenth to a quarter of the standard deviation of `x`; for a
     barrier, of its move between two dates. A wider one is biased, and a narrower one noisy.
     """
-    return _step(*_arguments(x, width))
+    with jax.named_scope(_SCOPE):
+        return _step(*_arguments(x, width))
+
+
+def calls_indicator(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether tracing `function` reaches `indicator`."""
+
+    def search(jaxpr: Any) -> bool:
+        here = any(_SCOPE in str(operation.source_info.name_stack) for operation in jaxpr.eqns)
+        return here or any(map(search, subjaxprs(jaxpr)))
+
+    return search(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
 def positive_part(x: Any, width: Any) -> Array:

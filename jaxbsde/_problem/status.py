@@ -64,8 +64,8 @@ _MESSAGES = {
     ),
     Status.STEP_TOO_LARGE: (
         "The forward scheme's time step biases Y0 by more than 1 % (see `step_error`). Raise "
-        "`steps`, or let `solve_to_tolerance` choose them. If the payoff reads fixed dates, state "
-        "them as `dates`, so that `steps` sets the accuracy alone."
+        "`steps`, or let `solve_to_tolerance` choose them. Without `dates`, that changes the dates "
+        "that the payoff sees too."
     ),
     Status.WIDE_GAP: (
         "The lower and the upper bound are more than 1 % apart. Raise `inner_samples`, `width` "

@@ -125,7 +125,7 @@ def test_the_papers_second_example():
 
 
 @pytest.mark.slow
-def test_the_monte_carlo_error_is_lemma_lem7():
+def test_the_monte_carlo_error_is_that_of_the_papers_lemma():
     """With no driver, Y at the horizon is the expansion. F = B_T + Ñ_T is its own at order 1."""
     problem = jb.BSDE(
         lambda path, p: path.brownian[-1] + path.counts[-1] - 1, horizon=1.0, intensity=1.0

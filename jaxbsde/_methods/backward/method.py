@@ -25,7 +25,7 @@ from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.status import Status
 from jaxbsde._runtime.arrays import nonzero, safe_sqrt
 from jaxbsde._runtime.batching import Batching
-from jaxbsde._runtime.derivatives import first_order_only
+from jaxbsde._runtime.derivatives import first_order_only, without_derivative
 from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 from jaxbsde._sampling.sobol import MOST_POINTS
@@ -39,6 +39,11 @@ _SECOND_DERIVATIVES = (
     "`BackwardRegression` has no second derivatives under early exercise or a nonlinear driver, "
     "since they would miss how the exercise rule and the fit move. Take a central difference of "
     "the first derivative on the same key, with a bump of about 1 %."
+)
+_ACROSS_A_BARRIER = (
+    "With `exercise`, there is no derivative through an `indicator` in the state or the exercise "
+    "value: the exercise rule differs on its two sides, so it would be biased at any width. Take "
+    "central differences of `solve` on one key, with bumps of about 1 %. `z0` gives the hedge."
 )
 
 
@@ -155,6 +160,8 @@ class BackwardRegression(Method):
         values, stderrs, bounds = at_time_zero(valuation, equation, corrected)
         if not equation.is_linear or bounds is not None:
             values, bounds = first_order_only((values, bounds), _SECOND_DERIVATIVES)
+        if held.stops_at_a_barrier:
+            values, bounds = without_derivative((values, bounds), _ACROSS_A_BARRIER)
         residual = safe_sqrt(corrected.quality.residual_square)
         return Estimate(
             values=values,

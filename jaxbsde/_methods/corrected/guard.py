@@ -17,7 +17,6 @@ from jax import Array, lax
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
 from jaxbsde._runtime.arrays import real, row_sum
 
-MARGIN = 0.25  # of the range of z or u, added on each side
 TYPICAL_WEIGHT = 0.1  # of the mean weight
 _FAR = 1e30
 
@@ -73,7 +72,7 @@ def enclose(equation: Equation, boxes: Array, final: Array) -> Array:
     """
     box, final = lax.stop_gradient((typical_box(boxes), final.max(axis=0)[:, None]))
     is_y = np.arange(box.shape[1])[None] == 0
-    outer = jnp.where(is_y, jnp.maximum(box, final), box + MARGIN * (box[:1] + box[1:]))
+    outer = jnp.where(is_y, jnp.maximum(box, final), box)
     return within_domain(equation, outer, jnp.where(is_y, final, box))
 
 
