@@ -6,6 +6,7 @@ Name some of `calls`, `random`, `greeks` and `bonds` to print those tables alone
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -121,14 +122,16 @@ def greeks(problem: jb.BSDE, **options: Any) -> dict[str, tuple[float, float, fl
     }
 
 
-def percent_off(problem: jb.BSDE, key: jax.Array = KEY, **options: Any) -> tuple[float, float]:
-    """The error of one solve and its standard error, in percent of the price."""
-    solution, price = jb.solve(problem, key, **options), exact(problem)[0]
-    return 100 * (float(solution.y0) / price - 1), 100 * float(solution.y0_stderr) / price
+def percent_off(problem: jb.BSDE, key: jax.Array = KEY, **options: Any) -> tuple[float, float, int]:
+    """The error of one solve and its standard error, in percent of the price, and its status."""
+    with warnings.catch_warnings(action="ignore", category=jb.SolveWarning):
+        solution, price = jb.solve(problem, key, **options), exact(problem)[0]
+    error, stderr = 100 * (float(solution.y0) / price - 1), 100 * float(solution.y0_stderr) / price
+    return error, stderr, int(solution.status)
 
 
 def _print_prices(problems: dict[str, jb.BSDE], **options: Any) -> None:
-    header("Problem", "Exact", "Steps", "Error, %", "Stderr, %", "Mean of 8 keys", "Worst of 8")
+    header("Problem", "Exact", "Steps", "Error, %", "Stderr, %", "Mean of 8", "Worst of 8", "`ok`")
     for steps in (32, 256):
         for name, problem in problems.items():
             keys = map(jax.random.key, range(8 if steps == 32 else 1))
@@ -137,7 +140,8 @@ def _print_prices(problems: dict[str, jb.BSDE], **options: Any) -> None:
             if len(runs) > 1:
                 mean = f"{errors.mean():.2f} ± {errors.std(ddof=1) / np.sqrt(len(runs)):.2f}"
                 over_keys = [mean, f"{np.abs(errors).max():.2f}"]
-            row(name, f"{exact(problem)[0]:.6g}", steps, *runs[0], *over_keys)
+            ok = f"{np.sum(runs[:, 2] == 0)}/{len(runs)}"
+            row(name, f"{exact(problem)[0]:.6g}", steps, *runs[0, :2], *over_keys, ok)
 
 
 def _print_greeks(problems: dict[str, jb.BSDE], **options: Any) -> None:
@@ -157,12 +161,12 @@ def _random() -> None:
     problems = random_calls()
     runs = np.array([percent_off(problem) for problem in problems])
     sizes = np.abs(runs[:, 0])
-    header("Random calls", "Over 1 % off", "Median error, %")
-    row(len(sizes), (sizes > 1).sum(), np.median(sizes))
+    header("Random calls", "Over 1 % off", "Not `ok`", "Median error, %")
+    row(len(sizes), (sizes > 1).sum(), np.count_nonzero(runs[:, 2]), np.median(sizes))
     header(*COLUMNS, "Exact", "Error, %", "Stderr, %")
     for index in np.argsort(-sizes)[:3]:
         numbers = problems[index].params | {"horizon": problems[index].horizon}
-        row(*(numbers[name] for name in COLUMNS), exact(problems[index])[0], *runs[index])
+        row(*(numbers[name] for name in COLUMNS), exact(problems[index])[0], *runs[index, :2])
 
 
 def _greeks() -> None:

@@ -46,7 +46,6 @@ STABILISERS: dict[str, tuple[Any, str, Any]] = {
     "damping": (fitting, "damping", jnp.ones_like),
     "centring": (fitting, "centred", lambda residual, moments: residual),
     "Newton length": (fitting, "newton_length", lambda new, old: new),
-    "wild fit": (fitting, "_WILD", np.inf),
     "box": (fitting, "enclose", lambda *_: 1e30),
     "overshoot": (guard, "without_overshoot", lambda edge, y: edge),
     "median box": (guard, "typical_box", lambda boxes: boxes.max(axis=0)),

@@ -21,6 +21,7 @@ class Outline:
     is_linear: bool
     reads_integrands: bool
     stops: bool  # whether the holder may stop early
+    approximate: bool  # whether the forward process is a scheme
 
     @staticmethod
     def of(equation: Equation) -> Outline:
@@ -33,6 +34,7 @@ class Outline:
             is_linear=equation.is_linear,
             reads_integrands=equation.reads_integrands,
             stops=equation.problem.exercise is not None,
+            approximate=bool(equation.problem.forward and equation.problem.forward.approximate),
         )
 
     @property

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
-from jaxbsde._methods.corrected import fitting
 from tests.problems import KEY, approx, quiet_solve, slow
 
 NO_FIT = jb.CorrectedPicard(iterations=0)
@@ -32,16 +31,12 @@ def test_no_fit_spoils_y0_however_the_discount_varies(strength):
 
 
 @pytest.mark.slow
-def test_nor_its_gradient(monkeypatch):
+def test_nor_its_gradient():
     gradient = jax.grad(lambda p: jb.solve(p, KEY, steps=64).y0)
     exact = jax.grad(lambda k: jnp.cosh(jnp.sqrt(2 * k) * 2) ** -0.5)(8.0)
     assert gradient(dataclasses.replace(CAMERON_MARTIN, params=8.0)).params == approx(
         exact, rel=0.01
     )
-    monkeypatch.setattr(fitting, "_WILD", np.inf)
-    jax.clear_caches()
-    assert np.isnan(gradient(dataclasses.replace(CAMERON_MARTIN, params=8.0)).params)
-    jax.clear_caches()
 
 
 def test_a_slope_in_z_that_varies_is_followed_to_second_order():

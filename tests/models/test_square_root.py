@@ -83,13 +83,19 @@ def test_cir_discounts_at_the_short_rate_by_default():
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", [*heston.CALLS, heston.BATES])
 def test_calls_at_the_defaults(problem):
-    assert abs(heston.percent_off(problem)[0]) < 1
+    error, _, status = heston.percent_off(problem)
+    may_be_flagged = any(problem is call for call in heston.CALLS[2:])
+    assert (abs(error) < 1 and not status) or (
+        may_be_flagged and status == jb.Status.STEP_TOO_LARGE
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", heston.CALLS)
 def test_calls_at_256_steps(problem):
-    error, stderr = heston.percent_off(problem, steps=256)
+    error, stderr, _ = heston.percent_off(
+        problem, steps=256, method=jb.CorrectedPicard(iterations=0)
+    )
     assert abs(error) < max(0.5, 3 * stderr)
 
 

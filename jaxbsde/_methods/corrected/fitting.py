@@ -31,10 +31,6 @@ MOST_LEVERAGE = 0.25  # a sample's weight is capped here; without it, high order
 # would never shed the noise of a large early residual.
 RAMP = 4
 
-# Under a linear driver, a fit whose residual is this many times the payments' size is dropped. Y0
-# does not need it, and its overflow would reach the derivatives.
-_WILD = 100
-
 
 class History(NamedTuple):
     """A row for each iteration."""
@@ -163,8 +159,4 @@ def iterate(
     zero = centred_basis(equation, frame, order, blocks).zeros()
     start = Fit(real(0), zero, frame, empty(equation))
     fit, history = lax.scan(one_pass, start, jnp.arange(passes))
-    if equation.is_linear:
-        size = history.residual[: WARM_UP + 1].max()
-        tame = (history.residual[-1] <= _WILD * size) & jnp.isfinite(fit.y0)
-        fit = jax.tree.map(lambda new, old: jnp.where(tame, new, old), fit, start)
     return fit, jax.tree.map(lambda rows: rows[WARM_UP:], history)

@@ -98,6 +98,9 @@ class CorrectedPicard(Method):
         # In multiples of 2,048, so that two devices get equal shares.
         samples = 2048 * max(8, -(-32 * basis_size(outline.channels, blocks, order) // 2048))
         test_samples = 2**18 if outline.channels <= 5 else 2**17
+        if outline.approximate and outline.only_discounts and outline.brownians == 2:
+            # Under stochastic volatility, neither the fit nor the Sobol net removes much noise.
+            test_samples *= 4 if given.get("iterations", 1) else 1
         defaults = dict(samples=samples, iterations=5, test_samples=test_samples)
         method = replace(self, **{**defaults, **given, "order": order, "blocks": blocks})
         if not (method.iterations or outline.is_linear):
