@@ -22,7 +22,8 @@ OUTPUT = Path(__file__).parent / "output"
 
 def all_devices() -> jax.sharding.Mesh:
     """A mesh of every accelerator, or of every CPU core. Call it before anything is computed."""
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    jax.config.update("jax_num_cpu_devices", cores)
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("samples",))
     kind = f"{jax.devices()[0].device_kind} ({platform.machine()})"
     print(f"{mesh.size} x {kind}, JAX {jax.__version__}")

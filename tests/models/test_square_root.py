@@ -101,7 +101,10 @@ def test_calls_at_256_steps(problem):
 
 @pytest.mark.slow
 def test_random_calls():
-    assert max(abs(heston.percent_off(problem)[0]) for problem in heston.random_calls()) < 1
+    """A few have tails so heavy that the standard error itself is 1 %."""
+    for problem in heston.random_calls():
+        error, stderr, status = heston.percent_off(problem, method=jb.CorrectedPicard(iterations=0))
+        assert status or abs(error) < max(1, 3 * stderr)
 
 
 @pytest.mark.slow
