@@ -70,7 +70,8 @@ def _unread_terms(problem: BSDE, steps: int) -> dict[str, None]:
     """Only ever traced, as `_stray_indices` is."""
     params, flags = problem.params, ignored(partial(_everything, problem, steps), problem.params)
     unused = jax.tree.unflatten(jax.tree.structure(params), flags)
-    return dict.fromkeys(n for n in _TERMS if n in params and all(jax.tree.leaves(unused[n])))
+    given = [name for name in _TERMS if params.get(name) is not None]
+    return dict.fromkeys(name for name in given if all(jax.tree.leaves(unused[name])))
 
 
 def warn_of_slips(problem: BSDE, steps: int) -> None:
