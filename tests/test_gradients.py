@@ -108,7 +108,11 @@ def test_both_modes_equal_central_differences(x64, monkeypatch, method):
 
 @pytest.mark.slow
 def test_holding_the_fit_leaves_the_greeks_of_a_nonlinear_driver_right():
-    """Against Cole and Hopf's formula, to the 0.5 % that the linear example is held to."""
+    """Against Cole and Hopf's formula, to the 0.5 % that the linear example is held to.
+
+    The derivative in `slope` nearly cancels, so it shows the step's error in Γ. That is 0.55 % on
+    32 steps, and would be 6 % if Γ were of first order.
+    """
     nodes, weights = normal_rule(1.0)
 
     def payoff(x, p):
@@ -124,5 +128,5 @@ def test_holding_the_fit_leaves_the_greeks_of_a_nonlinear_driver_right():
         horizon=1.0,
         params=dict(slope=1.5, centre=0.4, aversion=1.5),
     )
-    ours = jax.jit(jax.grad(lambda problem: jb.solve(problem, KEY).y0))(problem)
+    ours = jax.jit(jax.grad(lambda problem: jb.solve(problem, KEY, steps=64).y0))(problem)
     assert_trees_close(ours.params, jax.grad(exact)(problem.params), rtol=5e-3)

@@ -81,14 +81,18 @@ class PresentValue(NamedTuple):
     discounts: Array  # at the end of each step
 
 
-def _extrapolated(early: Array, late: Array, dt: Array) -> Array:
-    """Each step's slope at its middle, guessed from how it moved over the step before.
+def held_slopes(equation: Equation, early: Slopes, late: Slopes) -> Slopes:
+    """Each step's slopes in z and u at its middle, guessed from their move over the step before.
 
     A tilt must be known when its step starts. Adams and Bashforth's rule keeps it so, and lowers
     its error to the second order. After a far shorter step, the guess would be mostly noise.
     """
+    if not equation.reads_integrands or (equation.is_linear and equation.has_fixed_tilt):
+        return early
+    dt = equation.grid.dt
     reach = jnp.minimum(dt[1:] / dt[:-1], 2.0)[:, None, None] / 2
-    return early + prepend(real(0), reach * (late - early)[:-1])
+    ends = zip(early[1:], late[1:], strict=True)
+    return Slopes(early.y, *(a + prepend(real(0), reach * (b - a)[:-1]) for a, b in ends))
 
 
 def present_value(equation: Equation, paths: Paths, around: Unknowns) -> PresentValue:
@@ -109,9 +113,7 @@ def present_value(equation: Equation, paths: Paths, around: Unknowns) -> Present
     sources = discounts[:-1] * (early - rates[0] * around.y)
     sources += discounts[1:] * (late - rates[1] * around.y)
     flows = sources * (dt * trapezoid_weight(exponents)) + discounts[1:] * paths.cash
-    if not equation.has_fixed_tilt:
-        ends = zip(slopes[1:], end_slopes[1:], strict=True)
-        slopes = Slopes(slopes.y, *(_extrapolated(*pair, equation.grid.dt) for pair in ends))
+    slopes = held_slopes(equation, slopes, end_slopes)
     return PresentValue(
         discounts[-1] * paths.terminal + row_sum(flows), slopes, flows, discounts[1:]
     )

@@ -40,6 +40,7 @@ class Marched(NamedTuple):
     driver: Array  # at the start of each step
     rest: Array  # `g`, there too
     slopes: Slopes  # there too, but in y the mean of both ends
+    end_slopes: Slopes
     rest_change: Array  # of `g` over the first step
 
 
@@ -114,5 +115,6 @@ class March:
             driver=value,
             rest=early,
             slopes=slopes._replace(y=(slopes.y + end_slopes.y) / 2),
+            end_slopes=end_slopes,
             rest_change=first_row(late - early),
         )

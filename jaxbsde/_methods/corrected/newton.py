@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis
 from jaxbsde._chaos.features import Features
-from jaxbsde._methods.adjoint import tilts
+from jaxbsde._methods.adjoint import held_slopes, tilts
 from jaxbsde._methods.corrected.frame import frame_density
 from jaxbsde._methods.corrected.march import Fit, March, Marched
 from jaxbsde._methods.curvature import probe_signs, second_difference
@@ -65,7 +65,8 @@ class Newton:
         run, dt = self.march.run(martingale, paths), sampler.grid.dt
         residual, discount = paths.terminal - run.last, jnp.exp(matmul(dt, run.slopes.y))
         if weights is None:
-            weights = tilts(sampler, run.slopes, increments)
+            slopes = held_slopes(self.equation, run.slopes, run.end_slopes)
+            weights = tilts(sampler, slopes, increments)
 
         # Z0 and U0 also see how the rest of the driver responds to the first step's noise.
         rates = (self.equation.rates + frame.shift)[:, None]
