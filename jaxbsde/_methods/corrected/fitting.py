@@ -159,4 +159,7 @@ def iterate(
     zero = centred_basis(equation, frame, order, blocks).zeros()
     start = Fit(real(0), zero, frame, empty(equation))
     fit, history = lax.scan(one_pass, start, jnp.arange(passes))
+    if equation.is_linear:  # Y0 needs no fit then, and an overflow would reach its derivatives
+        finite = jnp.isfinite(history.residual[-1] + fit.y0)
+        fit = jax.tree.map(lambda new, old: jnp.where(finite, new, old), fit, start)
     return fit, jax.tree.map(lambda rows: rows[WARM_UP:], history)
