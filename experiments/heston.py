@@ -177,7 +177,7 @@ def _bonds() -> None:
     problems = {f"{bond.horizon:g} years": bond for bond in BONDS}
     method = jb.CorrectedPicard(order=1, blocks=1)
     _print_prices(problems, method=method)
-    _print_greeks(problems, method=method)
+    _print_greeks(problems)
 
 
 TABLES: dict[str, Callable[[], None]] = dict(

@@ -119,5 +119,5 @@ def test_the_greeks_of_calls(problem):
 def test_bonds_and_their_greeks(bond):
     method = jb.CorrectedPicard(order=1, blocks=1)
     assert abs(heston.percent_off(bond, method=method)[0]) < 0.2
-    for name, (slope, estimate, _) in heston.greeks(bond, method=method).items():
+    for name, (slope, estimate, _) in heston.greeks(bond).items():
         assert estimate == approx(slope, rel=0.02), name
