@@ -61,7 +61,7 @@ class Paths(NamedTuple):
     @property
     def departures(self) -> Any:
         """The state at the start of each step."""
-        return jax.tree.map(lambda leaf: leaf[:-1], self.path.state)
+        return at(self.path.state, np.s_[:-1])
 
 
 def one_sample(equation: Equation, brownian: Array, counts: Array, sizes: Any) -> Increments:
@@ -110,7 +110,7 @@ def simulate(equation: Equation, increments: Increments) -> Paths:
 
 def along(equation: Equation, increments: Increments, path: Path, arrivals: Any = None) -> Paths:
     """`Paths` whose states are known. Without `on_date`, the `arrivals` are those states."""
-    later = jax.tree.map(lambda leaf: leaf[1:], path.state)
+    later = at(path.state, np.s_[1:])
     cash = jnp.zeros(increments.brownian.shape[::2])
     if equation.problem.cash_flow is not None:
         cash = jax.vmap(jax.vmap(equation.cash, (None, -1)))(equation.grid.each, later)

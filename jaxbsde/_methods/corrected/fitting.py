@@ -15,7 +15,7 @@ from jaxbsde._methods.corrected.frame import Frame, centred_basis, frame_density
 from jaxbsde._methods.corrected.guard import empty, enclose, extremes
 from jaxbsde._methods.corrected.march import Fit, March
 from jaxbsde._problem.equation import Slopes
-from jaxbsde._runtime.arrays import matmul, nonzero, real, safe_sqrt
+from jaxbsde._runtime.arrays import at, matmul, nonzero, real, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.fusion import unhoisted
 from jaxbsde._sampling.paths import simulate
@@ -162,4 +162,4 @@ def iterate(
     if equation.is_linear:  # Y0 needs no fit then, and an overflow would reach its derivatives
         finite = jnp.isfinite(history.residual[-1] + fit.y0)
         fit = jax.tree.map(lambda new, old: jnp.where(finite, new, old), fit, start)
-    return fit, jax.tree.map(lambda rows: rows[WARM_UP:], history)
+    return fit, at(history, np.s_[WARM_UP:])
