@@ -154,6 +154,8 @@ class Batching:
         device = self._device
 
         def one_tile(index: Array, stored: Any) -> tuple[Any, Any]:
+            if samples == self.devices * rounds * width * self.tile:
+                return function(index, jnp.ones(self.tile), stored)
             # A spare tile repeats the last one, so it is finite if that is, and counts for nothing.
             own = jnp.minimum(index, tiles - 1)
             size = jnp.where(own == tiles - 1, samples - (tiles - 1) * self.tile, self.tile)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.batching import batch_max
 from jaxbsde._runtime.dependence import is_traced
 
@@ -55,5 +56,6 @@ def apart(function: Callable[[Any], T], argument: Any, unknown: Array) -> T:
     """
     function = jax.jit(function)  # so that its shapes and the branch share one trace
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, argument))
-    first = lax.stop_gradient(unknown.ravel()[0])
+    # As a float, since XLA knows that no unsigned integer is below 0, and would drop the branch.
+    first = real(lax.stop_gradient(unknown.ravel()[0]))
     return lax.cond(batch_max((first < 1) | ~(first < 0)), function, lambda _: zeros, argument)
