@@ -23,7 +23,7 @@ from jaxbsde._sampling.uniforms import uniform
 
 SLOTS = 64  # without jump sizes, paths that may need more are drawn step by step
 DEFAULT_MAX_JUMPS = 256
-_GROUP = 12  # sizes are computed for this many slots at a time
+_GROUP = 8  # sizes are computed for this many slots at a time
 
 
 def likely_most(mean: Array | float) -> Array | float:
@@ -77,13 +77,12 @@ class Arrivals(NamedTuple):
         """The sum of each step's jump sizes: (steps, samples). Differentiable in both modes."""
         most = self._most()
 
-        @jax.checkpoint
-        def add(sums: Array, slot: Array) -> tuple[Array, None]:
-            mark, step = self._slot(slot)
-            return self._add(sums, step, slot, jax.vmap(quantile)(mark)), None
-
         def add_group(sums: Array, first: Array | int) -> Array:
-            return lax.scan(add, sums, first + jnp.arange(_GROUP))[0]
+            slots = first + jnp.arange(_GROUP)
+            marks, steps = jax.vmap(self._slot)(slots)
+            sizes = jax.vmap(quantile)(marks.ravel()).reshape(marks.shape)
+            jumps = steps, slots, sizes
+            return lax.scan(lambda sums, jump: (self._add(sums, *jump), None), sums, jumps)[0]
 
         @jax.checkpoint
         def if_used(sums: Array, first: Array) -> tuple[Array, None]:
