@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
+import gc
 import os
 import sys
 import time
@@ -204,4 +205,8 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    # Tracing makes many objects and little garbage. Searching them less often saves a fifth of the
+    # time of a run whose program is in the cache.
+    gc.freeze()
+    gc.set_threshold(100_000)
     sys.exit(main())

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from scipy.special import ndtr
 
 # This is added to a variance or a time that divides. Its square is within float32's range.
 TINY = 1e-12
@@ -55,7 +54,8 @@ def _centre_coefficients() -> list[float]:
     The variance of a draw is then right to a relative 2e-4.
     """
     depth = np.append(1 / np.linspace(0.01, 0.5, 100), np.linspace(2, -3.5, 200))
-    above, density = ndtr(depth), np.exp(-(depth**2) / 2) / math.sqrt(2 * math.pi)
+    above = np.vectorize(math.erfc)(-depth / math.sqrt(2)) / 2  # SciPy's is slow to import
+    density = np.exp(-(depth**2) / 2) / math.sqrt(2 * math.pi)
     second = (depth**2 + 1) * above + depth * density
     fourth = (depth**4 + 6 * depth**2 + 3) * above + (depth**3 + 5 * depth) * density
     dispersion = fourth / second**2 - 1
