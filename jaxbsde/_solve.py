@@ -82,6 +82,7 @@ class Plan(NamedTuple):
     steps: int
     method: Method
     batching: Batching
+    cost: float  # by `Method.cost`
     parts: int = 1  # each step is cut into so many, and the dates stay
 
 
@@ -106,7 +107,8 @@ def planned(
 
     platform = platform_of(problem, mesh)
     chunk = tiles_per_chunk(platform, method.tile * method.numbers_per_sample(outline))
-    return problem, Plan(outline.steps, method, Batching(method.tile, chunk, mesh, bool(progress)))
+    batching = Batching(method.tile, chunk, mesh, bool(progress))
+    return problem, Plan(outline.steps, method, batching, method.cost(outline))
 
 
 @jax.tree_util.register_dataclass

@@ -25,6 +25,11 @@ _MOST_GROUPS = 24  # with more numbers than this, they are bumped in groups
 _CONFIRMATIONS = 4  # replications that must agree on a disagreement
 
 
+def solves_needed(problem: BSDE) -> int:
+    """About how many the check takes, if nothing disagrees."""
+    return 2 * min(len(vector(problem)), _MOST_GROUPS)
+
+
 def disagreeing(
     value: Callable[[np.ndarray, int], float],
     point: np.ndarray,

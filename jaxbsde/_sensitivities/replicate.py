@@ -18,10 +18,14 @@ from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import SolveWarning, describe
 from jaxbsde._runtime.placement import sending_numbers
 from jaxbsde._sampling.uniforms import derived
-from jaxbsde._sensitivities.differences import not_finite, suspects
+from jaxbsde._sensitivities.differences import not_finite, solves_needed, suspects
 from jaxbsde._sensitivities.numbers import filled, integers_as_floats
 from jaxbsde._sensitivities.result import Sensitivities
 from jaxbsde._solve import Plan, execute, planned
+
+# The check needs Y0 alone, which runs about three times as fast as its gradient. Compiling that
+# program too takes seconds, so it pays only where the check's solves cost so many nanoseconds.
+_WORTH_COMPILING = 1.5e9
 
 _NOT_FINITE = (
     "The derivatives in {} are not finite. The likely cause is `sqrt`, `log`, a power or a norm at "
@@ -97,7 +101,9 @@ def sensitivities(
     warn_of_slips(problem, plan.steps)
 
     def value(moved: BSDE, replication: int) -> float:
-        return float(jax.device_get(_y0(moved, seed, replication, plan)))
+        if solves_needed(problem) * plan.cost > _WORTH_COMPILING:
+            return float(jax.device_get(_y0(moved, seed, replication, plan)))
+        return float(jax.device_get(_value_and_gradient(moved, seed, replication, plan)[0][0]))
 
     # Some derivatives are NaN on purpose, and the others are reported below.
     with jax.debug_nans(False), sending_numbers():
