@@ -33,6 +33,14 @@ def test_its_delta_vega_and_rho():
         assert greeks.gradient.params[name] == approx(slope, rel=0.01)
 
 
+@pytest.mark.slow
+def test_the_bounds_stay_close_on_a_fine_grid():
+    """The gap is 0.07 % with one ridge fit, and larger still without the sharper units."""
+    method = jb.BackwardRegression(test_samples=2**14)
+    bounds = jb.solve(AMERICAN_PUT, KEY, steps=256, method=method).bounds
+    assert 0 < bounds.upper - bounds.lower < 5e-4 * 4.4867
+
+
 def test_second_derivatives_are_refused():
     def price(spot):
         return jb.solve(AMERICAN_PUT.with_values(spot=spot), KEY, steps=2).y0

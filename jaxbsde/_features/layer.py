@@ -27,9 +27,13 @@ SCATTER = 0.0, 0.5, 1.0, 1.7, 6.0
 # A payoff's kink is gone before the horizon, so only so many units in every seven see the payoffs.
 PAYOFF_UNITS = 2
 # Sharp units have large gradients, and so the larger ridge: this times the sharpness to the fourth.
+# Units that are made sharper still keep that ridge, or they would be of no use.
 RIDGE = 1e-6
 # All coefficients have this ridge, over the Gram matrix's trace. Single precision factors no less.
 LEAST_RIDGE = 3e-7
+# Each of so many fits draws that ridge towards the fit before, which undoes most of its bias. Many
+# more would bring out the rounding of the Gram matrix.
+FITS = 3
 # Noisy targets add this ridge, times a feature's squared roughness, times the variance of their
 # mean over that of the fitted function.
 NOISE_RIDGE = 10.0
@@ -116,9 +120,9 @@ def _soft(scaled: Array) -> Array:
     return scaled * (0.4 + 6 / (10 + scaled**2))
 
 
-def _sharpness(units: int) -> np.ndarray:
+def _sharpness(units: int, sharpest: float = SHARPNESS[1]) -> np.ndarray:
     shares = (np.arange(units) * 0.6180339887 + 0.5) % 1
-    return SHARPNESS[0] * (SHARPNESS[1] / SHARPNESS[0]) ** shares
+    return SHARPNESS[0] * (max(sharpest, SHARPNESS[1]) / SHARPNESS[0]) ** shares
 
 
 def _scatter(sizes: list[int], units: int, allowed: Array) -> Array:
@@ -152,12 +156,19 @@ class Scales(NamedTuple):
 
 
 def placed(
-    rows: Rows, shares: Array, t: Array, later: Layer, later_inputs: Array, scales: Scales
+    rows: Rows,
+    shares: Array,
+    t: Array,
+    later: Layer,
+    later_inputs: Array,
+    scales: Scales,
+    sharpest: float,
 ) -> tuple[Layer, Scales]:
     """A layer with coefficients of 0 for time `t`, from a few samples with these `shares`.
 
     Each unit sits at one sample, and points along the `later` layer's gradient where that sample
-    arrives. That is how it finds the few directions that matter among a hundred.
+    arrives. That is how it finds the few directions that matter among a hundred. `sharpest` may
+    raise the upper end of `SHARPNESS`.
     """
     inputs, sizes, units = rows.stacked(), [len(part) for part in rows], len(later.biases)
     centre = matmul(inputs, shares)
@@ -180,7 +191,7 @@ def placed(
     directions = _normalised(_normalised(gradients) + scatter)
     arguments = matmul(directions, soft - matmul(soft, shares)[:, None])
     deviation = jnp.maximum(jnp.sqrt(matmul(arguments**2, shares)), LEAST_DEVIATION)
-    weights = directions * (real(_sharpness(units)) / deviation)[:, None]
+    weights = directions * (real(_sharpness(units, sharpest)) / deviation)[:, None]
     biases = -jnp.sum(weights * soft[:, sites].T, axis=1)
     return Layer(centre, inverse, weights, biases, jnp.zeros(1 + len(inputs) + units)), scales
 
@@ -199,18 +210,21 @@ def solved(layer: Layer, moments: Array, level: Array, rough: Array, samples: in
     """The layer that fits best, from the mean products of its `features` over so many samples.
 
     The targets among those were lowered by `level`. A first fit shows how noisy they are. The
-    second holds the `rough` features back in proportion, lest they turn that noise into a wild Z.
+    others hold the `rough` features back in proportion, lest they turn that noise into a wild Z.
     """
     gram, products, units = moments[:-1, :-1], moments[:-1, -1], len(layer.biases)
     ridge = RIDGE * real(np.pad(_sharpness(units) ** 4, (len(gram) - units, 0)))
-    ridge += LEAST_RIDGE * jnp.trace(gram)
+    least = LEAST_RIDGE * jnp.trace(gram)
 
-    def fit(noise: Array, _: None) -> tuple[Array, Array]:
-        factor = jnp.linalg.cholesky(gram + jnp.diag(ridge + NOISE_RIDGE * noise * rough**2))
-        coefficients = jax.scipy.linalg.cho_solve((factor, True), products)
+    def fit(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        noise, last = carry
+        ridges = ridge + least + NOISE_RIDGE * noise * rough**2
+        factor = jnp.linalg.cholesky(gram + jnp.diag(ridges))
+        coefficients = jax.scipy.linalg.cho_solve((factor, True), products + least * last)
         explained = matmul(coefficients, products)
         left = jnp.maximum(moments[-1, -1] - explained, 0.0) / samples
-        return left / nonzero(jnp.maximum(explained - products[0] ** 2, left)), coefficients
+        noise = left / nonzero(jnp.maximum(explained - products[0] ** 2, left))
+        return (noise, coefficients), None
 
-    coefficients = lax.scan(fit, real(0), length=2)[1][-1]
+    coefficients = lax.scan(fit, (real(0), jnp.zeros_like(products)), length=FITS)[0][1]
     return layer._replace(coefficients=coefficients + level * real(np.eye(1, len(gram))[0]))

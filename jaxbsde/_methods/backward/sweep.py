@@ -25,7 +25,7 @@ from jaxbsde._methods.adjoint import count_density
 from jaxbsde._methods.backward.inner import Inner
 from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._methods.backward.walk import walk
-from jaxbsde._problem.equation import Unknowns
+from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._runtime.arrays import at, matmul, nonzero, real, row_sum, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Increments, Paths, simulate
@@ -36,6 +36,8 @@ from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 MOST_DEVIATIONS = 30.0
 # In the inputs' scales, a jump keeps this share of a path's weight, lest it land far beyond them.
 _LEAST_SHARE = 0.02
+# Sharper units than this would be too few to cover the boundary.
+_MOST_SHARPNESS = 24.0
 _UNLIMITED = -jnp.inf, jnp.inf
 
 
@@ -68,6 +70,17 @@ def _clipped(values: Array) -> Array:
     centre = values.mean()
     reach = MOST_DEVIATIONS * jnp.abs(values - centre).mean()
     return jnp.clip(values, centre - reach, centre + reach)
+
+
+def _sharpest(equation: Equation) -> float:
+    """At an exercise boundary the value bends within one step's move, which units must resolve.
+
+    That narrows the bounds severalfold on a fine grid. In more dimensions, sharp units are too far
+    apart to help. They also make Z rough, so a driver that reads it does without them.
+    """
+    stops = equation.problem.exercise is not None
+    resolves = stops and equation.brownians <= 1 and not equation.reads_integrands
+    return min(equation.grid.steps**0.5, _MOST_SHARPNESS) if resolves else 0.0
 
 
 class Sweeps:
@@ -165,7 +178,9 @@ class Sweeps:
             step, row = at(self.steps, jnp.maximum(time - 1, 0)), jnp.minimum(time, steps - 1)
             rows = valuation.inputs(step, at(pilot.places, time))
             shares = self._shares(pilot.increments.counts, time)
-            layer, scales = placed(rows, shares, step.end, later_layer, later_inputs, scales)
+            layer, scales = placed(
+                rows, shares, step.end, later_layer, later_inputs, scales, _sharpest(self.equation)
+            )
 
             def project(index: Array, mask: Array, own: tuple[Array, _Targets]) -> tuple:
                 shelf, later = own

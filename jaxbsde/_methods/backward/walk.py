@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbsde._features.inputs import Place
@@ -17,7 +18,7 @@ from jaxbsde._features.layer import Layer
 from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.grid import Step
-from jaxbsde._runtime.arrays import for_all, prepend, real, row_sum
+from jaxbsde._runtime.arrays import at, for_all, prepend, real, row_sum
 from jaxbsde._sampling.paths import Increments
 
 # A fitted slope moves a path by at most this many deviations of one step. More would outrun the
@@ -57,8 +58,12 @@ def walk(
     """
     equation, samples = valuation.equation, increments.brownian.shape[-1]
 
-    def one_step(carry: tuple[Place, Unknowns], inputs: tuple[Step, Layer, Increments]) -> tuple:
-        (place, start), (step, layer, noise) = carry, inputs
+    # Each layer is fetched a step ahead. Where its slicing is fused with its units, jaxlib 0.10.2
+    # does not vectorise them on a CPU, and they take seven times as long.
+    def one_step(
+        carry: tuple[Place, Unknowns, Layer], inputs: tuple[Step, Array, Increments]
+    ) -> tuple:
+        (place, start, layer), (step, next_row, noise) = carry, inputs
         drift = noise.brownian[:0]
         if equation.reads_integrands:
             trusted = Unknowns(start.y, *(jnp.where(fitted, part, 0.0) for part in start[1:]))
@@ -71,11 +76,14 @@ def walk(
             late = jax.vmap(equation.driver, (None, -1, -1))(step.end, sides.arrival, sides.before)
             lag = early - late - row_sum(drift * (start.z - sides.before.z))
             lag = jnp.where(jnp.isfinite(lag), lag, 0.0)
-        return (sides.place, sides.after), (drift, sides.before, sides.after, lag)
+        carry = sides.place, sides.after, at(fit.layers, next_row)
+        return carry, (drift, sides.before, sides.after, lag)
 
     start = for_all(fit.start, samples)
-    inputs = equation.grid.each, fit.layers, increments.by_step()
-    rows: tuple = lax.scan(one_step, (valuation.origin(samples), start), inputs)[1]
+    next_rows = jnp.asarray(np.roll(np.arange(equation.grid.steps, dtype=np.uint32), -1))
+    inputs = equation.grid.each, next_rows, increments.by_step()
+    first = valuation.origin(samples), start, at(fit.layers, 0)
+    rows: tuple = lax.scan(one_step, first, inputs)[1]
     drift, end, after, lag = rows
     starts = jax.tree.map(lambda first, rest: prepend(first, rest[:-1]), start, after)
     return Walk(drift, starts, end, after.y, lag)
