@@ -61,6 +61,12 @@ def call(name: str, arguments: str, function: Any, *values: Any) -> Any:
             f"Add it to `params`, or as a keyword of `model.problem`.{_outline(arguments, values)}"
         ) from error
     except (TypeError, ValueError, IndexError, AttributeError) as error:
+        if arguments.startswith("t, ") and "Indexer must have integer" in str(error):
+            raise TypeError(
+                f"`{name}` uses a real number as an index. Its `t` is a time, and no date's "
+                "number: use `jnp.searchsorted(times, t)` or `jnp.interp`. The value of a "
+                "`Bermudan` right does get the date's number."
+            ) from error
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(
             f"`{name}` failed with {type(error).__name__}: {str(error).rstrip('.')}. Check it "

@@ -17,7 +17,7 @@ from jaxbsde._checks.values import count, outside_jit, seed_of, within
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.numbers import as_array
 from jaxbsde._problem.statement import BSDE, Increment, Path
-from jaxbsde._runtime.arrays import prepend, real
+from jaxbsde._runtime.arrays import at, prepend, real
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._sampling.paths import PATH_AXES, Paths, simulate
@@ -87,7 +87,7 @@ def _turned(before: Any, after: Any) -> Array:
 
 def _of_steps(equation: Equation, paths: Paths) -> dict[str, _Calls]:
     problem, steps, calls = equation.problem, equation.grid.each, {}
-    before, after = paths.departures, jax.tree.map(lambda rows: rows[1:], paths.path.state)
+    before, after = paths.departures, at(paths.path.state, np.s_[1:])
     noise = paths.increments.shaped(equation)
 
     def for_each_sample(rows: Any) -> Array:
@@ -126,11 +126,11 @@ def _of_driver(equation: Equation, paths: Paths) -> _Calls:
     paid, times = paths.terminal + paths.cash.sum(axis=0), equation.grid.times
     slope, zeros = paid.std() / jnp.sqrt(equation.grid.horizon), equation.zeros(_TILE)
 
-    def at(share: Array, side: Array) -> Unknowns:
+    def point(share: Array, side: Array) -> Unknowns:
         move = side * paid.std()
         return Unknowns(share * paid + move, zeros.z + side * slope, zeros.u + move)
 
-    points = jax.vmap(at)(real([1, 0, 1, 1]), real([0, 0, 1, -1]))
+    points = jax.vmap(point)(real([1, 0, 1, 1]), real([0, 0, 1, -1]))
     driver = jax.vmap(jax.vmap(equation.driver, (None, -1, -1)), (None, None, 0))
     values = jax.vmap(driver, (0, 0, None))(times, paths.path.state, points)
     # At each time, keep each sample's first point with a fault.
@@ -149,7 +149,7 @@ def _search(problem: BSDE, seed: Array, tile: Array, steps: int) -> dict[str, tu
         equation = Equation(problem, steps)
         paths = simulate(equation, Sampler(equation, seed, _TILE, stratified=True).draw(0, tile))
         calls, times, states = _of_steps(equation, paths), equation.grid.times, paths.path.state
-        last, terminal = jax.tree.map(lambda rows: rows[-1:], states), paths.terminal[None]
+        last, terminal = at(states, np.s_[-1:]), paths.terminal[None]
         calls["terminal"] = _Calls(~jnp.isfinite(terminal), times[-1:], last, {}, terminal)
         if equation.may_stop_at_once:
             later = calls["exercise.value"]
@@ -167,8 +167,8 @@ def _search(problem: BSDE, seed: Array, tile: Array, steps: int) -> dict[str, tu
                 # Counted back from the horizon, so that a call at time 0 precedes the first step.
                 row - len(call.times),
                 call.times[row],
-                *jax.tree.map(lambda rows: rows[row, ..., sample], parts),
-                jax.tree.map(lambda rows: rows[sample], path),
+                *at(parts, row, ..., sample),
+                at(path, sample),
             )
 
         return {name: earliest(call) for name, call in calls.items()}
@@ -201,7 +201,7 @@ def _holds_nan(leaf: Any) -> bool:
 
 def _or_its_start(found: NonFinite, problem: BSDE, seed: Array, tile: int, steps: int) -> NonFinite:
     """A NaN in the first state may be a marker. It is to blame if a number there is the cure."""
-    start, forward = jax.tree.map(lambda rows: rows[0], found.path.state), problem.forward
+    start, forward = at(found.path.state, 0), problem.forward
     if forward is None or not any(map(_holds_nan, jax.tree.leaves(start))):
         return found
     mended = jax.tree.map(lambda x: np.nan_to_num(x, nan=1, posinf=np.inf, neginf=-np.inf), start)
@@ -237,6 +237,6 @@ def find_nan(
             if found := _first(problem, seed, tile, outline.steps):
                 found = _or_its_start(found, problem, seed, tile, outline.steps)
                 leaves = jax.tree.leaves_with_path(problem.params)
-                names = (param_name(at) for at, leaf in leaves if _holds_nan(as_array(leaf)))
+                names = (param_name(path) for path, leaf in leaves if _holds_nan(as_array(leaf)))
                 return dataclasses.replace(found, nan_params=tuple(names))
     return None

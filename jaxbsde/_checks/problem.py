@@ -37,6 +37,11 @@ def _floats(name: str, value: Any) -> Any:
 
 
 def _param(name: str, value: Any) -> Any:
+    if callable(value):
+        raise TypeError(
+            f"`{name}` holds a function. Pass real numbers or arrays of them. The functions of a "
+            "contract are `on_date`, `cash_flow` and `exercise`, spelled like this."
+        )
     array = as_array(value)
     if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
         # An integer too wide for JAX to hold is an amount, not an index or a key.

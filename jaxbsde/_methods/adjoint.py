@@ -37,6 +37,19 @@ def count_density(means: Array, drawn: Array, counts: Array) -> Array:
     return jnp.exp(-row_sum(jnp.broadcast_to(means - drawn, counts.shape))) * ratios.prod(axis=0)
 
 
+def step_tilt(
+    equation: Equation, dt: Array, drawn: Array, drift: Array, shift: Array, noise: Increments
+) -> Array:
+    """One step's factor of the tilt, for a `drift` of B and a `shift` of the intensities.
+
+    `drawn` holds the expected jumps under the sampler's law.
+    """
+    tilt = count_density((equation.rates[:, None] + shift) * dt, drawn[:, None], noise.counts)
+    if not equation.reads_integrands:
+        return tilt
+    return tilt * jnp.exp(row_sum(drift * (noise.brownian - drift * (dt / 2))))
+
+
 def tilts(sampler: Sampler, slopes: Slopes, increments: Increments) -> Array:
     """The tilt against the sampler's law, then that times the first step's weights for Z0 and U0.
 
@@ -52,8 +65,7 @@ def tilts(sampler: Sampler, slopes: Slopes, increments: Increments) -> Array:
         return weights.stacked() * tilt[None]
 
     def factor(f_z: Array, f_u: Array, dt: Array, drawn: Array, *noise: Array) -> Array:
-        girsanov = jnp.exp(row_sum(f_z * (noise[0] - f_z * (dt / 2))))
-        return girsanov * count_density((rates + f_u) * dt, drawn[:, None], noise[1])
+        return step_tilt(equation, dt, drawn, f_z, f_u, Increments(*noise))
 
     drawn = jnp.broadcast_to(sampler.means, increments.counts.shape[:2])
     steps = slopes.z, slopes.u, dt, drawn, increments.brownian, increments.counts

@@ -73,6 +73,7 @@ class Method(ABC):
     """
 
     name: ClassVar[str]  # on the command line
+    closer_fit: ClassVar[str] = "Use `BackwardRegression`."  # the remedy for poor paths
 
     @abstractmethod
     def completed(self, outline: Outline) -> Self:

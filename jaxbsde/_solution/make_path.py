@@ -13,7 +13,7 @@ from jaxbsde._checks.problem import prepare
 from jaxbsde._checks.values import count, surely
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE, Path
-from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.arrays import at, real
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._sampling.paths import PATH_AXES, one_sample, simulate
@@ -85,6 +85,6 @@ def _simulated(problem: BSDE, noise: tuple, steps: int) -> Path:
     def run(problem: BSDE, noise: tuple) -> Path:
         equation = Equation(problem, steps, len(noise[0]) // steps)
         path = simulate(equation, one_sample(equation, *noise)).path
-        return jax.tree.map(lambda part: part[0], jax.vmap(lambda one: one, (PATH_AXES,))(path))
+        return at(jax.vmap(lambda one: one, (PATH_AXES,))(path), 0)
 
     return at_full_precision(replicated(run), problem, noise)

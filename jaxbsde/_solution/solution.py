@@ -150,7 +150,7 @@ class Solution:
         return trajectories.on_path(self._fitted(), path)
 
     def _warn_of_a_poor_fit(self) -> None:
-        if message := poor_fit(self.y0, self.residual, self._misfit):
+        if message := poor_fit(self.y0, self.residual, self._misfit, self.method.closer_fit):
             warnings.warn(message, SolveWarning, stacklevel=3)
 
     def _fitted(self) -> trajectories.Fitted:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxbsde._checks.values import flag
 from jaxbsde._problem.statement import Trajectories
-from jaxbsde._runtime.arrays import prepend
+from jaxbsde._runtime.arrays import at, prepend
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._solution.trajectories import Fitted
@@ -31,7 +31,7 @@ def would_stop(fitted: Fitted, one: Trajectories) -> Array:
     if fitted.problem.exercise is None:
         return jnp.zeros(rows, bool)
     equation, states = fitted.equation(rows - 1), one.path.state
-    first, later = (jax.tree.map(lambda x, at=at: x[at], states) for at in (0, np.s_[1:]))
+    first, later = at(states, 0), at(states, np.s_[1:])
     offers = jax.vmap(equation.offer)(equation.grid.each, later)
     offers = prepend(equation.first_offer(first), offers)
     unit = float(jnp.finfo(one.y.dtype).eps) * jnp.maximum(jnp.abs(one.y), jnp.abs(fitted.y0))

@@ -64,7 +64,7 @@ def _doubts(solution: Any) -> Iterator[str]:
             yield f"Nothing reads {', '.join(names[:8])}{', ...' * (len(names) > 8)}."
 
 
-def poor_fit(y0: Any, residual: Any, misfit: Any) -> str:
+def poor_fit(y0: Any, residual: Any, misfit: Any, remedy: str) -> str:
     """Why the law of Y along paths should not be trusted; empty unless that is known."""
     if misfit is None or is_traced((y0, residual, misfit)):
         return ""
@@ -73,9 +73,7 @@ def poor_fit(y0: Any, residual: Any, misfit: Any) -> str:
         return ""
     return (
         f"Along paths the fit misses the payments by {misfit:.0%} of their deviation, so Y and the "
-        "exposures there may be far off. Y0 is corrected for that. Use `BackwardRegression`, or "
-        "raise `order`, `blocks` and `samples`. With that method, raise `width`, `samples` and "
-        "`steps`, and keep in the state all that the payoff reads."
+        f"exposures there may be far off. Y0 is corrected for that. {remedy}"
     )
 
 

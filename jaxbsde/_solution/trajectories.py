@@ -15,6 +15,7 @@ from jaxbsde._checks.values import count, instance, seed_of, surely, within
 from jaxbsde._methods.interface import Method
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE, Path, Trajectories
+from jaxbsde._runtime.arrays import at
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._sampling.paths import PATH_AXES, Paths, advance, along, one_sample, simulate
@@ -125,6 +126,6 @@ def _on_path(fitted: Fitted, path: Path, void: Array) -> Trajectories:
         if equation.problem.on_date is not None:
             steps = equation.grid.each, paths.departures, increments.shaped(equation)
             paths = paths._replace(arrivals=jax.vmap(partial(advance, equation))(*steps)[0])
-        return jax.tree.map(lambda part: part[0], _follow(fitted, equation, paths, void[None]))
+        return at(_follow(fitted, equation, paths, void[None]), 0)
 
     return at_full_precision(replicated(run), fitted, path, void)

@@ -63,6 +63,11 @@ def gbm(
     each = dict(spot=spot, sigma=sigma, dividend=dividend, correlation=correlation, drift=drift)
     params = checked(each.keys(), rate=rate, **each)
     shape = np.shape(params["spot"])
+    if shape and correlation is not None and not np.ndim(correlation):
+        raise ValueError(
+            "`correlation` is one number. Pass a matrix. For the same ρ between all the assets, "
+            f"that is `jnp.where(jnp.eye({shape[0]}), 1, ρ)`."
+        )
     for name, value in params.items():
         allowed = [shape * 2] if name == "correlation" else [(), shape[:1]]
         if np.shape(value) not in allowed:

@@ -54,6 +54,8 @@ BAD_PROBLEMS = [
     (dict(intensity=lambda: 1.0), "intensity"),
     *((dict(brownian_shape=value), "brownian_shape") for value in ((2, 2), (-1,), (1.5,), None)),
     (dict(params=dict(a="high", b=1.0)), r"params\['a'\]"),
+    (dict(params=dict(a=1.0, b=1.0, cashflow=jnp.sin)), "cashflow.*function.*`cash_flow`"),
+    (dict(exercise=jb.American(lambda t, x, p: jnp.ones(3)[t])), "exercise.value.*time.*Bermudan"),
     (dict(params=dict(b=1.0)), "driver.*'a'.*params"),
     (dict(terminal=lambda path: 1.0), r"terminal\(path, params\)"),
     (dict(terminal=lambda path, p: path.spot), r"(?s)terminal.*`.spot`.*brownian=\(33,\)"),

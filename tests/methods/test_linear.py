@@ -61,7 +61,7 @@ def test_a_solve_without_a_fit_makes_one_when_it_is_needed():
     plain = jax.device_put(jax.device_get(plain))
     assert "status OK" in repr(plain) and "residual" not in repr(plain)
     assert plain.residual == fitted.residual and plain.history.tolist() == fitted.history.tolist()
-    with pytest.warns(jb.SolveWarning, match="misses the payments"):
+    with pytest.warns(jb.SolveWarning, match="misses the payments.*`order`"):
         assert plain.paths(KEY, 3).y[0, 0] == plain.y0
         np.testing.assert_array_equal(plain.paths(KEY, 3).z, fitted.paths(KEY, 3).z)
 

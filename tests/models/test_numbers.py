@@ -48,7 +48,7 @@ def test_any_vector_of_spots_becomes_floats(spot):
         (dict(sigma=np.nan), "sigma"),
         (dict(rate="5%"), "rate"),
         (dict(sigma=[0.1, 0.2]), "sigma"),
-        (dict(spot=[1, 1], correlation=0.5), "correlation"),
+        (dict(spot=[1, 1], correlation=0.5), r"correlation.*jnp.eye\(2\)"),
         (dict(spot=[1, 1], correlation=[[1, 1], [0, 1]]), "correlation"),
         (dict(spot=[1] * 3, correlation=1.6 * np.eye(3) - 0.6), "correlation.*semidefinite"),
     ],

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbsde._methods.adjoint import step_tilt
 from jaxbsde._methods.backward.inner import Averages, Inner
 from jaxbsde._methods.backward.ledger import Ledger
-from jaxbsde._methods.backward.linearised import Linearised, drawn_drift, linearise, step_tilt
+from jaxbsde._methods.backward.linearised import Linearised, drawn_drift, linearise
 from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._methods.backward.walk import Walk, share_held_back, walk
 from jaxbsde._methods.curvature import probe_signs

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._methods.adjoint import count_density, trapezoid_weight
+from jaxbsde._methods.adjoint import step_tilt, trapezoid_weight
 from jaxbsde._methods.backward.walk import Walk, drift_of
-from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._problem.equation import Slopes, Unknowns
 from jaxbsde._runtime.arrays import row_sum
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
@@ -34,16 +34,6 @@ class Linearised(NamedTuple):
     tilt: Array  # the density of the tilted law against the one that was drawn
     expected: Array  # the jumps of each channel under the tilted law
     hedge: Array  # `Z·ΔW` times the tilt, less its mean
-
-
-def step_tilt(
-    equation: Equation, dt: Array, drawn: Array, excess: Array, shift: Array, noise: Increments
-) -> Array:
-    """For one step, with the drift's `excess` over that drawn and the intensities' `shift`."""
-    tilt = count_density((equation.rates[:, None] + shift) * dt, drawn[:, None], noise.counts)
-    if not equation.reads_integrands:
-        return tilt
-    return tilt * jnp.exp(row_sum(excess * (noise.brownian - excess * (dt / 2))))
 
 
 def drawn_drift(walk: Walk, dt: Array) -> Array:

@@ -81,6 +81,7 @@ class BackwardRegression(Method):
     """
 
     name = "backward"
+    closer_fit = "Raise `width`, `samples` and `steps`, and keep all that ξ reads in the state."
 
     features: Callable[..., Any] | None = None
     # The types are `int | None` for a user, and `int` once the method is completed.

@@ -82,6 +82,7 @@ class CorrectedPicard(Method):
     """
 
     name = "corrected"
+    closer_fit = "Use `BackwardRegression`, or raise `order`, `blocks` and `samples`."
 
     # The types are `int | None` for a user, and `int` once the method is completed.
     order: Any = setting(None, "the order of the chaos expansion")
