@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm, poisson
 
 import jaxbsde as jb
+
+_compiled = cache(jax.jit)
+
+
+def in_double(formula: Callable[..., Any], horizon: float, **p: float) -> float:
+    """The value of a `formula(p, horizon)` below, in double precision."""
+    with jax.enable_x64():
+        return float(_compiled(formula)(*jax.tree.map(float, (p, horizon))))
 
 
 def black_scholes(spot: Any, strike: Any, rate: Any, sigma: Any, horizon: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import platform
+import re
 import resource
 import subprocess
 import sys
@@ -17,7 +18,8 @@ import numpy as np
 
 import jaxbsde as jb
 
-OUTPUT = Path(__file__).parent / "output"
+ROOT = Path(__file__).resolve().parents[1]
+OUTPUT = ROOT / "experiments" / "output"
 
 
 def all_devices() -> jax.sharding.Mesh:
@@ -64,6 +66,11 @@ def in_new_process(module: str, *arguments: str) -> None:
     """Peak memory and first calls need a process of their own."""
     sys.stdout.flush()
     subprocess.run([sys.executable, "-m", module, *arguments], check=True)
+
+
+def blocks(page: Path) -> list[str]:
+    """The Python code of a Markdown page."""
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def header(*names: str) -> None:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import argparse
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -21,9 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.common import header, row
-
-HERE = Path(__file__).resolve().parents[1]
+from experiments.common import ROOT, blocks, header, row
 
 # This uses only what every release has. It prints what the first call and the warm ones took.
 _CALLS = """
@@ -73,8 +70,7 @@ def _run(checkout: Path, home: str, *arguments: str) -> tuple[Cost, str]:
 
 def readme(checkout: Path, home: str) -> Cost:
     """The first program in that checkout's own README, from start to print."""
-    program = re.findall(r"```python\n(.*?)```", (checkout / "README.md").read_text(), re.S)[0]
-    return _run(checkout, home, "-c", program)[0]
+    return _run(checkout, home, "-c", blocks(checkout / "README.md")[0])[0]
 
 
 def first_call(kind: str, name: str, checkout: Path, home: str) -> Cost:
@@ -117,7 +113,7 @@ def main() -> None:
     header("Work", "Seconds", "There", "Share", "CPU share", "At most", "GB", "Warm, in solves")
     for name in options.rows:
         here, there, most = ROWS[name]
-        sides = (here, HERE), (there or here, other)
+        sides = (here, ROOT), (there or here, other)
         costs = [[measured(*side, number) for side in sides] for number in range(options.rounds)]
         ours, theirs = np.median(np.array(costs, float), axis=0)
         extras = ("" if np.isnan(value) else value for value in ours[2:])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,9 @@ import jax
 import matplotlib.pyplot as plt
 
 import jaxbsde as jb
+from experiments.common import ROOT, blocks
 
-ROOT = Path(__file__).parents[1]
 PAGES = {page.stem: page for page in [ROOT / "docs/exercise.md", *ROOT.glob("docs/examples/*.md")]}
-
-
-def blocks(page: Path) -> list[str]:
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def run(page: Path) -> dict[str, Any]:

@@ -56,9 +56,13 @@ def main() -> None:
         {f"exponential, ten times the {name}": (exponential, o) for name, o in larger.items()},
     )
     compare(on_dates(100), {"1,000 dates against 100": on_dates(1000)})
-    call = heston.CALLS[0]
-    exact = dataclasses.replace(call, forward=dataclasses.replace(call.forward, approximate=False))
-    compare((exact, {}), {"a Heston call, with `step_error` against without": (call, {})})
+    same_samples = dict(method=jb.CorrectedPicard(test_samples=2**18))
+    for name, problem in (("a Heston call", heston.CALLS[0]), ("a CIR bond", heston.BONDS[0])):
+        forward = dataclasses.replace(problem.forward, approximate=False)
+        compare(
+            (dataclasses.replace(problem, forward=forward), same_samples),
+            {f"{name}, with `step_error` against without": (problem, same_samples)},
+        )
 
     ours = {"hjb_100, backward against corrected": (HJB, options)}
     compare((HJB, dict(steps=16)), ours)

@@ -7,7 +7,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxbsde as jb
-from experiments.pictures import ROOT, blocks, run
+from experiments.common import ROOT, blocks
+from experiments.pictures import run
 from tests.problems import slow
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}

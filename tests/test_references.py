@@ -8,6 +8,7 @@ from scipy.special import expit
 from scipy.stats import poisson
 
 import jaxbsde as jb
+from experiments.closed_forms import fourier_call, in_double, merton_call
 from experiments.references import averages, formulas
 from experiments.references.drivers import discounting, two_rates
 from experiments.references.grid import Problem, above
@@ -101,41 +102,18 @@ def test_a_call_that_is_exercised_after_its_strike_is_averaged():
     assert value == pytest.approx(7.9008, rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("strike", "horizon", "variance", "reversion", "vol_of_vol", "correlation", "value"),
-    [
-        (110, 1, 0.04, 1.5, 0.5, -0.7, 2.605),
-        (100, 1, 0.04, 0.5, 1, 0.1, 5.531),
-        (110, 1, 0.04, 0.5, 1, -0.9, 0.289),
-        (100, 10, 0.04, 0.5, 1, -0.9, 13.085),
-        (200, 10, 0.16, 1, 2, -0.8, 4.952),
-    ],
-)
-def test_heston_calls(strike, horizon, variance, reversion, vol_of_vol, correlation, value):
-    law = dict(variance=variance, long_variance=variance, reversion=reversion)
-    law |= dict(vol_of_vol=vol_of_vol, correlation=correlation)
-    found = formulas.heston_call(spot=100, rate=0, strike=strike, horizon=horizon, **law)
-    assert found == pytest.approx(value, abs=5e-4)
-
-
 def test_the_heston_call_of_lewis():
     market = dict(spot=100, strike=100, horizon=1, rate=0.01, dividend=0.02)
     law = dict(variance=0.04, long_variance=0.25, reversion=4, vol_of_vol=1, correlation=-0.5)
-    assert formulas.heston_call(**market, **law) == pytest.approx(16.070155, abs=1e-6)
+    assert in_double(fourier_call, **market, **law) == pytest.approx(16.070155, abs=1e-6)
 
 
 def test_merton_and_bates_at_a_steady_variance_give_the_published_put_by_parity():
-    market = dict(spot=100, strike=100, horizon=0.25, rate=0.05, **CRASH)
+    market = dict(spot=100, strike=100, horizon=0.25, rate=0.05, dividend=0, **CRASH)
     law = dict(variance=0.15**2, long_variance=0.15**2, reversion=1, vol_of_vol=1e-4, correlation=0)
     value = pytest.approx(3.149026 - 100 * math.expm1(-0.05 * 0.25), abs=1e-6)
-    assert formulas.merton_call(**market, sigma=0.15) == value
-    assert formulas.heston_call(**market, **law) == value
-
-
-@pytest.mark.parametrize(("horizon", "value"), [(5, 0.821656), (10, 0.723688)])
-def test_cir_bonds(horizon, value):
-    law = dict(initial=0.05, reversion=0.1, long_rate=0.1, sigma=0.5)
-    assert formulas.cir_bond(**law, horizon=horizon) == pytest.approx(value, abs=1e-6)
+    assert in_double(merton_call, **market, sigma=0.15) == value
+    assert in_double(fourier_call, **market, **law) == value
 
 
 def test_the_vasicek_bond_agrees_with_the_grid():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from experiments import contracts
+from experiments.closed_forms import black_scholes
 from experiments.families._case import (
     Case,
     log_uniform,
@@ -16,7 +17,6 @@ from experiments.families._case import (
     relative,
     uniform,
 )
-from experiments.references.formulas import merton_call
 
 
 def _dates(rng: np.random.Generator, count: int, shortest: float, longest: float) -> list[float]:
@@ -66,7 +66,7 @@ def _swap(rng: np.random.Generator, cancellable: bool) -> Case:
         dates=dates, fixed=fixed, cancellable=cancellable, **terms, **market
     )
     # By parity, a call and a put together are two calls less a forward.
-    calls = np.array([merton_call(spot=100, strike=fixed, horizon=t, **market) for t in dates])
+    calls = np.array(black_scholes(100, fixed, horizon=np.array(dates), **market))
     straddles = 2 * calls - 100 + fixed * np.exp(-market["rate"] * np.array(dates))
     size = float(np.diff(dates, prepend=0) @ straddles)
     return Case(problem=problem, y0=y0, scale=max(abs(y0), size))

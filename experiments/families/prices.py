@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 import jaxbsde as jb
+from experiments import closed_forms
+from experiments.closed_forms import in_double
 from experiments.contracts import call
 from experiments.families._case import (
     Case,
@@ -40,7 +42,7 @@ def heston_call(rng: np.random.Generator) -> Case:
     sigma = math.sqrt(min(market["variance"], market["long_variance"]))
     terms: dict[str, Any] = dict(horizon=horizon, strike=_strike(rng, market, sigma, horizon))
     problem = jb.models.heston(**market).problem(call, **terms)
-    return relative(problem, formulas.heston_call(**market, **terms))
+    return relative(problem, in_double(closed_forms.fourier_call, **market, **terms))
 
 
 def merton_call(rng: np.random.Generator) -> Case:
@@ -52,7 +54,7 @@ def merton_call(rng: np.random.Generator) -> Case:
         horizon=horizon, strike=_strike(rng, market, market["sigma"], horizon)
     )
     problem = jb.models.merton(**market, max_jumps=32).problem(call, **terms)
-    return relative(problem, formulas.merton_call(**market, **terms))
+    return relative(problem, in_double(closed_forms.merton_call, **market, **terms))
 
 
 def _reversion(t: Array, x: Array, p: Any) -> Array:
@@ -95,4 +97,4 @@ def cir_bond(rng: np.random.Generator) -> Case:
     horizon = log_uniform(rng, 1, 20)
     model = jb.models.jump_diffusion(_reversion, _square_root, **law)
     problem = model.problem(_one, _positive_short_rate, horizon=horizon)
-    return relative(problem, formulas.cir_bond(**law, horizon=horizon))
+    return relative(problem, in_double(closed_forms.cir_bond, horizon, rate=law["initial"], **law))
