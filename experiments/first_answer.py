@@ -9,8 +9,6 @@ from __future__ import annotations
 import argparse
 import json
 import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -20,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from experiments.checkouts import add_other, python
 from experiments.common import ROOT, blocks, header, row
 
 # This uses only what every release has. It prints what the first call and the warm ones took.
@@ -59,12 +58,9 @@ class Cost(NamedTuple):
 
 
 def _run(checkout: Path, home: str, *arguments: str) -> tuple[Cost, str]:
-    """A whole process, with its caches in `home`: its cost and what it printed."""
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION_CACHE")}
-    environment |= dict(PYTHONPATH=str(checkout), HOME=home, XDG_CACHE_HOME=home)
+    """A whole process: its cost and what it printed."""
     wall, cpu = time.perf_counter(), sum(os.times()[2:4])
-    command = [sys.executable, *arguments]
-    printed = subprocess.check_output(command, cwd=home, env=environment, text=True)
+    printed = python(checkout, home, *arguments)
     return Cost(time.perf_counter() - wall, sum(os.times()[2:4]) - cpu), printed
 
 
@@ -97,13 +93,10 @@ ROWS: dict[str, tuple[Work, Work | None, float]] = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", type=Path, help="a checkout of the commit to compare with")
+    add_other(parser)
     parser.add_argument("--rows", nargs="*", choices=list(ROWS), default=list(ROWS))
     parser.add_argument("--rounds", type=int, default=1, help="take the median of so many")
     options = parser.parse_args()
-    other = options.other.resolve()
-    if not (other / "jaxbsde").is_dir():
-        parser.error(f"{other} holds no `jaxbsde` folder.")
 
     @cache
     def measured(work: Work, checkout: Path, number: int) -> Cost:
@@ -113,7 +106,7 @@ def main() -> None:
     header("Work", "Seconds", "There", "Share", "CPU share", "At most", "GB", "Warm, in solves")
     for name in options.rows:
         here, there, most = ROWS[name]
-        sides = (here, ROOT), (there or here, other)
+        sides = (here, ROOT), (there or here, options.other)
         costs = [[measured(*side, number) for side in sides] for number in range(options.rounds)]
         ours, theirs = np.median(np.array(costs, float), axis=0)
         extras = ("" if np.isnan(value) else value for value in ours[2:])

@@ -12,7 +12,7 @@ from experiments import contracts
 from experiments.accuracy import meets_target
 from experiments.closed_forms import black_scholes
 from jaxbsde._solve import execute
-from tests.problems import KEY, SMALL, approx, assert_trees_close, assert_within, slow
+from tests.problems import KEY, SMALL, approx, assert_trees_close, assert_within
 
 NO_FIT = jb.CorrectedPicard(iterations=0)
 GBM = jb.models.gbm(spot=100, rate=0.05, sigma=0.2)
@@ -84,12 +84,13 @@ def test_new_dates_compile_nothing_and_bad_traced_ones_are_reported():
     assert batch.status.tolist() == [0] + [jb.Status.INVALID_INPUT] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
         dataclasses.replace(SMALL, blocks=5, samples=8192),
-        slow(jb.Picard(1, 1_000_000, 3)),
-        slow(jb.BackwardRegression(test_samples=16_384)),
+        jb.Picard(1, 1_000_000, 3),
+        jb.BackwardRegression(test_samples=16_384),
     ],
     ids=lambda method: method.name,
 )

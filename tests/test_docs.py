@@ -9,14 +9,12 @@ import pytest
 import jaxbsde as jb
 from experiments.common import ROOT, blocks
 from experiments.pictures import run
-from tests.problems import slow
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "README.md" else slow(name) for name in PAGES if blocks(PAGES[name])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(PAGES[name])])
 def test_the_code_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # JAX has started, with this suite's devices, and would refuse a page's own number of them.

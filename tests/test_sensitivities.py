@@ -13,6 +13,7 @@ from tests.problems import KEY, approx
 OPTIONS = dict(steps=1, method=jb.Picard(1, 200_000, 3))
 
 
+@pytest.mark.slow
 def test_merton_call_against_the_series():
     """Warnings are errors, so this also shows that a kink raises none."""
     problem = jb.examples.get("merton").problem

@@ -179,6 +179,7 @@ def test_a_payoff_of_the_later_rows_is_an_input_too():
     assert valuation.inputs(blank_step(), valuation.origin(1)).payoffs.tolist() == [[100]]
 
 
+@pytest.mark.slow
 def test_the_corrections_memory_is_level_in_its_samples():
     def temporary(samples):
         method = jb.BackwardRegression(width=8, samples=1024, test_samples=samples)
