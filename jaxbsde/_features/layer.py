@@ -206,11 +206,14 @@ def roughness(layer: Layer, inputs: Array, later_inputs: Array, share: Array) ->
     return row_sum((changes**2).T) / (inputs.shape[1] * share)
 
 
-def solved(layer: Layer, moments: Array, level: Array, rough: Array, samples: int) -> Layer:
+def solved(
+    layer: Layer, moments: Array, level: Array, rough: Array, samples: int, damped: bool
+) -> Layer:
     """The layer that fits best, from the mean products of its `features` over so many samples.
 
     The targets among those were lowered by `level`. A first fit shows how noisy they are. The
     others hold the `rough` features back in proportion, lest they turn that noise into a wild Z.
+    A `damped` fit keeps the bias of its ridge, and with it a smoother Z.
     """
     gram, products, units = moments[:-1, :-1], moments[:-1, -1], len(layer.biases)
     ridge = RIDGE * real(np.pad(_sharpness(units) ** 4, (len(gram) - units, 0)))
@@ -220,11 +223,13 @@ def solved(layer: Layer, moments: Array, level: Array, rough: Array, samples: in
         noise, last = carry
         ridges = ridge + least + NOISE_RIDGE * noise * rough**2
         factor = jnp.linalg.cholesky(gram + jnp.diag(ridges))
-        coefficients = jax.scipy.linalg.cho_solve((factor, True), products + least * last)
+        drawn = products if damped else products + least * last
+        coefficients = jax.scipy.linalg.cho_solve((factor, True), drawn)
         explained = matmul(coefficients, products)
         left = jnp.maximum(moments[-1, -1] - explained, 0.0) / samples
         noise = left / nonzero(jnp.maximum(explained - products[0] ** 2, left))
         return (noise, coefficients), None
 
-    coefficients = lax.scan(fit, (real(0), jnp.zeros_like(products)), length=FITS)[0][1]
+    start = real(0), jnp.zeros_like(products)
+    coefficients = lax.scan(fit, start, length=2 if damped else FITS)[0][1]
     return layer._replace(coefficients=coefficients + level * real(np.eye(1, len(gram))[0]))

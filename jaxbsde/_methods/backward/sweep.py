@@ -199,7 +199,9 @@ class Sweeps:
             moments, now = self._sum(project, (shelves, later))
             moments /= moments[0, 0]
             rough = roughness(layer, rows.stacked(), later_inputs, self.steps.dt[row] / step.end)
-            layer, mean = solved(layer, moments, level, rough, self.samples), moments[0, -1]
+            # A driver that reads Z feeds its roughness into the next targets, where it can grow.
+            damped, mean = self.equation.reads_integrands, moments[0, -1]
+            layer = solved(layer, moments, level, rough, self.samples, damped)
             carry = now, layer, rows.stacked(), scales, level + mean
             return carry, (layer, moments[-1, -1] - mean**2)
 
