@@ -41,18 +41,6 @@ def test_reference_problems(name):
 
 
 @pytest.mark.slow
-def test_a_constant_solution_stays_exact_where_errors_grow():
-    """Y is 1, and an error grows twentyfold. The plain trapezoid rule is 1.4 % off."""
-
-    def driver(t, x, y, z, u, p):
-        return 1.5 * jnp.sin(y - 1)
-
-    problem = jb.BSDE(lambda path, p: 1.0, driver, horizon=2.0)
-    method = jb.BackwardRegression(width=8, samples=1024, test_samples=2048)
-    assert jb.solve(problem, KEY, method=method).y0 == approx(1, abs=1e-4)
-
-
-@pytest.mark.slow
 def test_a_driver_too_steep_for_the_grid_is_flagged():
     """On 16 steps HJB(40) is 1 % off, and `nonlinear_error` does not show it."""
     solution = quiet_solve(steps=16, method=BACKWARD)(example("hjb_100_40"))

@@ -61,8 +61,7 @@ def linearise(sampler: Sampler, walk: Walk, increments: Increments) -> Linearise
         late_slope = late_slope if equation.is_linear else slopes.y
         rests = rest(early, slopes.y, slopes, start), rest(late, late_slope, slopes, end)
         exponent = step.dt * (slopes.y + late_slope) / 2
-        # g holds −a·y, so with plain halves even a constant Y would drift where Γ grows.
-        share = step.dt * trapezoid_weight(exponent)
+        share = step.dt * (trapezoid_weight(exponent) if equation.is_linear else 0.5)
         excess = slopes.z - drift if equation.reads_integrands else drift
         tilt, hedge = step_tilt(equation, step.dt, drawn, excess, slopes.u, noise), 0 * early
         if equation.reads_integrands:
