@@ -99,9 +99,10 @@ def sensitivities(
     with sending_numbers():
         seed, (problem, plan) = seed_of(key), _replication(problem, solve_options)
     warn_of_slips(problem, plan.steps)
+    costly_check = check and solves_needed(problem) * plan.cost > _WORTH_COMPILING
 
     def value(moved: BSDE, replication: int) -> float:
-        if solves_needed(problem) * plan.cost > _WORTH_COMPILING:
+        if costly_check:
             return float(jax.device_get(_y0(moved, seed, replication, plan)))
         return float(jax.device_get(_value_and_gradient(moved, seed, replication, plan)[0][0]))
 
