@@ -136,10 +136,11 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         Status.INVALID_INPUT: ~in_range(equation),
         Status.NOT_FINITE: ~jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in numbers])).all(),
     }
-    bias = None
+    bias = estimate.step_error
     if problem.forward is not None and problem.forward.approximate:
         arguments = equation, estimate.values, seed, plan.batching, plan.method.y0_samples
-        bias, faults[Status.STEP_TOO_LARGE] = step_error(*arguments)
+        of_scheme, faults[Status.STEP_TOO_LARGE] = step_error(*arguments)
+        bias = of_scheme if bias is None else bias + of_scheme
     status = first_fault(either(faults, estimate.faults))
 
     # Under `grad` nobody sees the status, so a meaningless result must be NaN, and by

@@ -50,6 +50,7 @@ class Estimate(NamedTuple):
     fit: Any  # a pytree of the method's own, or `None` if it fitted nothing
     misfit: Array | None = None  # `residual` over the deviation of the payments, if that is known
     bounds: Bounds | None = None
+    step_error: Array | None = None  # from integrating the driver over time, if that is assessed
 
 
 class Refinement(NamedTuple):

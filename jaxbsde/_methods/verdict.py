@@ -31,7 +31,7 @@ MOST_MOVE_BY_ONE_SAMPLE = 0.01
 # of what plain Monte Carlo would have with light ones.
 MOST_RELATIVE_STDERR = 0.05
 MOST_EXCESS_NOISE = 5
-# A forward scheme's bias is a fault above this share of the mean absolute present value.
+# The time step's bias is a fault above this share of the mean absolute present value.
 MOST_STEP_ERROR = 0.01
 
 

@@ -40,6 +40,34 @@ def test_reference_problems(name):
     assert meets_target(name, [solve(example(name), key) for key in jax.random.split(KEY, 2)])
 
 
+def _chosen_ode(t, x, y, z, u, p):
+    """Y is `1 + size·sin(speed·(2 − t))`, and an error grows twentyfold on its way back."""
+    angle = p["speed"] * (2 - t)
+    miss = y - 1 - p["size"] * jnp.sin(angle)
+    return 1.5 * jnp.sin(miss) + p["size"] * p["speed"] * jnp.cos(angle)
+
+
+@pytest.mark.slow
+def test_the_drivers_time_error_is_stated_and_flagged():
+    def error_and_solution(size, speed):
+        params = dict(size=size, speed=speed)
+        problem = jb.BSDE(unit, _chosen_ode, horizon=2.0, params=params)
+        method = jb.BackwardRegression(width=8, samples=1024, test_samples=2048)
+        solution = jb.solve(problem, KEY, method=method)
+        return abs(solution.y0 - 1 - size * np.sin(2 * speed)), solution
+
+    def unit(path, p):
+        return 1.0
+
+    error, constant = error_and_solution(0.0, 1.0)  # the plain trapezoid rule is 1.4 % off
+    assert constant.ok and error < 1e-4 and constant.step_error < 1e-4
+    error, slow = error_and_solution(0.3, 1.0)
+    assert slow.ok and error < slow.step_error < 2 * error
+    with pytest.warns(jb.SolveWarning, match="STEP_TOO_LARGE"):
+        error, fast = error_and_solution(1.0, 5.0)
+    assert 0.01 * fast.y0 < error < fast.step_error < 2 * error
+
+
 @pytest.mark.slow
 def test_a_driver_too_steep_for_the_grid_is_flagged():
     """On 16 steps HJB(40) is 1 % off, and `nonlinear_error` does not show it."""

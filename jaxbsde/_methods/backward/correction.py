@@ -16,6 +16,7 @@ from jaxbsde._methods.adjoint import step_tilt
 from jaxbsde._methods.backward.inner import Averages, Inner
 from jaxbsde._methods.backward.ledger import Ledger
 from jaxbsde._methods.backward.linearised import Linearised, drawn_drift, linearise
+from jaxbsde._methods.backward.time_error import TimeError, is_assessed, time_error
 from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._methods.backward.walk import Walk, share_held_back, walk
 from jaxbsde._methods.curvature import probe_signs
@@ -56,6 +57,7 @@ class Corrected(NamedTuple):
     terms: Terms
     quality: Quality
     gap_stderr: Array
+    time_error: TimeError | None  # where it is assessed
     level: Array  # the mean absolute present value
     spread: Array  # its mean deviation
     variance: Array
@@ -260,7 +262,10 @@ class _Correction:
             [jnp.abs(value), jnp.abs(deviation), deviation**2 / nonzero(jnp.abs(tilt)), growth]
         )
         # Each sample of the close look stands for as many of its tile's as there are.
-        close = jnp.stack(quality) * (own * (mask.sum() / self.close))[None]
+        rows: tuple[Array, ...] = quality
+        if is_assessed(self.equation):
+            rows += time_error(self.sampler, path, linear, ledger, increments, self.close)
+        close = jnp.stack(rows) * (own * (mask.sum() / self.close))[None]
         coverage = Coverage.of(self.sampler, linear.paths, tilt, shares)
         # A comparison would read an exercise value of NaN as "go on".
         unreadable = matmul(real((ledger.nan_offers & ledger.alive).any(axis=0)), shares)
@@ -301,13 +306,15 @@ def correct(
     hedged, plain = jnp.split(means, 2, axis=1)
     share = groups.best_share(hedged, plain)
     means = hedged + share[None] * (plain - hedged)
+    quality, times = jnp.split(groups.mean(close), [len(Quality._fields)])
     return Corrected(
         values=sampler.equation.unstacked(fit.start.stacked() + groups.mean(means)),
         stderrs=sampler.equation.unstacked(groups.stderr(means)),
         coverage=coverage,
         terms=jax.tree.map(lambda a, b: jnp.where(share[0] > 0.5, b, a), *terms),
-        quality=_without_step_noise(Quality(*groups.mean(close))),
+        quality=_without_step_noise(Quality(*quality)),
         gap_stderr=groups.stderr(close)[0],
+        time_error=TimeError(*times) if len(times) else None,
         level=sizes[0],
         # Discounting shrinks the yardstick. Growth does not stretch it: the driver may cancel that.
         spread=sizes[1] / jnp.maximum(sizes[3], 1.0),

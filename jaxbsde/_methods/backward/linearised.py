@@ -20,6 +20,8 @@ from jaxbsde._runtime.arrays import row_sum
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
 
+_MOST_EXPONENT = 40.0  # so that no weight overflows, where Γ has long vanished
+
 
 class Linearised(NamedTuple):
     """The axes are (step, [channel,] sample)."""
@@ -39,6 +41,17 @@ class Linearised(NamedTuple):
 def drawn_drift(walk: Walk, dt: Array) -> Array:
     """The walk's drift, held in deviations of a step, so that it does not move with the grid."""
     return walk.drift * jnp.sqrt(lax.stop_gradient(dt) / dt)[:, None, None]
+
+
+def _end_weight(exponent: Array) -> Array:
+    """`(eˣ − 1 − x)/x²`: the weight of g(0) in `∫ exp(xv)·g dv` over (0, 1), exact for a linear g.
+
+    g holds `−a·y`, so with plain halves even a constant Y would drift where Γ grows.
+    """
+    small = jnp.abs(exponent) < 0.03
+    safe = jnp.where(small, 1.0, jnp.minimum(exponent, _MOST_EXPONENT))
+    series = 0.5 + exponent * (1 / 6 + exponent * (1 / 24 + exponent / 120))
+    return jnp.where(small, series, (jnp.expm1(safe) - safe) / safe**2)
 
 
 def linearise(sampler: Sampler, walk: Walk, increments: Increments) -> Linearised:
@@ -61,7 +74,9 @@ def linearise(sampler: Sampler, walk: Walk, increments: Increments) -> Linearise
         late_slope = late_slope if equation.is_linear else slopes.y
         rests = rest(early, slopes.y, slopes, start), rest(late, late_slope, slopes, end)
         exponent = step.dt * (slopes.y + late_slope) / 2
-        share = step.dt * (trapezoid_weight(exponent) if equation.is_linear else 0.5)
+        shares = [trapezoid_weight(exponent)] * 2
+        if not equation.is_linear:
+            shares = [_end_weight(exponent), _end_weight(-exponent)]
         excess = slopes.z - drift if equation.reads_integrands else drift
         tilt, hedge = step_tilt(equation, step.dt, drawn, excess, slopes.u, noise), 0 * early
         if equation.reads_integrands:
@@ -69,8 +84,8 @@ def linearise(sampler: Sampler, walk: Walk, increments: Increments) -> Linearise
         return (
             early,
             slopes,
-            share * rests[0],
-            share * rests[1],
+            step.dt * shares[0] * rests[0],
+            step.dt * shares[1] * rests[1],
             rests[1] - rests[0] + (late_slope - slopes.y) * end.y,
             jnp.exp(exponent),
             tilt,

@@ -1,0 +1,68 @@
+"""What the correction misses by taking `g` as linear in time over each step.
+
+A step of length h misses `h³/12` times the second derivative of g's mean, under the slopes that
+were frozen at its start. The step after it shows that derivative, once it is given those slopes.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._methods.adjoint import step_tilt
+from jaxbsde._methods.backward.ledger import Ledger
+from jaxbsde._methods.backward.linearised import Linearised
+from jaxbsde._methods.backward.walk import Walk
+from jaxbsde._problem.equation import Equation
+from jaxbsde._runtime.arrays import at, matmul, row_sum
+from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.sampler import Sampler
+
+
+class TimeError(NamedTuple):
+    """For each path, or their mean."""
+
+    bias: Array  # of Y0, with its sign
+    height: Array  # the mean of the discounted |Y| over time: a yardstick where Y0 is near 0
+
+
+def is_assessed(equation: Equation) -> bool:
+    """A linear driver's slopes are not frozen, and one step has no other to compare with."""
+    return not equation.is_linear and equation.grid.steps > 1
+
+
+def time_error(
+    sampler: Sampler, walk: Walk, linear: Linearised, ledger: Ledger, noise: Increments, paths: int
+) -> TimeError:
+    """For the first so many `paths` of a tile. Their `noise` has no drift."""
+    equation = sampler.equation.held()
+    along = walk.start, walk.end, walk.drift, linear.slopes, linear.rest_change, noise.by_step()
+    start, end, drift, slopes, change, noise = at(lax.stop_gradient(along), ..., slice(paths))
+    accounts = ledger.starts * linear.tilt[:1], ledger.discounts, ledger.alive
+    weights, discounts, alive = at(lax.stop_gradient(accounts), ..., slice(paths))
+    dt, own, later = equation.grid.dt, slice(-1), slice(1, None)
+
+    frozen = at(slopes, own)
+    y, z, u = (
+        (slope[later] - slope[own]) * (after - before)[later]
+        for slope, before, after in zip(slopes, start, end, strict=True)
+    )
+    later_change = change[later] + y + jax.vmap(row_sum)(z) + jax.vmap(row_sum)(u)
+    excess = frozen.z - drift[later] if equation.reads_integrands else drift[later]
+    drawn = jnp.broadcast_to(lax.stop_gradient(sampler.means), noise.counts.shape[:2])
+    tilt = jax.vmap(partial(step_tilt, equation))(
+        dt[later], drawn[later], excess, frozen.u, at(noise, later)
+    )
+    turn = tilt * later_change / dt[later, None] - change[own] / dt[own, None]
+    # Each pair of steps stands for half of both, and the first and the last step are in one alone.
+    misses = dt**3 / 12 * np.r_[1.0, np.full(len(dt) - 2, 0.5), 1.0]
+    shares = (misses[own] + misses[later]) * 2 / (dt[own] + dt[later])
+    return TimeError(
+        bias=matmul(shares, jnp.where(alive[later], weights[later] * turn, 0.0)),
+        height=matmul(dt / equation.grid.horizon, jnp.minimum(discounts, 1.0) * jnp.abs(start.y)),
+    )
