@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxbsde._methods.adjoint import PresentValue, present_value, tilts
 from jaxbsde._methods.statistics import Groups
-from jaxbsde._methods.verdict import MOST_STEP_ERROR
+from jaxbsde._methods.verdict import MOST_STEP_ERROR, NOISE_MARGIN
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._runtime.arrays import running_sum
 from jaxbsde._runtime.batching import Batching
@@ -23,7 +23,6 @@ from jaxbsde._sampling.sampler import Sampler
 
 _SHARE = 8  # one path for this many of the solve's, each at three times the steps
 _FEWEST_TILES = 16
-_NOISE_MARGIN = 2.5  # standard errors by which a bias must clear its threshold
 
 # Halving the step removes half of a first-order bias. Near a boundary, as for a square root at 0,
 # Euler's scheme is slower, and this allows for an order of 3/4.
@@ -73,6 +72,6 @@ def step_error(
     quiet = dataclasses.replace(batching, progress=False, chunk=max(batching.chunk // 3, 1))
     means = quiet.sum(tile, samples, stage=(0, 1))[0]
     (change, scale), noise = jnp.abs(groups.mean(means)), groups.stderr(means)[0]
-    surely = _BIAS_OVER_CHANGE * (change - _NOISE_MARGIN * noise)
+    surely = _BIAS_OVER_CHANGE * (change - NOISE_MARGIN * noise)
     within = surely <= MOST_STEP_ERROR * jnp.maximum(scale, jnp.abs(values.y))
     return StepError(size=_BIAS_OVER_CHANGE * change, too_large=~within)

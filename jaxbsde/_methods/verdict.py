@@ -33,6 +33,8 @@ MOST_RELATIVE_STDERR = 0.05
 MOST_EXCESS_NOISE = 5
 # The time step's bias is a fault above this share of the mean absolute present value.
 MOST_STEP_ERROR = 0.01
+# Its estimate must clear that by so many of its own standard errors.
+NOISE_MARGIN = 2.5
 
 
 class Terms(NamedTuple):

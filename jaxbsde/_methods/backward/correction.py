@@ -16,7 +16,7 @@ from jaxbsde._methods.adjoint import step_tilt
 from jaxbsde._methods.backward.inner import Averages, Inner
 from jaxbsde._methods.backward.ledger import Ledger
 from jaxbsde._methods.backward.linearised import Linearised, drawn_drift, linearise
-from jaxbsde._methods.backward.time_error import TimeError, is_assessed, time_error
+from jaxbsde._methods.backward.time_error import TimeError, is_assessed, time_misses
 from jaxbsde._methods.backward.valuation import Fit, Valuation
 from jaxbsde._methods.backward.walk import Walk, share_held_back, walk
 from jaxbsde._methods.curvature import probe_signs
@@ -262,16 +262,18 @@ class _Correction:
             [jnp.abs(value), jnp.abs(deviation), deviation**2 / nonzero(jnp.abs(tilt)), growth]
         )
         # Each sample of the close look stands for as many of its tile's as there are.
-        rows: tuple[Array, ...] = quality
+        close = jnp.stack(quality) * (own * (mask.sum() / self.close))[None]
+        in_time = None
         if is_assessed(self.equation):
-            rows += time_error(self.sampler, path, linear, ledger, increments, self.close)
-        close = jnp.stack(rows) * (own * (mask.sum() / self.close))[None]
+            misses = time_misses(self.sampler, path, linear, ledger, increments)
+            in_time = groups.summand(index, mask.sum()[None], misses[:, None])
         coverage = Coverage.of(self.sampler, linear.paths, tilt, shares)
         # A comparison would read an exercise value of NaN as "go on".
         unreadable = matmul(real((ledger.nan_offers & ledger.alive).any(axis=0)), shares)
         return (
             groups.summand(index, mask * weight, jnp.concatenate([hedged, plain])),
             groups.summand(index, jnp.ones_like(own), close),
+            in_time,
             (Terms.of(weight * hedged[0], shares), Terms.of(weight * plain[0], shares)),
             coverage._replace(nan_states=coverage.nan_states + unreadable),
             matmul(sizes, shares),
@@ -297,7 +299,7 @@ def correct(
     """
     samples, pairs, stage = settings
     groups, work = Groups(samples, sampler.tile), _Correction(valuation, sampler, fit, seed, pairs)
-    means, close, terms, coverage, sizes = batching.sum(
+    means, close, in_time, terms, coverage, sizes = batching.sum(
         lambda index, mask, _: (work(groups, mask / samples, index, mask), None),
         samples,
         stage=(stage, stage + 1),
@@ -306,15 +308,14 @@ def correct(
     hedged, plain = jnp.split(means, 2, axis=1)
     share = groups.best_share(hedged, plain)
     means = hedged + share[None] * (plain - hedged)
-    quality, times = jnp.split(groups.mean(close), [len(Quality._fields)])
     return Corrected(
         values=sampler.equation.unstacked(fit.start.stacked() + groups.mean(means)),
         stderrs=sampler.equation.unstacked(groups.stderr(means)),
         coverage=coverage,
         terms=jax.tree.map(lambda a, b: jnp.where(share[0] > 0.5, b, a), *terms),
-        quality=_without_step_noise(Quality(*quality)),
+        quality=_without_step_noise(Quality(*groups.mean(close))),
         gap_stderr=groups.stderr(close)[0],
-        time_error=TimeError(*times) if len(times) else None,
+        time_error=None if in_time is None else TimeError.of(groups, in_time),
         level=sizes[0],
         # Discounting shrinks the yardstick. Growth does not stretch it: the driver may cancel that.
         spread=sizes[1] / jnp.maximum(sizes[3], 1.0),

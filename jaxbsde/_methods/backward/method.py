@@ -17,7 +17,7 @@ from jaxbsde._methods.backward.outcome import at_time_zero
 from jaxbsde._methods.backward.sweep import Sweeps
 from jaxbsde._methods.backward.trajectories import along_paths
 from jaxbsde._methods.backward.valuation import Fit, Valuation
-from jaxbsde._methods.backward.verdict import faults, step_error
+from jaxbsde._methods.backward.verdict import faults
 from jaxbsde._methods.interface import Estimate, Method, Refinement, path_numbers, setting
 from jaxbsde._methods.statistics import tile_for
 from jaxbsde._problem.equation import Equation, Unknowns
@@ -175,7 +175,7 @@ class BackwardRegression(Method):
             fit=fit._replace(start=lax.stop_gradient(values)),
             misfit=residual / nonzero(safe_sqrt(corrected.variance)),
             bounds=bounds,
-            step_error=step_error(corrected),
+            step_error=None if corrected.time_error is None else corrected.time_error.size,
         )
 
     def trajectories(self, equation: Equation, fit: Fit, paths: Paths) -> Unknowns:

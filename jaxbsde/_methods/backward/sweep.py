@@ -83,6 +83,15 @@ def _sharpest(equation: Equation) -> float:
     return min(equation.grid.steps**0.5, _MOST_SHARPNESS) if resolves else 0.0
 
 
+def _is_damped(equation: Equation) -> bool:
+    """A driver that reads Z feeds its roughness into the next targets, where it can grow.
+
+    With one Brownian motion the samples are dense enough to prevent that. There the ridge's bias
+    does more harm: it leaves some of the payoff's kink in Z, which biases the derivatives.
+    """
+    return equation.reads_integrands and equation.brownians > 1
+
+
 class Sweeps:
     """The sweeps of one solve. Stream 0 of the sampler is left unused."""
 
@@ -199,8 +208,7 @@ class Sweeps:
             moments, now = self._sum(project, (shelves, later))
             moments /= moments[0, 0]
             rough = roughness(layer, rows.stacked(), later_inputs, self.steps.dt[row] / step.end)
-            # A driver that reads Z feeds its roughness into the next targets, where it can grow.
-            damped, mean = self.equation.reads_integrands, moments[0, -1]
+            damped, mean = _is_damped(self.equation), moments[0, -1]
             layer = solved(layer, moments, level, rough, self.samples, damped)
             carry = now, layer, rows.stacked(), scales, level + mean
             return carry, (layer, moments[-1, -1] - mean**2)

@@ -18,17 +18,29 @@ from jaxbsde._methods.adjoint import step_tilt
 from jaxbsde._methods.backward.ledger import Ledger
 from jaxbsde._methods.backward.linearised import Linearised
 from jaxbsde._methods.backward.walk import Walk
+from jaxbsde._methods.statistics import Groups
+from jaxbsde._methods.verdict import NOISE_MARGIN
 from jaxbsde._problem.equation import Equation
 from jaxbsde._runtime.arrays import at, matmul, row_sum
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
 
+_MARGIN = 1.5  # on the error's leading term, for the others
+_LEAST_SHARE = 16  # in many dimensions, only one path in so many is looked at
+
 
 class TimeError(NamedTuple):
-    """For each path, or their mean."""
+    """The bias of Y0."""
 
-    bias: Array  # of Y0, with its sign
+    size: Array  # with the noise of its estimate
+    surely: Array  # without it
     height: Array  # the mean of the discounted |Y| over time: a yardstick where Y0 is near 0
+
+    @staticmethod
+    def of(groups: Groups, means: Array) -> TimeError:
+        """From the groups' means of `time_misses`."""
+        (bias, height), noise = jnp.abs(groups.mean(means)), groups.stderr(means)[0]
+        return TimeError(_MARGIN * bias, _MARGIN * (bias - NOISE_MARGIN * noise), height)
 
 
 def is_assessed(equation: Equation) -> bool:
@@ -36,11 +48,13 @@ def is_assessed(equation: Equation) -> bool:
     return not equation.is_linear and equation.grid.steps > 1
 
 
-def time_error(
-    sampler: Sampler, walk: Walk, linear: Linearised, ledger: Ledger, noise: Increments, paths: int
-) -> TimeError:
-    """For the first so many `paths` of a tile. Their `noise` has no drift."""
+def time_misses(
+    sampler: Sampler, walk: Walk, linear: Linearised, ledger: Ledger, noise: Increments
+) -> Array:
+    """One tile's estimates of the bias and of the height. Its `noise` has no drift."""
     equation = sampler.equation.held()
+    paths = max(sampler.tile // min(max(equation.brownians, 1), _LEAST_SHARE), 1)
+    chances = lax.stop_gradient(noise.weight[:paths]) / paths
     along = walk.start, walk.end, walk.drift, linear.slopes, linear.rest_change, noise.by_step()
     start, end, drift, slopes, change, noise = at(lax.stop_gradient(along), ..., slice(paths))
     accounts = ledger.starts * linear.tilt[:1], ledger.discounts, ledger.alive
@@ -62,7 +76,6 @@ def time_error(
     # Each pair of steps stands for half of both, and the first and the last step are in one alone.
     misses = dt**3 / 12 * np.r_[1.0, np.full(len(dt) - 2, 0.5), 1.0]
     shares = (misses[own] + misses[later]) * 2 / (dt[own] + dt[later])
-    return TimeError(
-        bias=matmul(shares, jnp.where(alive[later], weights[later] * turn, 0.0)),
-        height=matmul(dt / equation.grid.horizon, jnp.minimum(discounts, 1.0) * jnp.abs(start.y)),
-    )
+    bias = matmul(shares, jnp.where(alive[later], weights[later] * turn, 0.0))
+    height = matmul(dt / equation.grid.horizon, jnp.minimum(discounts, 1.0) * jnp.abs(start.y))
+    return matmul(jnp.stack([bias, height]), chances)

@@ -23,14 +23,6 @@ MOST_GAP = 0.01
 # The state is to blame for either if the last layer's miss of ξ makes this share of the residual's
 # variance. With ξ among its inputs, that layer is exact for a function of the state.
 MOST_TERMINAL_SHARE = 0.5
-# The time error is estimated by its leading term. This factor allows for the others.
-TIME_MARGIN = 1.5
-
-
-def step_error(corrected: Corrected) -> Array | None:
-    """The size of the bias from integrating the driver over time, where that is assessed."""
-    found = corrected.time_error
-    return None if found is None else TIME_MARGIN * jnp.abs(found.bias)
 
 
 def faults(
@@ -43,10 +35,9 @@ def faults(
     gap = real(0) if bounds is None else bounds.upper - bounds.lower
     wide = gap > MOST_GAP * jnp.maximum(y0, corrected.level)
     hidden = quality.terminal_square > MOST_TERMINAL_SHARE * quality.residual_square
-    coarse, bias = jnp.asarray(False), step_error(corrected)
-    if corrected.time_error is not None and bias is not None:
-        yardstick = jnp.maximum(size, corrected.time_error.height)
-        coarse = ~(bias <= MOST_STEP_ERROR * yardstick)
+    coarse = jnp.asarray(False)
+    if (in_time := corrected.time_error) is not None:
+        coarse = ~(in_time.surely <= MOST_STEP_ERROR * jnp.maximum(size, in_time.height))
     evidence = corrected.coverage, corrected.terms, samples, corrected.stderrs.y, corrected.spread
     return either(
         sampling_faults(*evidence, size),
