@@ -42,6 +42,7 @@ def test_prices(name, method):
     assert jb.solve(problem, KEY, method=method).y0 == approx(value, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_swaps_cash_flows_under_xva():
     problem, value = contracts.xva_swap()
     assert jb.solve(problem, KEY).y0 == approx(value, rel=2e-3)
@@ -122,6 +123,7 @@ def jumps_by_then(path, p):
     return path.counts[1] + path.brownian[1] ** 2
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_date():
     problem = GBM.problem(last_spot, dates=[0.4, 1.0], cash_flow=early_call)
     greeks = jb.sensitivities(problem, KEY, steps=5)

@@ -15,6 +15,7 @@ from tests.problems import KEY, SMALL
 ONE_BLOCK = dataclasses.replace(SMALL, blocks=1)  # enough for a payoff of the end point
 
 
+@pytest.mark.slow
 def test_two_rates_on_correlated_assets():
     """Replicating a basket less a fixed sum always borrows, whatever the assets' drifts."""
     model = jb.models.gbm(
@@ -48,6 +49,7 @@ def exposure(path, p):
     return p["sign"] * jnp.exp(0.2 * path.brownian[-1] - 0.04)
 
 
+@pytest.mark.slow
 def test_entropic_risk_with_two_kinds_of_jumps():
     example = extra_problems()["entropic"]
     assert jb.solve(

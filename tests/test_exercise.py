@@ -76,6 +76,7 @@ OPTION = jb.models.gbm(spot=36, rate=0.06, sigma=0.2).problem(
 )
 
 
+@pytest.mark.slow
 def test_a_call_is_european_and_a_deep_put_is_exercised_at_once():
     call = jb.solve(OPTION, KEY, steps=8)
     european = float(black_scholes(36, 40, 0.06, 0.2, 1.0))
@@ -100,6 +101,7 @@ def test_a_derivative_across_a_knock_out_is_refused():
         jb.sensitivities(problem, KEY, steps=12)
 
 
+@pytest.mark.slow
 def test_an_exercise_value_of_nan_is_no_reason_to_go_on():
     right = jb.American(lambda t, x, p: jnp.where(t > 0.9, jnp.log(x.spot - 25), -jnp.inf))
     method = jb.BackwardRegression(width=4, samples=1024, test_samples=1024)

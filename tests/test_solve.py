@@ -84,6 +84,7 @@ def test_a_comparison_cannot_hide_a_state_that_turned_nan(method):
         assert np.isnan(jb.solve(problem.with_values(floor=-1.0), KEY, steps=2, method=method).y0)
 
 
+@pytest.mark.slow
 def test_a_strip_of_strikes_under_vmap_with_two_bad_members():
     """From four members on, XLA's CPU backend takes another route for sums over the bins."""
     problem, strikes = jb.examples.get("merton").problem, jnp.linspace(0.6, 1.2, 7)
@@ -129,6 +130,7 @@ def test_an_initial_state_that_is_computed_leaks_from_no_trace():
         assert jax.eval_shape(lambda: jb.solve(problem, KEY).y0).shape == ()
 
 
+@pytest.mark.slow
 def test_jump_sizes_with_picard_and_their_bound():
     def problem(intensity):
         sizes = jb.JumpSize(lambda v, p: v, bins=2, max_jumps=12)

@@ -105,6 +105,7 @@ def entropic(t, x, y, z, u, p):
     return p * z**2 / 2
 
 
+@pytest.mark.slow
 def test_a_state_that_misses_the_payoff_is_right_or_says_so():
     """The mean of B on the grid is normal, so Y0 is p/2 times its variance."""
     solve = quiet_solve(steps=8, method=dataclasses.replace(BACKWARD, samples=4096))

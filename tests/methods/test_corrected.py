@@ -92,6 +92,7 @@ def test_counting(gamma):
     np.testing.assert_allclose(values(solution), [1 + gamma, 0, 1], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_misfit_is_the_residual_over_the_deviation_of_the_payments():
     """For ξ = exp(bB_T) the variance is exp(2b²T) − exp(b²T), and a constant adds nothing."""
     solution = quick(family(a=0.0, b=0.3, c=0.0, shift=50.0))

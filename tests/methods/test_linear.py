@@ -48,6 +48,7 @@ def test_a_slope_in_z_that_varies_is_followed_to_second_order():
     assert solution.y0 == approx(-np.expm1(-2) / 2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_fit_never_makes_the_standard_error_worse_than_none():
     example = jb.examples.get("asian")
     fitted, plain = (jb.solve(example.problem, KEY, steps=12, method=m) for m in (None, NO_FIT))

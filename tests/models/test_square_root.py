@@ -73,6 +73,7 @@ def test_a_call_on_unequal_steps_where_fellers_condition_fails():
     assert_within(np.maximum(spot - 110, 0), heston.exact(problem)[0])
 
 
+@pytest.mark.slow
 def test_cir_discounts_at_the_short_rate_by_default():
     bond = heston.BONDS[0]
     assert bond.driver is jb.drivers.short_rate and bond.forward.approximate

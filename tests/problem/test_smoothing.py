@@ -26,6 +26,7 @@ def test_the_smoothed_derivative_gives_a_density(width):
     assert np.trapezoid(slopes * norm.pdf(x), x) == approx(norm.pdf(0.3), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_calls_gamma():
     problem = MARKET.problem(
         lambda path, p: jb.positive_part(path.state.spot[-1] - 100, 2.0), horizon=1.0

@@ -77,6 +77,7 @@ def test_devices_and_chunks_change_nothing_but_rounding(x64, monkeypatch):
     assert_trees_close(numbers(jax.make_mesh((4, 2), ("a", "b"))), one, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_picard_and_its_gradient_on_a_mesh(x64):
     def gradient(mesh):
         return jax.jit(jax.value_and_grad(lambda p: jb.solve(p, KEY, mesh=mesh, **CHEAP).y0))(
