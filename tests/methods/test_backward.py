@@ -164,6 +164,14 @@ def test_all_derivatives_of_exponential():
 
 
 @pytest.mark.slow
+def test_a_delta_under_a_kinked_driver():
+    """A fit that keeps the payoff's kink misplaces the driver's, and is 4 % too low."""
+    spread = jb.examples.get("call_spread")
+    greeks = jb.sensitivities(spread.problem, KEY, replications=24, method=BACKWARD, check=False)
+    assert greeks.gradient.params["spot"] == approx(spread.z0 / 20, rel=0.03)
+
+
+@pytest.mark.slow
 def test_forward_mode_and_no_second_derivative_under_a_nonlinear_driver():
     def y0(strength):
         problem = jb.BSDE(lambda path, p: path.brownian[-1], entropic, horizon=1.0, params=strength)
