@@ -74,6 +74,8 @@ class Method(ABC):
     """
 
     name: ClassVar[str]  # on the command line
+    # Whether it integrates a linear driver as `present_value` does, whose error can be assessed.
+    takes_present_values: ClassVar[bool] = True
     closer_fit: ClassVar[str] = "Use `BackwardRegression`."  # the remedy for poor paths
 
     @abstractmethod

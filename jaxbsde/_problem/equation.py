@@ -237,6 +237,11 @@ class Equation:
         return depends(lambda x: self.driver(real(0), x, self.zeros()), self.initial_state)
 
     @cached_property
+    def varies(self) -> bool:
+        """Whether the driver may depend on t or x."""
+        return depends(lambda at: self.driver(*at, self.zeros()), (real(0), self.initial_state))
+
+    @cached_property
     def is_linear(self) -> bool:
         """Whether the driver is surely `a·y + b·z + c·u + g`, all four functions of t and x."""
         x = self.initial_state

@@ -45,9 +45,9 @@ class Solution:
         steps: The number of time steps that were taken.
         method: The method, with every default filled in.
         problem: The problem that was solved.
-        step_error: The estimated size of the bias that the time step leaves in `y0`: through a
-            forward scheme that is marked `approximate`, and through a nonlinear driver under
-            `BackwardRegression`. `None` if neither applies.
+        step_error: The estimated size of the bias that the time step leaves in `y0`, through an
+            `approximate` forward scheme and through the driver's integral. `None` where it is
+            not assessed.
         bounds: With `exercise`, the `Bounds` of the value, of which `y0` is the lower. Else `None`.
     """
 

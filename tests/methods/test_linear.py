@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
+from experiments.families import FAMILIES
 from tests.problems import KEY, approx, quiet_solve, slow
 
 NO_FIT = jb.CorrectedPicard(iterations=0)
@@ -123,6 +124,27 @@ def test_the_step_error_sees_an_exercise_value_before_the_horizon():
     solution = quiet_solve(steps=4)(dataclasses.replace(growth(0.6), **terms))
     bias = np.exp(0.6) - solution.y0
     assert solution.status == jb.Status.STEP_TOO_LARGE and bias < solution.step_error < 1.5 * bias
+
+
+def test_the_step_error_sees_a_discount_that_follows_the_state():
+    solve, exact = (
+        quiet_solve(steps=4, method=NO_FIT),
+        lambda p: np.cosh(2 * (2 * p) ** 0.5) ** -0.5,
+    )
+    for strength, status in ((0.05, jb.Status.OK), (2.0, jb.Status.STEP_TOO_LARGE)):
+        solution = solve(dataclasses.replace(CAMERON_MARTIN, params=strength))
+        assert solution.status == status
+    assert abs(solution.y0 - exact(2.0)) < solution.step_error < 3 * abs(solution.y0 - exact(2.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [4002, 4006])
+def test_slopes_that_vary_too_fast_for_the_grid_are_flagged(seed):
+    """Both are 1 % off, which is many standard errors."""
+    case = FAMILIES["varying_slopes"](np.random.default_rng([seed, *b"varying_slopes"]))
+    solution = quiet_solve(steps=case.steps)(case.problem)
+    assert solution.status == jb.Status.STEP_TOO_LARGE
+    assert abs(solution.y0 - case.y0) < solution.step_error
 
 
 def test_an_exact_step_pays_nothing():

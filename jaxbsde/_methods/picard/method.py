@@ -53,6 +53,7 @@ class Picard(Method):
     """
 
     name = "picard"
+    takes_present_values = False
 
     order: int = setting(2, "the order of the chaos expansion")
     samples: int = setting(100_000, "the paths of each pass of the fit")
