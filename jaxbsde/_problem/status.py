@@ -63,9 +63,9 @@ _MESSAGES = {
         "driver that is nonlinear in u, raise its `bins`."
     ),
     Status.STEP_TOO_LARGE: (
-        "The time step biases Y0 by more than 1 %, through the forward scheme or the driver (see "
-        "`step_error`). Raise `steps`, or let `solve_to_tolerance` choose them. Without `dates`, "
-        "that changes the dates that the payoff sees too."
+        "The time step may bias Y0 by more than 1 %, through the forward scheme or the driver "
+        "(see `step_error`). Raise `steps`, or let `solve_to_tolerance` choose them. Without "
+        "`dates`, that changes the dates that the payoff sees too."
     ),
     Status.WIDE_GAP: (
         "The lower and the upper bound are more than 1 % apart. Raise `inner_samples`, `width` "

@@ -45,8 +45,9 @@ def test_a_slope_in_z_that_varies_is_followed_to_second_order():
     problem = jb.BSDE(
         lambda path, p: path.brownian[-1] ** 2, lambda t, x, y, z, u, p: -x.brownian * z, horizon=1
     )
-    solution = jb.solve(problem, KEY, steps=10, method=NO_FIT)
-    assert solution.y0 == approx(-np.expm1(-2) / 2, rel=0.01)
+    solution, exact = quiet_solve(steps=10, method=NO_FIT)(problem), -np.expm1(-2) / 2
+    assert solution.y0 == approx(exact, rel=0.01)
+    assert abs(solution.y0 - exact) < solution.step_error
 
 
 @pytest.mark.slow
