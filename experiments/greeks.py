@@ -109,14 +109,16 @@ def backward(mesh: jax.sharding.Mesh) -> None:
     slopes = jax.grad(lambda problem: exponential_values(problem)[0])(exponential.problem).params
     nodes, weights = squared_distance_rule(np.zeros(100), 1.0)
     down, up = (cole_hopf(np.log(0.5 + nodes), weights, -strength) for strength in (4.99, 5.01))
+    delta = dict(spot=spread.z0 / 20)
     cases = [
-        ("exponential", exponential, 32, slopes),
-        ("call_spread", spread, 32, dict(spot=spread.z0 / 20)),
-        ("hjb_100_5", control, 16, dict(strength=(up - down) / 0.02)),
+        ("exponential", exponential, {}, slopes),
+        ("call_spread", spread, {}, delta),
+        ("call_spread with 48 replications", spread, dict(replications=48), delta),
+        ("hjb_100_5", control, dict(steps=16), dict(strength=(up - down) / 0.02)),
     ]
     header("By `BackwardRegression`", "Estimate", "Exact", "Error", "stderr")
-    for label, example, steps, exact in cases:
-        options = dict(steps=steps, method=jb.BackwardRegression(), mesh=mesh, check=False)
+    for label, example, own, exact in cases:
+        options = dict(own, method=jb.BackwardRegression(), mesh=mesh, check=False)
         result = jb.sensitivities(example.problem, jax.random.key(0), **options)
         for name, known in exact.items():
             value, error = result.gradient.params[name], result.gradient_stderr.params[name]

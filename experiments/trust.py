@@ -104,7 +104,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
-    parser.add_argument("--seeds", nargs=2, type=int, default=[4000, 4025], help="from, and below")
+    parser.add_argument("--seeds", nargs=2, type=int, default=[5000, 5025], help="from, and below")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
     parser.add_argument("--log", type=Path, default=OUTPUT / "trust.jsonl", help="for each solve")
     options, found = parser.parse_args(), []
