@@ -239,7 +239,8 @@ class Equation:
     @cached_property
     def varies(self) -> bool:
         """Whether the driver may depend on t or x."""
-        return depends(lambda at: self.driver(*at, self.zeros()), (real(0), self.initial_state))
+        start = real(0), self.initial_state
+        return depends(lambda at: self.driver(at[0], at[1], self.zeros()), start)
 
     @cached_property
     def is_linear(self) -> bool:
