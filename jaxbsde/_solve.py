@@ -20,7 +20,7 @@ from jaxbsde._checks.times import in_range
 from jaxbsde._checks.values import check_mesh, count, flag, seed_of
 from jaxbsde._methods.default import chosen
 from jaxbsde._methods.interface import Method
-from jaxbsde._methods.step_error import is_approximate, step_error
+from jaxbsde._methods.step_error import step_error
 from jaxbsde._methods.verdict import either
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
@@ -138,7 +138,7 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
     }
     bias = estimate.step_error
     integrates = plan.method.takes_present_values and equation.is_linear and equation.varies
-    if integrates or is_approximate(equation):
+    if integrates or equation.is_approximate:
         arguments = equation, estimate.values, seed, plan.batching, plan.method.y0_samples
         by_halves, faults[Status.STEP_TOO_LARGE] = step_error(*arguments)
         bias = by_halves if bias is None else bias + by_halves

@@ -35,16 +35,10 @@ class StepError(NamedTuple):
     too_large: Array
 
 
-def is_approximate(equation: Equation) -> bool:
-    """Whether the user marked the forward scheme so."""
-    forward = equation.problem.forward
-    return forward is not None and forward.approximate
-
-
 def _whole_steps(coarse: Equation, halves: Paths) -> Paths:
     """The same paths on the `coarse` grid. Only an approximate scheme takes its steps again."""
     increments = halves.increments.merged(2)
-    if is_approximate(coarse):
+    if coarse.is_approximate:
         return simulate(coarse, increments)
     path, arrivals = at(halves.path, slice(None, None, 2)), at(halves.arrivals, slice(1, None, 2))
     return along(coarse, increments, path, arrivals)

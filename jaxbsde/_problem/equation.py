@@ -231,6 +231,11 @@ class Equation:
         stops = self.problem.exercise is not None
         return stops and calls_indicator(offer_after_a_step, self.initial_state)
 
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the user marked the forward scheme so."""
+        return bool(self.problem.forward and self.problem.forward.approximate)
+
     @cached_property
     def reads_state(self) -> bool:
         """Whether the driver may depend on x."""

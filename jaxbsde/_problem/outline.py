@@ -34,7 +34,7 @@ class Outline:
             is_linear=equation.is_linear,
             reads_integrands=equation.reads_integrands,
             stops=equation.problem.exercise is not None,
-            approximate=bool(equation.problem.forward and equation.problem.forward.approximate),
+            approximate=equation.is_approximate,
         )
 
     @property
