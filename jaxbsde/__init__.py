@@ -21,6 +21,7 @@ from jaxbsde._problem.statement import Trajectories as Trajectories
 from jaxbsde._problem.status import SolveError as SolveError
 from jaxbsde._problem.status import SolveWarning as SolveWarning
 from jaxbsde._problem.status import Status as Status
+from jaxbsde._runtime.jaxprs import with_flat_roots as with_flat_roots
 from jaxbsde._sensitivities.replicate import sensitivities as sensitivities
 from jaxbsde._sensitivities.result import Sensitivities as Sensitivities
 from jaxbsde._solution.exposure import Exposure as Exposure

@@ -26,8 +26,8 @@ from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import SolveWarning, Status, describe, first_fault
+from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.batching import Batching, tiles_per_chunk
-from jaxbsde._runtime.dependence import is_traced
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import platform_of, sending_numbers, uncommitted, usable
 from jaxbsde._runtime.progress import bar_class

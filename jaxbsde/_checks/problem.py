@@ -18,7 +18,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.numbers import as_array, as_floats
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE, American, Bermudan, Forward
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.arrays import is_traced
 
 DEFAULT_STEPS = 32
 MAX_INCREMENTS = 500_000  # steps × channels, which one sample holds at once

@@ -16,8 +16,7 @@ from jaxbsde._checks.problem import param_name
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE, Bermudan
 from jaxbsde._problem.status import SolveWarning
-from jaxbsde._runtime.dependence import ignored
-from jaxbsde._runtime.indexing import out_of_range
+from jaxbsde._runtime.jaxprs import ignored, out_of_range
 
 # `Model.problem` takes these for parameters unless they have the form that the remedy gives.
 _TERMS = {

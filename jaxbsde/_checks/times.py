@@ -13,7 +13,7 @@ from jaxbsde._checks.values import count, instance
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.numbers import as_array
 from jaxbsde._problem.statement import JumpSize
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._sampling.arrivals import DEFAULT_MAX_JUMPS, slots_for
 from jaxbsde._sampling.counts import MAX_MEAN
 

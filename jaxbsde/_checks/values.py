@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.placement import is_checked_as_varying, is_in_shard_map
 from jaxbsde._sampling.uniforms import derived
 

@@ -18,9 +18,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
 from jaxbsde._runtime.arrays import real
-from jaxbsde._runtime.dependence import depends
-from jaxbsde._runtime.indexing import makes_empty
-from jaxbsde._runtime.summaries import Summaries, summaries
+from jaxbsde._runtime.jaxprs import Summaries, depends, makes_empty, summaries
 
 _RANKS = 5  # of a vector whose largest entry matters, so many of the largest do
 _MOST_RANKED = 4

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxbsde._features.inputs import Rows
 from jaxbsde._runtime.arrays import matmul, nonzero, real, row_sum
 from jaxbsde._runtime.fusion import apart
-from jaxbsde._runtime.summaries import FEW
+from jaxbsde._runtime.jaxprs import FEW
 
 # A unit's argument has this deviation over the samples, spread evenly in its logarithm.
 SHARPNESS = 0.3, 2.5

@@ -14,8 +14,8 @@ from jaxbsde._problem.grid import Grid, Step
 from jaxbsde._problem.smoothing import calls_indicator
 from jaxbsde._problem.statement import BSDE, American, Increment, Noise
 from jaxbsde._runtime.arrays import real
-from jaxbsde._runtime.dependence import depends, is_affine
 from jaxbsde._runtime.derivatives import value_and_slopes
+from jaxbsde._runtime.jaxprs import depends, is_affine
 
 
 class Unknowns(NamedTuple):

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import subjaxprs
 
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.arrays import is_traced
+from jaxbsde._runtime.jaxprs import enters_scope
 
 _SCOPE = "jaxbsde_indicator"
 
@@ -64,12 +64,7 @@ def indicator(x: Any, width: Any) -> Array:
 
 def calls_indicator(function: Callable[..., Any], *arguments: Any) -> bool:
     """Whether tracing `function` reaches `indicator`."""
-
-    def search(jaxpr: Any) -> bool:
-        here = any(_SCOPE in str(operation.source_info.name_stack) for operation in jaxpr.eqns)
-        return here or any(map(search, subjaxprs(jaxpr)))
-
-    return search(jax.make_jaxpr(function)(*arguments).jaxpr)
+    return enters_scope(_SCOPE, function, *arguments)
 
 
 def positive_part(x: Any, width: Any) -> Array:

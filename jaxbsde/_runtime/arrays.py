@@ -14,6 +14,11 @@ from jax import Array, lax
 _FEW_ROWS = 80
 
 
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of `value` is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
 def real(value: Any) -> Array:
     """`value` in the working precision, which follows JAX's x64 setting."""
     return jnp.asarray(value, dtype=jnp.result_type(float))

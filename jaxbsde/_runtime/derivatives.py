@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.jaxprs import without_closure
 
 T = TypeVar("T")
 
@@ -89,21 +89,16 @@ def at_full_precision(function: Callable[..., T], *arguments: Any) -> T:
     """
     with jax.default_matmul_precision("highest"):
         # As one call, the program is not gone through again when it is evaluated.
-        closed, shape = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
-    jaxpr, consts = closed.jaxpr, closed.consts
-    traced = {i: const for i, const in enumerate(consts) if is_traced(const)}
-    known = [None if i in traced else const for i, const in enumerate(consts)]
+        call, tracers = without_closure(jax.jit(function), *arguments)
 
-    def run(inputs: tuple[dict[int, Any], list]) -> list:
-        values = [inputs[0].get(*at) for at in enumerate(known)]
+    def run(inputs: tuple[dict, list]) -> T:
         with jax.default_matmul_precision("highest"):
-            return jax.core.eval_jaxpr(jaxpr, values, *inputs[1])
+            return call(*inputs)
 
-    def rule(primals: tuple, tangents: tuple) -> tuple[list, list]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[T, T]:
         with jax.default_matmul_precision("highest"):
             return _along(run, primals[0], tangents[0])
 
     wrapped = jax.custom_jvp(run)
     wrapped.defjvp(rule, symbolic_zeros=True)
-    results = wrapped((traced, jax.tree.leaves(arguments)))
-    return jax.tree.unflatten(jax.tree.structure(shape), results)
+    return wrapped((tracers, jax.tree.leaves(arguments)))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.batching import batch_max
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.jaxprs import without_closure
 
 T = TypeVar("T")
 
@@ -37,12 +37,8 @@ def unhoisted(function: Callable[..., T]) -> Callable[..., T]:
     """
 
     def body(*arguments: Any) -> T:
-        closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        tracers = {i: value for i, value in enumerate(closed.consts) if is_traced(value)}
-        tied, leaves = _tied((tracers, jax.tree.leaves(arguments)))
-        constants = [tied.get(*place) for place in enumerate(closed.consts)]
-        results = jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
-        return jax.tree.unflatten(jax.tree.structure(shape), results)
+        call, tracers = without_closure(function, *arguments)
+        return call(*_tied((tracers, *arguments)))
 
     return body
 

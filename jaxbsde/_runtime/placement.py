@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.arrays import is_traced
 
 T = TypeVar("T")
 

@@ -13,8 +13,7 @@ from jax import Array
 
 from jaxbsde._checks.values import count, number, seed_of, within
 from jaxbsde._problem.statement import Trajectories
-from jaxbsde._runtime.arrays import real, safe_sqrt
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.arrays import is_traced, real, safe_sqrt
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._solution.stopping import has_stopped, would_stop

@@ -17,7 +17,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Grid
 from jaxbsde._problem.statement import BSDE, Path, Trajectories
 from jaxbsde._problem.status import SolveError, SolveWarning, Status, describe
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.placement import sending_numbers
 from jaxbsde._solution import stopping, trajectories
 from jaxbsde._solution.exposure import Exposure, exposure

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxbsde._checks.slips import unread
 from jaxbsde._problem.status import describe
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.arrays import is_traced
 
 # Along paths, the fit may miss the payments by this share of their deviation. Noise in Y raises
 # the mean of its positive part: for a call, by about half of the misfit.

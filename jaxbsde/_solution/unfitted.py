@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxbsde._runtime.dependence import is_traced
+from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._solution import trajectories
 from jaxbsde._solution.solution import Solution
 

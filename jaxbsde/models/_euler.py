@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde import Forward, Increment, JumpSize, as_numbers
+from jaxbsde import Forward, Increment, JumpSize, as_numbers, with_flat_roots
 from jaxbsde.drivers import Params
 from jaxbsde.models._model import Model
 from jaxbsde.models._numbers import checked
-from jaxbsde.models._roots import with_flat_roots
 
 
 def _initial(p: Params) -> Any:
