@@ -1,7 +1,8 @@
 """How often a solve at the default settings is right, flagged, or wrong and yet `ok`.
 
 The problems are random, and their answers do not come from the solver. An error is judged against
-|Y0|, or against the size of the payments where Y0 can vanish by cancellation.
+|Y0|, or against the size of the payments where Y0 can vanish by cancellation. Where the hedge is
+known too, Z and U are judged along paths, at the row where they are worst.
 """
 
 from __future__ import annotations
@@ -24,8 +25,9 @@ import numpy as np
 import jaxbsde as jb
 from experiments.common import OUTPUT, header, row
 from experiments.families import FAMILIES, LINEAR, MANY_DIMENSIONS
+from experiments.families.hedged import hedge_errors
 
-RIGHT, WRONG = 0.003, 0.01
+RIGHT, WRONG, RIGHT_HEDGE = 0.003, 0.01, 0.05
 METHODS = {method.name: method for method in (jb.CorrectedPicard(), jb.BackwardRegression())}
 
 
@@ -41,6 +43,8 @@ class Trial(NamedTuple):
     bias: float  # `nonlinear_error` and `step_error` together
     gap: float
     seconds: float
+    z_error: float | None = None  # along paths, as shares of their own size
+    u_error: float | None = None
 
     @property
     def recommended(self) -> bool:
@@ -61,7 +65,7 @@ def trials(family: str, seeds: range, methods: list[str]) -> list[Trial]:
     for seed in seeds[: -(-len(seeds) // 3)] if family in MANY_DIMENSIONS else seeds:
         case = FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
         for name in methods:
-            if name == "corrected" and case.problem.exercise is not None:
+            if name == "corrected" and (case.problem.exercise or case.hedge):
                 continue
             start = time.perf_counter()
             s = jb.solve(case.problem, jax.random.key(seed), steps=case.steps, method=METHODS[name])
@@ -69,7 +73,8 @@ def trials(family: str, seeds: range, methods: list[str]) -> list[Trial]:
             gap = 0.0 if s.bounds is None else s.bounds.upper - s.bounds.lower
             errors = (float(e) / case.scale for e in (s.y0 - case.y0, s.y0_stderr, bias, gap))
             seconds = time.perf_counter() - start
-            found.append(Trial(family, name, seed, int(s.status), *errors, seconds))  # type: ignore
+            hedge = hedge_errors(case, s, jax.random.key(~seed)).max(axis=1) if case.hedge else ()
+            found.append(Trial(family, name, seed, int(s.status), *errors, seconds, *hedge))  # type: ignore
     jax.clear_caches()
     return found
 
@@ -84,6 +89,19 @@ def summarise(label: str, method: str, group: list[Trial]) -> None:
     row(label, method, *counts, *covers, f"{np.median([t.seconds for t in group]):.1f}")
 
 
+def report_hedges(found: list[Trial]) -> None:
+    columns = "Median Z error", "Largest", "Median U error", "Largest"
+    header("Family", "Problems", f"Within {100 * RIGHT_HEDGE:g} % at every row", *columns)
+    for family, trials in itertools.groupby(found, lambda trial: trial.family):
+        errors = np.array([(trial.z_error, trial.u_error) for trial in trials])
+        sizes = (
+            f"{size(part):.1%}" * bool(part.any())
+            for part in errors.T
+            for size in (np.median, np.max)
+        )
+        row(family, len(errors), int(np.sum(errors.max(axis=1) <= RIGHT_HEDGE)), *sizes)
+
+
 def report(found: list[Trial]) -> None:
     counts = "Problems", "Within 0.3 %", "0.3 to 1 %", "Flagged", "Wrong and `ok`"
     header("Family", "Method", *counts, "± covers", "All errors cover", "Seconds")
@@ -95,6 +113,8 @@ def report(found: list[Trial]) -> None:
             summarise("all", method, group)
     if group := [trial for trial in found if trial.recommended]:
         summarise("all", "recommended", group)
+    if hedged := [trial for trial in found if trial.z_error is not None]:
+        report_hedges(hedged)
     for trial in found:
         if not trial.status and not abs(trial.error) <= WRONG:
             print(f"Wrong and ok: {trial}")

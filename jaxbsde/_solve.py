@@ -20,8 +20,8 @@ from jaxbsde._checks.times import in_range
 from jaxbsde._checks.values import check_mesh, count, flag, seed_of
 from jaxbsde._methods.default import chosen
 from jaxbsde._methods.interface import Method
-from jaxbsde._methods.step_error import step_error
-from jaxbsde._methods.verdict import either
+from jaxbsde._methods.time_error import by_halves
+from jaxbsde._methods.verdict import either, time_faults
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
@@ -136,13 +136,12 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         Status.INVALID_INPUT: ~in_range(equation),
         Status.NOT_FINITE: ~jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in numbers])).all(),
     }
-    bias = estimate.step_error
+    bias = estimate.time_error
     integrates = plan.method.takes_present_values and equation.is_linear and equation.varies
     if integrates or equation.is_approximate:
         arguments = equation, estimate.values, seed, plan.batching, plan.method.y0_samples
-        by_halves, faults[Status.STEP_TOO_LARGE] = step_error(*arguments)
-        bias = by_halves if bias is None else bias + by_halves
-    status = first_fault(either(faults, estimate.faults))
+        bias = by_halves(*arguments).plus(bias)
+    status = first_fault(either(faults, estimate.faults, time_faults(bias, estimate.values.y)))
 
     # Under `grad` nobody sees the status, so a meaningless result must be NaN, and by
     # multiplication, so that its derivatives are too.
@@ -167,7 +166,7 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         method=plan.method,
         problem=problem,
         _fit=estimate.fit if fitted else later,
-        step_error=bias,
+        step_error=bias and bias.size,
         bounds=scaled.bounds,
         _misfit=estimate.misfit,
     )

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from experiments.families import chosen, dated, entropic, kinked, linear, ordinary, prices
+from experiments.families import chosen, dated, entropic, hedged, kinked, linear, ordinary, prices
 from experiments.families._case import Case
 
 __all__ = ["FAMILIES", "LINEAR", "MANY_DIMENSIONS", "Case"]
@@ -44,6 +44,10 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
         dated.bermudan_put_with_jumps,
         dated.bermudan_call,
         dated.bermudan_call_with_jumps,
+        hedged.asian_hedge,
+        hedged.forward_start_hedge,
+        hedged.lookback_hedge,
+        hedged.merton_hedge,
     )
 }
 

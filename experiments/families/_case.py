@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,12 +22,14 @@ class Case:
         scale: The size against which an error is judged. It is `abs(y0)`, unless the family says
             otherwise because Y0 can be near 0 by cancellation.
         steps: The number of time steps to solve it with.
+        hedge: Its Z and U along a batch of paths, where those are known.
     """
 
     problem: jb.BSDE
     y0: float
     scale: float
     steps: int = 32
+    hedge: Callable[[jb.Path], tuple[np.ndarray, np.ndarray]] | None = None
 
 
 def relative(problem: jb.BSDE, y0: float) -> Case:

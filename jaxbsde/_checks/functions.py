@@ -149,7 +149,7 @@ def check_functions(equation: Equation) -> list[Any]:
     scalar("driver", "t, x, y, z, u, params", problem.driver, real(0), state, *unknowns)
     scalar("cash_flow", _AT_DATE, problem.cash_flow, blank_step().date, state)
     if problem.exercise is not None:
-        at_once = equation.may_stop_at_once
+        at_once = equation.decision.at_any_time
         arguments, when = ("t, x, params", real(0)) if at_once else (_AT_DATE, blank_step().date)
         values = jax.tree.map(jnp.copy, (when, state))
         results.append(

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxbsde._checks.problem import DEFAULT_STEPS, param_name, prepare
 from jaxbsde._checks.values import count, outside_jit, seed_of, within
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation, Unknowns, time_zero
 from jaxbsde._problem.numbers import as_array
 from jaxbsde._problem.statement import BSDE, Increment, Path
 from jaxbsde._runtime.arrays import at, prepend, real
@@ -109,11 +109,11 @@ def _of_steps(equation: Equation, paths: Paths) -> dict[str, _Calls]:
         calls["on_date"] = _Calls(faulty, steps.end, paths.arrivals, index, after)
     if problem.cash_flow is not None:
         calls["cash_flow"] = _Calls(~jnp.isfinite(paths.cash), steps.end, after, index, paths.cash)
-    if problem.exercise is not None:
-        offers = jax.vmap(jax.vmap(equation.offer, (None, -1)))(steps, after)
+    if equation.decision.has_choices:
+        offers = jax.vmap(jax.vmap(equation.decision.offer, (None, -1)))(steps, after)
         faulty = ~(offers < jnp.inf)  # −inf says that the holder may not stop
         calls["exercise.value"] = _Calls(
-            faulty, steps.end, after, {} if equation.may_stop_at_once else index, offers
+            faulty, steps.end, after, {} if equation.decision.at_any_time else index, offers
         )
     return calls
 
@@ -151,9 +151,11 @@ def _search(problem: BSDE, seed: Array, tile: Array, steps: int) -> dict[str, tu
         calls, times, states = _of_steps(equation, paths), equation.grid.times, paths.path.state
         last, terminal = at(states, np.s_[-1:]), paths.terminal[None]
         calls["terminal"] = _Calls(~jnp.isfinite(terminal), times[-1:], last, {}, terminal)
-        if equation.may_stop_at_once:
+        if equation.decision.at_any_time:
             later = calls["exercise.value"]
-            offers = prepend(equation.first_offer(equation.initial_state), later.value)
+            offers = prepend(
+                equation.decision.offer(time_zero(), equation.initial_state), later.value
+            )
             calls["exercise.value"] = _Calls(~(offers < jnp.inf), times, states, {}, offers)
         if problem.driver is not None:
             calls["driver"] = _of_driver(equation, paths)

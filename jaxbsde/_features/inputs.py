@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
-from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.arrays import finite, real
 from jaxbsde._runtime.jaxprs import Summaries, depends, makes_empty, summaries
 
 _RANKS = 5  # of a vector whose largest entry matters, so many of the largest do
@@ -40,9 +40,8 @@ class Rows(NamedTuple):
     payoffs: Array
 
     def stacked(self) -> Array:
-        rows = jnp.concatenate(self)
         # A marker, or an exercise value of −inf, carries no number to fit on.
-        return jnp.where(jnp.isfinite(rows), rows, 0.0)
+        return finite(jnp.concatenate(self))
 
 
 @jax.custom_jvp
@@ -68,7 +67,7 @@ def _ranks(values: Array) -> Array:
     return lax.scan(descend, start, length=min(len(values), _RANKS))[1]
 
 
-def _flat(tree: Any, *samples: int) -> Array:
+def as_rows(tree: Any, *samples: int) -> Array:
     """The numbers of a tree as rows, for one sample or for so many."""
     rows = [
         real(leaf.real if jnp.iscomplexobj(leaf) else leaf).reshape(-1, *samples)
@@ -98,7 +97,35 @@ class Inputs:
         if not enough:
             self._rows = equation.grid.dates + 1
         own_state = equation.problem.forward is not None or equation.problem.on_date is not None
+        # A state with more numbers than its noise can move keeps a record of the past.
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(state))
+        self._has_records = own_state and numbers > max(equation.brownians, 1)
         self.reads_noise = own_state and depends(staying, equation.no_noise())
+
+    def _at_the_horizon(self, step: Step, x: Any) -> Any:
+        """One state after `step`, with its records run on to the horizon in a straight line.
+
+        A running sum keeps growing while the path stays where it is. Without that growth, the
+        payoff's kink would be misplaced at every time but the last.
+        """
+        equation, grid = self.equation, self.equation.grid
+        if equation.problem.on_date is not None:
+            date = step.date + step.at_date.astype(step.date.dtype)
+            then = step._replace(date=jnp.minimum(date, grid.dates - 1), at_date=jnp.asarray(True))
+            moved, repeats = equation.settle(then, x), real(grid.dates - date)
+        elif self._has_records:
+            then = step._replace(start=jnp.minimum(step.end, grid.horizon - step.dt))
+            moved = equation.advance(then, x, equation.no_noise())
+            repeats = jnp.round((grid.horizon - step.end) / step.dt)
+        else:
+            return x
+
+        def run_on(now: Array, then: Array) -> Array:
+            if jnp.issubdtype(now.dtype, jnp.number):
+                then = now + repeats.astype(now.dtype) * (jnp.asarray(then, now.dtype) - now)
+            return jnp.where(repeats > 0, then, now)
+
+        return jax.tree.map(run_on, x, moved)
 
     def _staying(self, place: Place) -> Place:
         """The rows of a path that is at `place` on every date, for one sample or a tile."""
@@ -130,17 +157,16 @@ class Inputs:
         """The derived inputs, the payoffs, and the vectors whose largest entries matter."""
         equation = self.equation
         found: list[Summaries] = [summaries(self._terminal, staying)]
-        if equation.problem.exercise is not None:
-            found.append(summaries(lambda x: equation.exercise_value(step, x), x))
+        found += [summaries(value, x) for value in equation.decision.values(step)]
         payoffs = jnp.stack([one.result for one in found])
         if self._features is not None:
             own = self._features(step.end, x, equation.params)
-            return _flat(jax.tree.map(jnp.asarray, own)), payoffs, []
+            return as_rows(jax.tree.map(jnp.asarray, own)), payoffs, []
 
         at = equation.zeros()._replace(y=payoffs[0])
         found.append(driver := summaries(lambda x: equation.driver(step.end, x, at), x))
         found.append(summaries(lambda x: equation.cash(step, equation.settle(step, x)), x))
-        narrow = _flat([one.narrow for one in found])[:_MOST_SUMMARIES]
+        narrow = as_rows([one.narrow for one in found])[:_MOST_SUMMARIES]
         derived = jnp.append(narrow, driver.result) if driver.reads_argument else narrow
         # The payoff and the exercise value nearly always rank the same vector.
         ranked = next((one.ranked for one in found[1::-1] + found[2:] if one.ranked), [])
@@ -149,7 +175,9 @@ class Inputs:
     def __call__(self, step: Step, places: Place) -> Rows:
         """At the end of `step`, for a tile."""
         of_each = jax.vmap(self._of_one, (None, -1, -1), -1)
-        derived, payoffs, ranked = of_each(step, places.state, self._staying(places))
+        final = jax.vmap(self._at_the_horizon, (None, -1), -1)(step, places.state)
+        staying = self._staying(places._replace(state=final))
+        derived, payoffs, ranked = of_each(step, places.state, staying)
         state = [] if self._features is not None else list(map(self._moving, places))
         derived = jnp.concatenate([derived, *map(_ranks, ranked)])
-        return Rows(_flat(state, payoffs.shape[1]), derived, payoffs)
+        return Rows(as_rows(state, payoffs.shape[1]), derived, payoffs)

@@ -144,8 +144,8 @@ def _normalised(rows: Array) -> Array:
 def _without_payoffs(gradients: Array, soft: Array, is_payoff: np.ndarray) -> Array:
     """Each payoff hands its part of the gradients to the inputs most correlated with it."""
     likeness = jnp.where(is_payoff[None], 0.0, matmul(soft[is_payoff], soft.T))
-    heirs = _normalised((likeness / nonzero(jnp.abs(likeness).max(axis=1, keepdims=True))) ** 7)
-    return jnp.where(is_payoff[None], 0.0, gradients) + matmul(gradients[:, is_payoff], heirs)
+    shares = _normalised((likeness / nonzero(jnp.abs(likeness).max(axis=1, keepdims=True))) ** 7)
+    return jnp.where(is_payoff[None], 0.0, gradients) + matmul(gradients[:, is_payoff], shares)
 
 
 class Scales(NamedTuple):

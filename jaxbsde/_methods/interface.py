@@ -12,6 +12,7 @@ import jax
 from jax import Array
 
 from jaxbsde._checks.values import count, flag, within
+from jaxbsde._methods.time_error import TimeError
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.status import Status
@@ -37,6 +38,18 @@ class Bounds:
     upper_stderr: Array
 
 
+class History(NamedTuple):
+    """A row for each pass of a fit."""
+
+    y0: Array
+    residual: Array  # the deviation of what the pass fitted
+    overflow: Array  # how many of its paths had more than `max_jumps`
+
+    @property
+    def faults(self) -> dict[Status, Array]:
+        return {Status.TOO_MANY_JUMPS: self.overflow.sum() >= 0.5}
+
+
 class Estimate(NamedTuple):
     """The fields of a `Solution`, with flat z and u, and what its paths are built from."""
 
@@ -50,7 +63,7 @@ class Estimate(NamedTuple):
     fit: Any  # a pytree of the method's own, or `None` if it fitted nothing
     misfit: Array | None = None  # `residual` over the deviation of the payments, if that is known
     bounds: Bounds | None = None
-    step_error: Array | None = None  # from integrating the driver over time, if that is assessed
+    time_error: TimeError | None = None  # the source's term, if the method assesses it
 
 
 class Refinement(NamedTuple):
@@ -74,7 +87,7 @@ class Method(ABC):
     """
 
     name: ClassVar[str]  # on the command line
-    # Whether it integrates a linear driver as `present_value` does, whose error can be assessed.
+    # Whether it integrates a linear driver as `NoFit` does, whose time error can be assessed.
     takes_present_values: ClassVar[bool] = True
     closer_fit: ClassVar[str] = "Use `BackwardRegression`."  # the remedy for poor paths
 
@@ -123,6 +136,17 @@ class Method(ABC):
     @abstractmethod
     def trajectories(self, equation: Equation, fit: Any, paths: Paths) -> Unknowns:
         """Y, Z and U at each time of the grid, whose steps may be parts of the solve's."""
+
+    def check_state_suffices(self, equation: Equation) -> None:
+        """Raise, with the reason, unless the fit is a function of the time and the state."""
+        raise ValueError(
+            f"`{type(self).__name__}` fits functions of the whole path of noise, not of the state. "
+            "Solve with `method=BackwardRegression()`, or follow a path with `evaluate`."
+        )
+
+    def at_state(self, equation: Equation, fit: Any, row: Array, x: Any) -> Unknowns:
+        """Y, Z and U at one time of the grid, if `check_state_suffices` allows it."""
+        raise NotImplementedError
 
     def least_value(self, fit: Any) -> Array | float:
         """What going on is surely worth, so that no holder stops for as little."""

@@ -23,28 +23,37 @@ def tile_for(samples: int, largest: int = MOST_POINTS) -> int:
 
 
 class Groups:
-    """The groups of so many samples. Arrays of their means have the axes (group, quantity)."""
+    """Groups with so many samples in each. Their means have the axes (group, quantity)."""
 
-    def __init__(self, samples: int, tile: int) -> None:
+    def __init__(self, sizes: np.ndarray) -> None:
+        self._sizes, self.count, self.samples = sizes, len(sizes), int(sizes.sum())
+        self._shares = sizes / self.samples
+
+    @staticmethod
+    def of(samples: int, tile: int) -> Groups:
+        """The tiles are dealt out in turn. The last one may be short."""
         tiles = -(-samples // tile)
-        self.count = min(tiles, _MOST_GROUPS)
-        sizes = tile * (tiles // self.count + (np.arange(self.count) < tiles % self.count))
-        sizes[(tiles - 1) % self.count] -= tiles * tile - samples
-        self._sizes, self._shares = sizes.astype(float)[:, None], (sizes / samples)[:, None]
+        count = min(tiles, _MOST_GROUPS)
+        sizes = tile * (tiles // count + (np.arange(count) < tiles % count))
+        sizes[(tiles - 1) % count] -= tiles * tile - samples
+        return Groups(sizes)
 
-    def summand(self, index: Array, mask: Array, rows: Array) -> Array:
-        """What tile `index` adds to the groups' means of `rows`: (quantity, sample)."""
+    def joined(self, more: Groups) -> Groups:
+        return Groups(np.concatenate([self._sizes, more._sizes]))
+
+    def summand(self, index: Array, sums: Array) -> Array:
+        """What tile `index` adds to the groups' means, from its own `sums` over its samples."""
         own = (index % self.count == jnp.arange(self.count, dtype=index.dtype))[:, None]
-        return jnp.where(own, matmul(rows, mask)[None] / real(self._sizes), 0.0)
+        return jnp.where(own, sums[None] / real(self._sizes[:, None]), 0.0)
 
     def mean(self, means: Array) -> Array:
         """Over all the samples."""
-        return matmul(real(self._shares[:, 0]), means)
+        return matmul(real(self._shares), means)
 
     def _covariance(self, one: Array, other: Array) -> Array:
         """Of two means over all the samples."""
         one, other = (part - self.mean(part)[None] for part in (one, other))
-        weights = self._shares[:, 0] ** 2 * self.count / max(self.count - 1, 1)
+        weights = self._shares**2 * self.count / max(self.count - 1, 1)
         return matmul(real(weights), one * other)
 
     def stderr(self, means: Array) -> Array:

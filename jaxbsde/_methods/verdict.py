@@ -1,20 +1,28 @@
-"""Whether the samples support an estimate. Every test is a ratio, so money's unit is no matter.
+"""The verdict: each estimate of an error, against the size of the problem.
 
-The *size* of a problem is the larger of |Y0| and the spread of what is paid.
+That *size* is the larger of |Y0| and the spread of what is paid. Every test is a ratio, so the unit
+of money does not matter.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbsde._methods.fit import Track
+from jaxbsde._methods.time_error import TimeError
 from jaxbsde._problem.status import Status
-from jaxbsde._runtime.arrays import matmul
+from jaxbsde._runtime.arrays import matmul, nonzero, real
 from jaxbsde._runtime.batching import Largest
-from jaxbsde._sampling.paths import Paths, hides_nan
+from jaxbsde._sampling.paths import hides_nan
 from jaxbsde._sampling.sampler import Sampler
+
+if TYPE_CHECKING:
+    from jaxbsde._methods.correction import Corrected
+
+Faults = dict[Status, Array]
 
 # Below this many sampled jumps in the first step, U0 and its error are guesses.
 FEWEST_FIRST_JUMPS = 10
@@ -31,39 +39,49 @@ MOST_MOVE_BY_ONE_SAMPLE = 0.01
 # of what plain Monte Carlo would have with light ones.
 MOST_RELATIVE_STDERR = 0.05
 MOST_EXCESS_NOISE = 5
-# The time step's bias is a fault above this share of the mean absolute present value.
-MOST_STEP_ERROR = 0.01
-# Its estimate must clear that by so many of its own standard errors.
-NOISE_MARGIN = 2.5
+# The time step's bias, the fit's and the gap of the bounds may each reach this share of the size.
+MOST_BIAS = 0.01
 
 
-class Terms(NamedTuple):
-    """Of the terms whose mean is Y0's estimate, centred: their mean square and largest share."""
+class Spread(NamedTuple):
+    """How the terms `L·value` lie around their mean. Each field is a mean over the samples."""
 
-    square: Array
-    largest: Largest
+    level: Array  # their absolute size
+    deviation: Array  # their absolute distance from the mean
+    square: Array  # that distance squared
+    variance: Array  # of the value under Q
+    largest: Largest  # the largest distance
 
     @staticmethod
-    def of(terms: Array, shares: Array) -> Terms:
-        terms = lax.stop_gradient(terms)
-        return Terms(matmul(terms**2, shares), Largest(jnp.max(shares * jnp.abs(terms))))
+    def of(values: Array, tilt: Array, shares: Array) -> Spread:
+        """One tile's summand. `shares` is each sample's weight in a mean."""
+        values, tilt = lax.stop_gradient((values, tilt))
+        centred = values - matmul(tilt, values) / nonzero(tilt.sum())
+        distance = jnp.abs(tilt * centred)
+        rows = jnp.abs(tilt * values), distance, distance**2, distance * jnp.abs(centred)
+        level, deviation, square, variance = matmul(jnp.stack(rows), shares)
+        largest = Largest(jnp.where(shares > 0, distance, 0.0).max())
+        return Spread(level, deviation, square, variance, largest)
 
 
 class Coverage(NamedTuple):
-    """How well the samples cover the law that matters. Means over all the samples."""
+    """How well the samples cover the law that matters. Each field is a mean over them."""
 
     tilt: Array
     tilt_square: Array
-    overflow: Array
-    nan_states: Array
+    discount: Array  # at the horizon, under Q
+    overflow: Array  # the share of paths with more than `max_jumps`
+    nan_states: Array  # the share on which a comparison read a NaN as "false"
 
     @staticmethod
-    def of(sampler: Sampler, paths: Paths, tilt: Array, shares: Array) -> Coverage:
-        """One tile's summand. `shares` is each sample's weight in a mean."""
-        real_world = sampler.density(paths.increments, sampler.equation.rates)
-        hidden = real_world * hides_nan(sampler.equation, paths)
-        rows = jnp.stack([tilt, tilt**2, sampler.overflow(paths.increments), hidden])
-        return Coverage(*matmul(lax.stop_gradient(rows), shares))
+    def of(sampler: Sampler, track: Track, shares: Array) -> Coverage:
+        """One tile's summand."""
+        paths, tilt, (offers, _, alive) = track.paths, track.tilts[0], track.ending
+        own_law = sampler.density(paths.increments, sampler.equation.rates)
+        hidden = own_law * hides_nan(sampler.equation, paths)
+        hidden += real((jnp.isnan(offers) & alive[: len(offers)]).any(axis=0))
+        rows = tilt, tilt**2, tilt * track.discounts[-1], sampler.overflow(paths.increments), hidden
+        return Coverage(*matmul(lax.stop_gradient(jnp.stack(rows)), shares))
 
 
 def too_few_jumps(sampler: Sampler, samples: int) -> Array:
@@ -72,26 +90,35 @@ def too_few_jumps(sampler: Sampler, samples: int) -> Array:
     return jnp.any((first_jumps > 0) & (first_jumps < FEWEST_FIRST_JUMPS))
 
 
-def sampling_faults(
-    coverage: Coverage, terms: Terms, samples: int, stderr: Array, spread: Array, size: Array
-) -> dict[Status, Array]:
-    """The faults that any estimate on stratified tiles can have."""
+def sampling_faults(sampler: Sampler, result: Corrected, spread: Array, size: Array) -> Faults:
+    """Whether the samples support the estimate and its standard error."""
+    coverage, samples = result.coverage, result.samples
     bad_weights = jnp.abs(coverage.tilt - 1) > MOST_TILT_ERROR
     bad_weights |= samples < FEWEST_EFFECTIVE_SAMPLES * coverage.tilt_square
-    largest = terms.largest.value
-    one_sample = largest**2 > MOST_SHARE_OF_VARIANCE * terms.square / samples
-    one_sample &= largest > MOST_MOVE_BY_ONE_SAMPLE * spread
-    heavy_tails = stderr > size * max(MOST_RELATIVE_STDERR, MOST_EXCESS_NOISE * samples**-0.5)
+    move = result.terms.largest.value / samples
+    one_sample = move**2 > MOST_SHARE_OF_VARIANCE * result.terms.square / samples
+    one_sample &= move > MOST_MOVE_BY_ONE_SAMPLE * spread
+    most_stderr = size * max(MOST_RELATIVE_STDERR, MOST_EXCESS_NOISE * samples**-0.5)
+    noisy = bad_weights | one_sample | (result.stderrs.y > most_stderr)
     return {
         Status.TOO_MANY_JUMPS: coverage.overflow * samples >= 0.5,
         Status.NOT_FINITE: coverage.nan_states > MOST_NAN_STATES,
-        Status.FEW_SAMPLES: bad_weights | one_sample | heavy_tails,
+        Status.FEW_SAMPLES: noisy | too_few_jumps(sampler, samples),
     }
 
 
-def either(*faults: dict[Status, Array]) -> dict[Status, Array]:
+def is_large(bias: Array, *sizes: Array) -> Array:
+    """Whether a bias is too large for all of these sizes of the problem, or is NaN."""
+    return ~(bias <= MOST_BIAS * jnp.abs(jnp.stack(sizes)).max())
+
+
+def time_faults(error: TimeError | None, y0: Array) -> Faults:
+    return {} if error is None else {Status.STEP_TOO_LARGE: is_large(error.surely, error.scale, y0)}
+
+
+def either(*faults: Faults) -> Faults:
     """The flags of several tests together."""
-    merged: dict[Status, Array] = {}
+    merged: Faults = {}
     for status, raised in (item for found in faults for item in found.items()):
         merged[status] = merged[status] | raised if status in merged else raised
     return merged

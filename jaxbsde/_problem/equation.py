@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbsde._problem.decision import decision_of
 from jaxbsde._problem.grid import Grid, Step
 from jaxbsde._problem.smoothing import calls_indicator
-from jaxbsde._problem.statement import BSDE, American, Increment, Noise
-from jaxbsde._runtime.arrays import real
+from jaxbsde._problem.statement import BSDE, Increment, Noise
+from jaxbsde._runtime.arrays import finite, real, row_sum
 from jaxbsde._runtime.derivatives import value_and_slopes
 from jaxbsde._runtime.jaxprs import depends, is_affine
 
@@ -31,11 +32,20 @@ class Unknowns(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The driver's derivatives in y, z and u."""
+    """The driver's derivatives a, b and c in y, z and u.
+
+    Where it reads neither z nor u, those two have no rows. Then there is no drift and no tilt to
+    apply, and Z and U are never computed for it.
+    """
 
     y: Array
     z: Array
     u: Array
+
+    def times(self, at: Unknowns) -> Array:
+        """`a·y + b·z + c·u` for a tile."""
+        integrands = zip(self[1:], at[1:], strict=True)
+        return sum((row_sum(b * z) for b, z in integrands if len(b)), self.y * at.y)
 
 
 def _resolve(value: Any, params: Any) -> Array:
@@ -69,7 +79,7 @@ class Equation:
 
     def __init__(self, problem: BSDE, steps: int, parts: int = 1) -> None:
         self.problem, self.params = problem, problem.params
-        self.steps, self.parts = steps, parts
+        self.steps, self.parts, self.decision = steps, parts, decision_of(problem)
         if problem.dates is None:
             self.grid = Grid.even(_resolve(problem.horizon, self.params), steps).split(parts)
         else:
@@ -119,6 +129,10 @@ class Equation:
             return real(0)
         return real(self.problem.driver(t, x, at.y, self.as_z(at.z), self.as_u(at.u), self.params))
 
+    def driver_tile(self, t: Array, x: Any, at: Unknowns) -> Array:
+        """f for a tile."""
+        return jax.vmap(self.driver, (None, -1, -1))(t, x, at)
+
     def linearised(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """f and its slopes."""
         value, slopes = value_and_slopes(lambda at: self.driver(t, x, at), at)
@@ -126,9 +140,8 @@ class Equation:
 
     def linearised_tile(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """The same for a tile. Differentiating after the `vmap` keeps its samples last."""
-        driver = jax.vmap(self.driver, (None, -1, -1))
         try:
-            value, pullback = jax.vjp(lambda at: driver(t, x, at), at)
+            value, pullback = jax.vjp(lambda at: self.driver_tile(t, x, at), at)
             (slopes,) = pullback(jnp.ones_like(value))
         except ValueError:  # JAX has no reverse mode for a `while_loop`.
             return jax.vmap(self.linearised, (None, -1, -1), -1)(t, x, at)
@@ -137,7 +150,9 @@ class Equation:
     def _usable(self, slopes: Unknowns, rates: Array) -> Slopes:
         if not self.is_linear:
             # A norm's slope at 0 is NaN to autodiff, and 0 is a valid one.
-            slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0.0), slopes)
+            slopes = jax.tree.map(finite, slopes)
+        if not self.reads_integrands:
+            return Slopes(slopes.y, slopes.z[:0], slopes.u[:0])
         # Jumps that never happen have no U to be sensitive to.
         return Slopes(slopes.y, slopes.z, jnp.where(rates == 0, 0.0, slopes.u))
 
@@ -167,27 +182,13 @@ class Equation:
             return real(0)
         return jnp.where(step.at_date, real(self.problem.cash_flow(step.date, x, self.params)), 0.0)
 
-    @property
-    def may_stop_at_once(self) -> bool:
-        """Whether the holder may stop at any time of the grid, and not at the dates alone."""
-        return isinstance(self.problem.exercise, American)
-
-    def exercise_value(self, step: Step, x: Any) -> Array:
-        """The user's function at the end of a step or, for a Bermudan right, for the next date."""
-        assert self.problem.exercise is not None
-        when = step.end if self.may_stop_at_once else step.date
-        return real(self.problem.exercise.value(when, x, self.params))
-
-    def offer(self, step: Step, x: Any) -> Array:
-        """What stopping at the end of a step pays; `-inf` where the holder may not."""
-        if self.problem.exercise is None:
-            return real(-jnp.inf)
-        allowed = step.at_date | self.may_stop_at_once
-        return jnp.where(allowed, self.exercise_value(step, x), -jnp.inf)
-
-    def first_offer(self, x: Any) -> Array:
-        """The same at time 0."""
-        return self.offer(blank_step()._replace(end=real(0), at_date=jnp.asarray(False)), x)
+    def jump_sizes(self, marks: Array) -> Array:
+        """With `jump_size`, the sizes that these uniform marks stand for."""
+        law = self.problem.jump_size
+        assert law is not None
+        return jax.vmap(lambda v: real(law.quantile(v, self.params)))(marks.ravel()).reshape(
+            marks.shape
+        )
 
     @property
     def initial_state(self) -> Any:
@@ -220,16 +221,22 @@ class Equation:
         x, (y, *zu) = self.initial_state, self.zeros()
         return depends(lambda zu: self.driver(real(0), x, Unknowns(y, *zu)), zu)
 
+    @cached_property
+    def reads_u(self) -> bool:
+        """Whether the driver may depend on u."""
+        x, zeros = self.initial_state, self.zeros()
+        return depends(lambda u: self.driver(real(0), x, zeros._replace(u=u)), zeros.u)
+
     @property
     def stops_at_a_barrier(self) -> bool:
         """Whether the holder may stop, and the state or the exercise value has an `indicator`."""
 
         def offer_after_a_step(x: Any) -> Array:
             step = blank_step()
-            return self.offer(step, self.settle(step, self.advance(step, x, self.no_noise())))
+            x = self.settle(step, self.advance(step, x, self.no_noise()))
+            return self.decision.offer(step, x)
 
-        stops = self.problem.exercise is not None
-        return stops and calls_indicator(offer_after_a_step, self.initial_state)
+        return self.decision.has_choices and calls_indicator(offer_after_a_step, self.initial_state)
 
     @property
     def is_approximate(self) -> bool:
@@ -266,14 +273,20 @@ class Equation:
 
     @cached_property
     def has_fixed_tilt(self) -> bool:
-        """Whether the slopes in z and u, at any one y, z and u, surely ignore t and x."""
+        """Whether the slopes in z and u are surely constants, so that Z and U cancel in g."""
 
-        def slopes(place: tuple[Array, Any]) -> tuple:
-            return self.linearised(*place, self.zeros())[1][1:]
+        def slopes(point: tuple[Array, Any, Unknowns]) -> tuple:
+            return self.linearised(*point)[1][1:]
 
-        return not (self.reads_integrands and depends(slopes, (real(0), self.initial_state)))
+        point = real(0), self.initial_state, self.zeros()
+        return not self.reads_integrands or (self.is_linear and not depends(slopes, point))
 
 
 def blank_step() -> Step:
     """A step with the right types, to trace the user's functions with."""
     return Step(real(0), real(1), real(1), jnp.zeros((), int), jnp.asarray(True))
+
+
+def time_zero() -> Step:
+    """A step that ends at time 0, where there is no date."""
+    return blank_step()._replace(end=real(0), at_date=jnp.asarray(False))

@@ -21,7 +21,6 @@ class Outline:
     is_linear: bool
     reads_integrands: bool
     stops: bool  # whether the holder may stop early
-    approximate: bool  # whether the forward process is a scheme
 
     @staticmethod
     def of(equation: Equation) -> Outline:
@@ -33,8 +32,7 @@ class Outline:
             state=sum(leaf.size for leaf in jax.tree.leaves(state)),
             is_linear=equation.is_linear,
             reads_integrands=equation.reads_integrands,
-            stops=equation.problem.exercise is not None,
-            approximate=equation.is_approximate,
+            stops=equation.decision.has_choices,
         )
 
     @property

@@ -70,7 +70,11 @@ class Path:
 
 
 class Trajectories(NamedTuple):
-    """Y, Z and U along `path`. The axes are sample (from `Solution.paths`), then time."""
+    """Y, Z and U along `path`. The axes are sample (from `Solution.paths`), then time.
+
+    A row's `z` and `u` are the hedge for the step that starts there. The last row has the limit
+    from the left. Under `Picard`, each row belongs to the step that ends there, as in the paper.
+    """
 
     path: Path
     y: Array

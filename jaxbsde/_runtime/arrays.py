@@ -120,6 +120,22 @@ def nonzero(value: Array) -> Array:
     return jnp.where(value == 0, 1.0, value)
 
 
+def unit(vectors: Array) -> Array:
+    """Each column scaled to the length 1, or left at 0."""
+    vectors /= nonzero(jnp.abs(vectors).max(axis=0, initial=0))[None]  # No square underflows then.
+    return vectors * lax.rsqrt(nonzero(row_sum(vectors**2)))[None]
+
+
+def fixed_signs(*shape: int) -> Array:
+    """Unrelated values of ±1, the same on every call: NumPy keeps this stream."""
+    return real(np.random.RandomState(0).randint(2, size=shape) * 2 - 1)
+
+
+def finite(values: Array) -> Array:
+    """`values`, with 0 in place of NaN and infinity."""
+    return jnp.where(jnp.isfinite(values), values, 0.0)
+
+
 def at(tree: Any, *index: Any) -> Any:
     """The same rows of every leaf."""
     return jax.tree.map(lambda rows: rows[index], tree)

@@ -34,7 +34,9 @@ class Largest(NamedTuple):
     value: Array
 
 
-def _combine(add: Callable[..., Array], largest: Callable[..., Array], *trees: Any) -> Any:
+def combined(add: Callable[..., Array], largest: Callable[..., Array], *trees: Any) -> Any:
+    """`add` of the trees' leaves, or `largest` of those that are marked so."""
+
     def one(*parts: Any) -> Any:
         if isinstance(parts[0], Largest):
             return Largest(largest(*(lax.stop_gradient(part.value) for part in parts)))
@@ -108,7 +110,7 @@ class Batching:
 
         return jax.tree.map(rows, outputs)
 
-    def shelved(self, outputs: Any, samples: int) -> tuple[Any, Array]:
+    def by_tile(self, outputs: Any, samples: int) -> tuple[Any, Array]:
         """This device's outputs of `sum` with a row for each tile, and the numbers of those rows.
 
         Passed as `stored`, the numbers let a later sum read a part of each tile's output.
@@ -119,7 +121,7 @@ class Batching:
         return rows, jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
 
     def first(self, rows: Any) -> Any:
-        """On every device, the first tile of all among `shelved` outputs."""
+        """On every device, the first tile of all among the outputs of `by_tile`."""
         if self.mesh is None:
             return jax.tree.map(lambda part: part[0], rows)
         axes = self.mesh.axis_names
@@ -168,7 +170,7 @@ class Batching:
                 return one_tile(index, stored)
             indices = index + jnp.arange(width, dtype=jnp.int32)
             summands, outputs = jax.vmap(one_tile)(indices, stored)
-            return _combine(lambda x: x.sum(axis=0), lambda x: x.max(axis=0), summands), outputs
+            return combined(lambda x: x.sum(axis=0), lambda x: x.max(axis=0), summands), outputs
 
         # The wrapper's cache lets `eval_shape` and the scan share one trace.
         chunk = jax.checkpoint(one_chunk, prevent_cse=False)
@@ -183,7 +185,7 @@ class Batching:
 
             def add(total: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:
                 summand, output = loop(depth + 1, *inputs)
-                return _combine(jnp.add, jnp.maximum, total, summand), output
+                return combined(jnp.add, jnp.maximum, total, summand), output
 
             numbers = number * loops[depth] + jnp.arange(loops[depth], dtype=jnp.int32)
             return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), (numbers, stored))
@@ -191,5 +193,5 @@ class Batching:
         total, outputs = loop(0, jnp.int32(0), stored)
         if self.mesh is not None:
             axes = self.mesh.axis_names
-            total = _combine(lambda x: lax.psum(x, axes), lambda x: lax.pmax(x, axes), total)
+            total = combined(lambda x: lax.psum(x, axes), lambda x: lax.pmax(x, axes), total)
         return total, outputs

@@ -39,8 +39,9 @@ class Increments(NamedTuple):
         return self._replace(weight=None)
 
     def drifted(self, drift: Array, dt: Array) -> Increments:
-        """With a drift, shaped like `brownian`, over steps of these lengths."""
-        return self._replace(brownian=self.brownian + drift * dt[:, None, None])
+        """With a drift, for one step or for all. It is shaped like `brownian`, or has no rows."""
+        moved = self.brownian + drift * dt[..., None, None] if drift.size else self.brownian
+        return self._replace(brownian=moved)
 
     def merged(self, parts: int) -> Increments:
         """The same noise on a grid whose steps are `parts` of these each."""
@@ -122,12 +123,6 @@ def terminal_values(equation: Equation, at_dates: Path) -> Array:
     """ξ for each sample."""
     terminal = equation.problem.terminal
     return jax.vmap(lambda path: real(terminal(path, equation.params)), (PATH_AXES,))(at_dates)
-
-
-def offers_along(equation: Equation, paths: Paths) -> Array:
-    """What stopping pays at the end of each step, or `-inf`: (steps, samples)."""
-    offers = jax.vmap(equation.offer, (None, -1), axis_size=len(paths.terminal))
-    return jax.vmap(offers)(equation.grid.each, at(paths.path.state, np.s_[1:]))
 
 
 def hides_nan(equation: Equation, paths: Paths) -> Array:

@@ -19,7 +19,7 @@ from jaxbsde._problem.statement import BSDE, Path, Trajectories
 from jaxbsde._problem.status import SolveError, SolveWarning, Status, describe
 from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.placement import sending_numbers
-from jaxbsde._solution import stopping, trajectories
+from jaxbsde._solution import states, stopping, trajectories
 from jaxbsde._solution.exposure import Exposure, exposure
 from jaxbsde._solution.summary import poor_fit, summary
 
@@ -38,7 +38,8 @@ class Solution:
         nonlinear_error: The rough size of the bias in `y0` that an imperfect fit leaves under a
             nonlinear driver. It tends to overstate. `None` for `Picard`.
         history: The estimate of Y0 after each iteration, before any correction.
-        residual: The root mean square of `ξ − Y_T`: the hedging error.
+        residual: The root mean square of what the fit leaves of the payments: `ξ − Y_T` for the
+            chaos methods. It measures the fit. `plot.hedging_error` shows what a hedge leaves.
         residual_history: The fit's own weighted residual at the start of each iteration; for
             `Picard`, `residual` after each.
         status: A `Status` code, as an array.
@@ -107,9 +108,12 @@ class Solution:
     def paths(self, key: Array, samples: int, *, steps: int | None = None) -> Trajectories:
         """Y, Z and U on new samples. Every array has the sample axis first, then time.
 
-        There is a row for each of `times`. At a date, Y is the value after its cash flow. `steps`
-        may be a multiple of the solve's, to see between its times. With `exercise`, Y is the value
-        to a holder who has not stopped yet; `stops` says where they do.
+        There is a row for each of `times`. At a date, Y is the value after its cash flow. Z and U
+        are the hedge for the step that starts at the row, and in the last row the limit from the
+        left. `Picard` keeps the paper's rows, which belong to the step that ends there.
+
+        `steps` may be a multiple of the solve's, to see between its times. With `exercise`, Y is
+        the value to a holder who has not stopped yet; `stops` says where they do.
 
         Warns:
             SolveWarning: If the fit is known to be too poor for the law of Y to be trusted.
@@ -150,13 +154,41 @@ class Solution:
         """Y, Z and U along one path from `make_path`, with a multiple of the solve's steps."""
         return trajectories.on_path(self._fitted(), path)
 
+    @sending_numbers()
+    def at(self, row: int | Array, x: Any) -> states.Values:
+        """Y, Z and U at `times[row]` for one state `x`, as the fields `y`, `z` and `u`.
+
+        They mean what a row of `paths` does, and `x` is the state after the date's `on_date`. A
+        dict may stand for a state that is a record. For many states, use `jax.vmap`. At the
+        horizon, Z and U are NaN if its `on_date` would change `x`, as a last fixing does.
+
+        Raises:
+            ValueError: Unless the fit is a function of the state alone. That needs
+                `BackwardRegression`, and a `terminal` that reads the last state and nothing else.
+
+        Warns:
+            SolveWarning: If `x` is known to lie far from the paths that were fitted, or as `paths`.
+        """
+        self._check_single()
+        equation = Equation(self.problem, self.steps)
+        self.method.check_state_suffices(equation)
+        row, x = states.checked_row(row, self.steps), states.checked_state(x, equation)
+        values, is_far = states.at_state(self._fitted(), row, x)
+        poor = poor_fit(self.y0, self.residual, self._misfit, self.method.closer_fit)
+        if message := states.FAR_FROM_THE_PATHS if is_far else poor:
+            warnings.warn(message, SolveWarning, stacklevel=3)  # The decorator adds a level.
+        return values
+
     def _warn_of_a_poor_fit(self) -> None:
         if message := poor_fit(self.y0, self.residual, self._misfit, self.method.closer_fit):
             warnings.warn(message, SolveWarning, stacklevel=3)
 
-    def _fitted(self) -> trajectories.Fitted:
+    def _check_single(self) -> None:
         if np.ndim(self.y0):
             raise ValueError("This is a batch of solutions. Use `jax.vmap` over it, or pick one.")
+
+    def _fitted(self) -> trajectories.Fitted:
+        self._check_single()
         return trajectories.Fitted(self.problem, self._fit, self.y0, self.steps, self.method)
 
     def __repr__(self) -> str:

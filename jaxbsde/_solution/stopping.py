@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxbsde._checks.values import flag
+from jaxbsde._problem.equation import time_zero
 from jaxbsde._problem.statement import Trajectories
-from jaxbsde._runtime.arrays import at, prepend
+from jaxbsde._runtime.arrays import prepend
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._solution.trajectories import Fitted
@@ -27,17 +28,12 @@ def would_stop(fitted: Fitted, one: Trajectories) -> Array:
     Y is the larger of going on and the exercise value, so the holder stops where it is the second.
     An exercise value that going on is sure to match, such as a put's 0, is never taken.
     """
-    rows = len(one.y)
-    if fitted.problem.exercise is None:
-        return jnp.zeros(rows, bool)
-    equation, states = fitted.equation(rows - 1), one.path.state
-    first, later = at(states, 0), at(states, np.s_[1:])
-    offers = jax.vmap(equation.offer)(equation.grid.each, later)
-    offers = prepend(equation.first_offer(first), offers)
+    equation = fitted.equation(len(one.y) - 1)
+    steps = jax.tree.map(prepend, time_zero(), equation.grid.each)
     unit = float(jnp.finfo(one.y.dtype).eps) * jnp.maximum(jnp.abs(one.y), jnp.abs(fitted.y0))
-    best = offers >= one.y - _ROUNDING_UNITS * unit
-    decides = np.arange(rows) % equation.parts == 0  # the rule exists at the solve's times alone
-    return best & (offers > fitted.method.least_value(fitted.fit)) & decides
+    going_on = jnp.maximum(one.y - _ROUNDING_UNITS * unit, fitted.method.least_value(fitted.fit))
+    decides = np.arange(len(one.y)) % equation.parts == 0  # The rule holds at the solve's times.
+    return jax.vmap(equation.decision.choose)(steps, one.path.state, going_on).ends & decides
 
 
 def has_stopped(stops: Array) -> Array:

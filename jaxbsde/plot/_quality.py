@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbsde import BackwardRegression, Solution, SolveWarning
+from jaxbsde import Picard, Solution, SolveWarning
 from jaxbsde.plot._common import axes_for, check_finite, check_single
+from jaxbsde.plot._portfolio import payoff, shortfall
 
 
 def convergence(solution: Solution, ax: Any = None) -> Any:
@@ -35,29 +37,32 @@ def convergence(solution: Solution, ax: Any = None) -> Any:
 def hedging_error(
     solution: Solution, key: jax.Array, ax: Any = None, *, samples: int = 10_000
 ) -> Any:
-    """Histograms of `ξ − Y_T`, and of the unhedged `ξ − E ξ`, on new paths."""
+    """Histograms of what is left at the end on new paths, with the hedge and without.
+
+    A portfolio starts with Y0, holds each row's Z and U over the step ahead, accrues the driver
+    and pays the cash flows. What is left includes the error of trading on the grid alone, so even
+    an exact hedge leaves some. `Picard`'s rows hold no hedge for the step ahead, and there it is
+    the paper's `ξ − Y_T`.
+    """
     check_finite(solution)
-    if isinstance(solution.method, BackwardRegression):
-        raise ValueError(
-            "`solution` is by `BackwardRegression`, whose Y ends at the payoff on every path. Read "
-            "its hedging error from `residual`, or solve with `CorrectedPicard`."
-        )
-    ax, problem = axes_for(ax), solution.problem
+    ax, contract = axes_for(ax), (solution.problem, solution.date_rows)
     with warnings.catch_warnings(action="ignore", category=SolveWarning):  # a poor fit is drawn
-        trajectories = solution.paths(key, samples)
-    at_dates = jax.tree.map(lambda rows: rows[:, solution.date_rows], trajectories.path)
-    payoffs = np.asarray(jax.vmap(problem.terminal, (0, None))(at_dates, problem.params), float)
-    hedged = payoffs - np.asarray(trajectories.y[:, -1])
-    if not np.isfinite(hedged).all():
+        paths = solution.paths(key, samples)
+    left, stops = jax.jit(jax.vmap(partial(shortfall, *contract))), solution.stops(paths)
+    unhedged = np.asarray(left(paths._replace(z=0 * paths.z, u=0 * paths.u), stops), float)
+    hedged = np.asarray(left(paths, stops), float)
+    if isinstance(solution.method, Picard):
+        hedged = np.asarray(jax.vmap(partial(payoff, *contract))(paths) - paths.y[:, -1], float)
+    if not np.isfinite(hedged + unhedged).all():
         raise ValueError(
             "`solution` is not finite on some of the new paths. Look for the cause with "
             "`find_nan`, or raise `max_jumps`."
         )
-    errors = {"unhedged": payoffs - payoffs.mean(), "hedged": hedged}
+    errors = {"unhedged": unhedged - unhedged.mean(), "hedged": hedged}
     bins = np.histogram_bin_edges([], 80, tuple(np.quantile(list(errors.values()), [0.002, 0.998])))
     for name, values in errors.items():
         rms = np.sqrt(np.mean(values**2))
         ax.hist(values, bins, alpha=0.7, log=True, label=f"{name}: RMS {rms:.3g}")
-    ax.set(xlabel="payoff less the portfolio, at the horizon", ylabel="paths")
+    ax.set(xlabel="payoff less the portfolio, at the end", ylabel="paths")
     ax.legend()
     return ax

@@ -115,6 +115,12 @@ def test_the_region_of_two_numbers_is_drawn_at_a_date(put):
         jb.plot.exercise_region(put, KEY, coordinates=lambda x: [x.spot] * 3)
 
 
-def test_the_backward_methods_paths_show_no_hedging_error(put):
-    with pytest.raises(ValueError, match="`residual`"):
-        jb.plot.hedging_error(put, KEY)
+def test_the_hedging_error_ends_where_the_holder_stops(put):
+    """Against a portfolio of stock and cash, worked out here from the same rows."""
+    path, y, z, _ = jax.device_get(trajectories := put.paths(KEY, SAMPLES))
+    gains = z[:, :-1] * np.diff(path.brownian) * np.exp(-0.06 * path.times[:, 1:] + 0.06 * 0.125)
+    wealth = (y[:, :1] + gains.cumsum(axis=1)) * np.exp(0.06 * path.times[:, 1:])
+    early = np.asarray(put.stops(trajectories))[:, 2]
+    errors = np.where(early, y[:, 2] - wealth[:, 1], y[:, 4] - wealth[:, 3])
+    label = jb.plot.hedging_error(put, KEY, samples=SAMPLES).get_legend().get_texts()[1].get_text()
+    assert float(label.split()[-1]) == approx(np.sqrt(np.mean(errors**2)), rel=0.01)

@@ -7,19 +7,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._checks.functions import check_features
 from jaxbsde._checks.values import within
-from jaxbsde._methods.backward.correction import correct
+from jaxbsde._methods.backward.fit import RegressionFit
 from jaxbsde._methods.backward.inner import Inner
-from jaxbsde._methods.backward.outcome import at_time_zero
+from jaxbsde._methods.backward.outcome import faults, outcome, size_of
 from jaxbsde._methods.backward.sweep import Sweeps
-from jaxbsde._methods.backward.trajectories import along_paths
-from jaxbsde._methods.backward.valuation import Fit, Valuation
-from jaxbsde._methods.backward.verdict import faults
+from jaxbsde._methods.backward.trajectories import Readout
+from jaxbsde._methods.backward.valuation import Regressions, Valuation
+from jaxbsde._methods.correction import corrected
 from jaxbsde._methods.interface import Estimate, Method, Refinement, path_numbers, setting
 from jaxbsde._methods.statistics import tile_for
+from jaxbsde._methods.verdict import either
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.status import Status
@@ -153,33 +155,44 @@ class BackwardRegression(Method):
         check_features(held, self.features)
         valuation, pairs = Valuation(held, self.features), self.inner_samples // 2
         sampler = Sampler(equation, seed, batching.tile, stratified=True)
-        inner = Inner(valuation, derived(seed, 2**32 - 3), max(pairs // 4, 1), batching.tile)
+        inner = Inner(held, derived(seed, 2**32 - 3), max(pairs // 4, 1), batching.tile)
         sweeps = Sweeps(valuation, sampler.held(), inner, batching, self.samples)
-        fit, history = lax.stop_gradient(sweeps.fitted(self.width, self.sweeps))
-        settings = self.test_samples, pairs, self.sweeps
-        corrected = correct(valuation, sampler, batching, fit, derived(seed, 2**32 - 4), settings)
-        values, stderrs, bounds = at_time_zero(valuation, equation, corrected)
+        regressions, history = lax.stop_gradient(sweeps.fitted(self.width, self.sweeps))
+        fit = RegressionFit(valuation, sampler, regressions, derived(seed, 2**32 - 4), pairs)
+        result = corrected(fit, sampler, batching, self.test_samples, self.sweeps + 1)
+        values, stderrs, bounds = outcome(valuation, equation, result)
         if not equation.is_linear or bounds is not None:
             values, bounds = first_order_only((values, bounds), _SECOND_DERIVATIVES)
         if held.stops_at_a_barrier:
             values, bounds = without_derivative((values, bounds), _ACROSS_A_BARRIER)
-        residual = safe_sqrt(corrected.quality.residual_square)
+        residual, in_time = safe_sqrt(result.fit_error.residual_square), result.time_error
         return Estimate(
             values=values,
             stderrs=stderrs,
-            nonlinear_error=corrected.quality.nonlinear_error,
+            nonlinear_error=result.fit_error.nonlinear_error,
             history=history.y0,
             residual=residual,
             residual_history=history.residual,
-            faults=faults(sampler, self.test_samples, corrected, history, bounds),
-            fit=fit._replace(start=lax.stop_gradient(values)),
-            misfit=residual / nonzero(safe_sqrt(corrected.variance)),
+            faults=either(history.faults, faults(sampler, result, bounds)),
+            fit=regressions._replace(start=lax.stop_gradient(result.values)),
+            misfit=residual / nonzero(safe_sqrt(result.payments.variance)),
             bounds=bounds,
-            step_error=None if corrected.time_error is None else corrected.time_error.size,
+            time_error=in_time
+            and in_time._replace(scale=jnp.fmax(in_time.scale, size_of(result)[1])),
         )
 
-    def trajectories(self, equation: Equation, fit: Fit, paths: Paths) -> Unknowns:
-        return along_paths(equation, self.features, fit, paths)
+    def trajectories(self, equation: Equation, fit: Regressions, paths: Paths) -> Unknowns:
+        return Readout(equation, self.features, fit).along(paths)
 
-    def least_value(self, fit: Fit) -> Array:
+    def check_state_suffices(self, equation: Equation) -> None:
+        if Valuation(equation, self.features).inputs.reads_noise:
+            raise ValueError(
+                "`terminal` reads the path's noise beside its state, so the fit is no function of "
+                "the state alone. Keep what it reads in the state, or use `evaluate`."
+            )
+
+    def at_state(self, equation: Equation, fit: Regressions, row: Array, x: Any) -> Unknowns:
+        return Readout(equation, self.features, fit).at(row, x)
+
+    def least_value(self, fit: Regressions) -> Array:
         return fit.limits[0]

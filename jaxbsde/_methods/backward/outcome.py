@@ -1,51 +1,89 @@
-"""The bounds, and the choice of a holder who may stop at time 0."""
+"""From the corrected estimates to the result: the choice at time 0, the bounds and the verdict."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbsde._methods.backward.correction import Corrected
-from jaxbsde._methods.backward.valuation import Valuation
+from jaxbsde._methods.backward.hedge import at_end
+from jaxbsde._methods.backward.quadrature import bin_sizes
+from jaxbsde._methods.backward.trajectories import FINE_SIZES, instant, no_increments
+from jaxbsde._methods.backward.valuation import Arrival, Valuation
+from jaxbsde._methods.correction import Corrected
 from jaxbsde._methods.interface import Bounds
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._methods.verdict import Faults, either, is_large, sampling_faults
+from jaxbsde._problem.equation import Equation, Unknowns, time_zero
+from jaxbsde._problem.status import Status
 from jaxbsde._runtime.arrays import at
 from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.sampler import Sampler
+
+# The drift may fall short of the driver's slope on this share of the steps. Beyond that, the
+# correction is no Newton step, and the grid is too coarse for the driver.
+MOST_HELD_BACK = 0.1
+# The state is to blame for a poor fit if the last layer's miss of ξ makes this share of the squared
+# residual. With ξ among its inputs, that layer is exact for a function of the state.
+MOST_TERMINAL_SHARE = 0.5
 
 
-def _if_stopped(valuation: Valuation, equation: Equation) -> Unknowns:
-    """The exercise value at time 0, with its hedge."""
-    step = at(valuation.equation.grid.each, 0)
-    instant = step._replace(dt=step.dt * 1e-4, at_date=jnp.asarray(False))
-
-    def value(increments: Increments) -> Array:
-        state = valuation.moved(instant, valuation.origin(1), increments)[1].state
-        return jax.vmap(valuation.equation.first_offer, -1)(state)
-
-    _, z, u = equation.zeros(1)
-    sizes = None if equation.problem.jump_size is None else jnp.zeros(1)
-    _, z, u = valuation.unknowns(value, Increments(z, u, sizes, None))
-    return Unknowns(equation.first_offer(equation.initial_state), z[:, 0], u[:, 0])
+class Outcome(NamedTuple):
+    values: Unknowns
+    stderrs: Unknowns
+    bounds: Bounds | None
 
 
-def at_time_zero(
-    valuation: Valuation, equation: Equation, corrected: Corrected
-) -> tuple[Unknowns, Unknowns, Bounds | None]:
-    """The values, their standard errors and the bounds, once a holder who may stop has chosen."""
-    values, stderrs = corrected.values, corrected.stderrs
-    if equation.problem.exercise is None:
-        return values, stderrs, None
-    upper, upper_stderr = (
-        values.y + corrected.quality.gap,
-        jnp.hypot(stderrs.y, corrected.gap_stderr),
-    )
-    if equation.may_stop_at_once:
-        stopped = _if_stopped(valuation, equation)
-        stops = stopped.y > values.y
-        values = jax.tree.map(lambda a, b: jnp.where(stops, a, b), stopped, values)
-        stderrs = jax.tree.map(lambda part: jnp.where(stops, 0.0, part), stderrs)
-        upper_stderr = jnp.where(stopped.y > upper + 3 * upper_stderr, 0.0, upper_stderr)
+def _hedge_of_the_offer(valuation: Valuation) -> Unknowns:
+    """Z and U at time 0 for a holder who stops there."""
+    equation = valuation.equation
+    step = instant(at(equation.grid.each, 0))._replace(at_date=jnp.asarray(False))
+
+    def ahead(noise: Increments) -> Arrival:
+        state, place = valuation.moved(step, valuation.origin(1), noise)
+        offer = jax.vmap(equation.decision.offer, (None, -1))(time_zero(), state)
+        return Arrival(value=offer, going_on=offer, state=state, place=place)
+
+    sizes = bin_sizes(equation, FINE_SIZES)
+    return at(at_end(equation, ahead, no_increments(equation), sizes)[1], ..., 0)
+
+
+def outcome(valuation: Valuation, equation: Equation, result: Corrected) -> Outcome:
+    """Once a holder who may stop at time 0 has chosen. `equation` has the derivatives."""
+    values, stderrs, decision = result.values, result.stderrs, equation.decision
+    if not decision.has_choices:
+        return Outcome(values, stderrs, None)
+    upper, upper_stderr = values.y + result.fit_error.gap, jnp.hypot(stderrs.y, result.gap_stderr)
+    if decision.at_any_time:
+        ends, payment = decision.choose(time_zero(), equation.initial_state, values.y)
+        stopped = _hedge_of_the_offer(valuation)._replace(y=payment)
+        values = jax.tree.map(lambda a, b: jnp.where(ends, a, b), stopped, values)
+        stderrs = jax.tree.map(lambda part: jnp.where(ends, 0.0, part), stderrs)
+        upper_stderr = jnp.where(values.y > upper + 3 * upper_stderr, 0.0, upper_stderr)
         upper = jnp.maximum(upper, values.y)
     bounds = Bounds(lower=values.y, upper=upper, lower_stderr=stderrs.y, upper_stderr=upper_stderr)
-    return values, stderrs, bounds
+    return Outcome(values, stderrs, bounds)
+
+
+def size_of(result: Corrected) -> tuple[Array, Array]:
+    """The spread of the payments, and the larger of that and |Y0|."""
+    # Discounting shrinks the spread. Growth does not stretch it: the driver may cancel that.
+    spread = result.payments.deviation / jnp.maximum(result.coverage.discount, 1.0)
+    return spread, jnp.maximum(jnp.abs(result.values.y), spread)
+
+
+def faults(sampler: Sampler, result: Corrected, bounds: Bounds | None) -> Faults:
+    """Whether the fit is close enough for its correction and its bounds."""
+    error, (spread, size) = result.fit_error, size_of(result)
+    gap = error.gap if bounds is None else bounds.upper - bounds.lower
+    unconverged = is_large(error.nonlinear_error, size)
+    wide = is_large(gap, result.values.y, result.payments.level)
+    hidden = error.terminal_square > MOST_TERMINAL_SHARE * error.residual_square
+    of_the_fit = {
+        Status.NOT_FINITE: ~jnp.isfinite(gap),
+        Status.NOT_CONVERGED: (unconverged & ~hidden) | (result.evidence > MOST_HELD_BACK),
+        Status.WIDE_GAP: wide & ~hidden,
+        Status.INCOMPLETE_STATE: (unconverged | wide) & hidden,
+    }
+    return either(sampling_faults(sampler, result, spread, size), of_the_fit)

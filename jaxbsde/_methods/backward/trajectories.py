@@ -1,66 +1,159 @@
-"""The fit of `BackwardRegression` along given paths."""
+"""The regressions as users see them: Y, Z and U along paths, and at a state of their own.
+
+Y is `max(offer, v)` after the date's cash flow. Z and U are those at the start of the step ahead,
+by the formulas of `hedge` and the fine rule of `quadrature`. No step follows the horizon, so there
+they are those at the end of the last.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._methods.backward.valuation import Fit, Valuation
-from jaxbsde._problem.equation import Equation, Unknowns
-from jaxbsde._runtime.arrays import at, for_all, prepend, real
+from jaxbsde._features.inputs import Place
+from jaxbsde._methods.adjoint import count_density, expected_jumps
+from jaxbsde._methods.backward.hedge import at_end, at_start
+from jaxbsde._methods.backward.linearisation import linearisation_of
+from jaxbsde._methods.backward.quadrature import bin_sizes, fine_rule
+from jaxbsde._methods.backward.valuation import UNLIMITED, Regressions, StepAhead, Valuation
+from jaxbsde._problem.equation import Equation, Unknowns, time_zero
+from jaxbsde._problem.grid import Step
+from jaxbsde._runtime.arrays import at, for_all, nonzero, prepend, real, row_sum
 from jaxbsde._runtime.derivatives import without_derivative
-from jaxbsde._sampling.paths import Paths
+from jaxbsde._sampling.paths import Increments, Paths
 
+FINE_SIZES = 32  # in each bin, for U at the end of a step
+_INSTANT = 1e-4  # This share of a step moves no state, and is not 0, by which a step may divide.
+_UNMOVED = 0.01  # An input that changes by less than this share of its deviation has not moved.
 _NO_DERIVATIVE = (
     "The paths of `BackwardRegression` have no derivative in the problem's numbers, since its fit "
     "is not differentiated. Differentiate `y0`, `z0` or `u0`, or use `CorrectedPicard`."
 )
 
 
-def along_paths(
-    equation: Equation, features: Callable[..., Any] | None, fit: Fit, paths: Paths
-) -> Unknowns:
-    """Y, Z and U after each time's cash flow. Y is the larger of going on and stopping.
+def instant(step: Step) -> Step:
+    return step._replace(dt=step.dt * _INSTANT)
 
-    Between the solve's own times, the next layer is evaluated at the current state. What it
-    differs by from the last value fades as its time comes nearer.
-    """
-    problem, parts = without_derivative(equation.problem, _NO_DERIVATIVE), equation.parts
-    equation = Equation(problem, equation.steps, parts)
-    valuation, whole = Valuation(equation, features), equation.coarse().grid.each
-    places, samples = valuation.places(paths), len(paths.terminal)
 
-    def one_step(carry: tuple[Array, Array], row: Array) -> tuple:
-        (y, offset), step, layer = carry, at(equation.grid.each, row), at(fit.layers, row // parts)
-        origin, noise = at((places, paths.increments.by_step()), row)
-        values = valuation.sides(layer, fit.limits, step, origin, noise).after
-        place = at(places, row + 1)
-        final = row + 1 == equation.grid.steps
-        going_on = jnp.where(final, paths.terminal, values.y)
-        offer = jax.vmap(equation.offer, (None, -1))(step, place.state)
-        values = values._replace(y=jnp.maximum(going_on, offer))
-        if parts > 1:
-            next_time, left = at(whole, row // parts), real(parts - 1 - row % parts) / parts
+def no_increments(equation: Equation) -> Increments:
+    """One step without noise, for a tile of one sample."""
+    _, brownian, counts = equation.zeros(1)
+    sizes = None if equation.problem.jump_size is None else jnp.zeros(1)
+    return Increments(brownian, counts, sizes, None)
 
-            def ahead(place: Any) -> Array:
-                state = jax.vmap(equation.settle, (None, -1), -1)(next_time, place.state)
-                there = place._replace(state=state)
-                going_on = valuation.going_on(layer, fit.limits, next_time, there)
-                return valuation.with_events(next_time, there, going_on)
 
-            offset = jnp.where(row % parts == 0, y - ahead(origin), offset)
-            between = valuation.unknowns(
-                lambda d: ahead(valuation.moved(step, origin, d)[1]), noise
+class Readout:
+    """Reads one fit on an `equation` whose steps may be parts of the solve's."""
+
+    def __init__(
+        self, equation: Equation, features: Callable[..., Any] | None, fit: Regressions
+    ) -> None:
+        problem = without_derivative(equation.problem, _NO_DERIVATIVE)
+        self._equation = Equation(problem, equation.steps, equation.parts)
+        self._valuation, self._fit = Valuation(self._equation, features), fit
+        self._steps = self._equation.coarse().grid.each
+        self._steps_before = jax.tree.map(
+            prepend, time_zero(), self._steps
+        )  # by the row they end at
+
+    def _ahead(self, row: Array | int, step: Step, origin: Place) -> StepAhead:
+        """To the end of the solve's step number `row`."""
+        return StepAhead(self._valuation, at(self._fit.layers, row), self._fit.limits, step, origin)
+
+    def _looking_ahead(self, ahead: StepAhead, samples: int) -> Unknowns:
+        """Each pass takes the driver's slopes from the one before, and the first from no noise."""
+        equation, step = self._equation, ahead.step
+        rule, linearisation = fine_rule(equation, step.dt), linearisation_of(equation)
+
+        def one_pass(guess: Unknowns, _: None) -> tuple[Unknowns, None]:
+            slopes = linearisation.at_start(step, ahead.origin.state, guess)[1]
+            means = expected_jumps(equation, slopes.u, step.dt), equation.rates[:, None] * step.dt
+
+            def density(counts: Array) -> Array:
+                return count_density(*means, for_all(counts, samples))
+
+            weights = rule.weights * jax.vmap(density)(rule.counts)
+            tilted = rule._replace(weights=weights / nonzero(row_sum(weights))[None])
+            return at_start(ahead, tilted, guess, slopes), None
+
+        still = for_all(at(no_increments(equation), ..., 0), samples)
+        _, guess = at_end(equation, ahead, still, bin_sizes(equation, 1))
+        passes = 1 if equation.has_fixed_tilt else 2
+        return lax.scan(one_pass, guess, length=passes)[0]
+
+    def _going_on(self, row: Array, place: Place) -> Array:
+        """v at one of the solve's times. There is none at time 0, where this gives the start's."""
+        layer, step = at(self._fit.layers, jnp.maximum(row - 1, 0)), at(self._steps_before, row)
+        fitted = self._valuation.going_on(layer, self._fit.limits, step, place)
+        return jnp.where(row == 0, self._fit.start.y, fitted)
+
+    def _chosen(self, row: Array | int, x: Any, going_on: Array) -> Array:
+        choice = self._equation.decision.choose_each(at(self._steps_before, row), x, going_on)
+        return choice.value(going_on)
+
+    def _at_horizon(self, step: Step, origin: Place, noise: Increments) -> Unknowns:
+        sizes = bin_sizes(self._equation, FINE_SIZES)
+        # Cutting the last layer off at 0 would move the payoff's kink by the layer's own error.
+        ahead = replace(self._ahead(-1, step, origin), limits=real(UNLIMITED))
+        return at_end(self._equation, ahead, noise, sizes)[1]
+
+    def along(self, paths: Paths) -> Unknowns:
+        """At every time. Between the solve's own, Y too is a mean over the rest of the step."""
+        steps, parts = self._equation.grid.each, self._equation.parts
+        places, samples = self._valuation.places(paths), len(paths.terminal)
+
+        def at_row(row: Array) -> Unknowns:
+            (whole, part), step, place = jnp.divmod(row, parts), at(steps, row), at(places, row)
+            rest = at(self._steps, whole)._replace(
+                start=step.start, dt=step.dt * real(parts - part)
             )
-            between = between._replace(y=between.y + left * offset)
-            values = jax.tree.map(lambda a, b: jnp.where(left == 0, a, b), values, between)
-        return (going_on if parts == 1 else jnp.where(left == 0, going_on, y), offset), values
+            values = self._looking_ahead(self._ahead(whole, rest, place), samples)
+            y = self._chosen(whole, place.state, self._going_on(whole, place))
+            return values._replace(y=y if parts == 1 else jnp.where(part == 0, y, values.y))
 
-    start = for_all(fit.start, samples)
-    rows = jnp.arange(equation.grid.steps, dtype=jnp.int32)
-    later: Unknowns = lax.scan(one_step, (start.y, jnp.zeros(samples)), rows)[1]
-    return jax.tree.map(prepend, start, later)
+        rows = lax.map(at_row, jnp.arange(len(steps.dt), dtype=jnp.int32))
+        last = self._at_horizon(at(steps, -1), at(places, -2), at(paths.increments.by_step(), -1))
+        last = last._replace(y=self._chosen(-1, at(places.state, -1), paths.terminal))
+        first = for_all(self._fit.start, samples)._replace(y=rows.y[0])
+        return jax.tree.map(
+            lambda a, b, c: jnp.concatenate([a[None], b[1:], c[None]]), first, rows, last
+        )
+
+    def _at_final_state(self, place: Place) -> Unknowns:
+        """The limit from the left, through an instant that ends at the horizon.
+
+        If that instant moves the state, as a last fixing does, the state before it is not known,
+        and Z and U are NaN.
+        """
+        valuation, step, still = self._valuation, at(self._steps, -1), no_increments(self._equation)
+        step = instant(step)._replace(start=step.end - instant(step).dt)
+        inputs = valuation.inputs(step, place)
+        move = (
+            valuation.inputs(step, valuation.moved(step, place, still)[1]).stacked()
+            - inputs.stacked()
+        )
+        moved = jnp.abs(move[:, 0] * self._fit.layers.inverse_scale[-1]).max() > _UNMOVED
+        _, z, u = jax.tree.map(
+            lambda part: jnp.where(moved, jnp.nan, part), self._at_horizon(step, place, still)
+        )
+        return Unknowns(inputs.payoffs[0], z, u)
+
+    def at(self, row: Array, x: Any) -> Unknowns:
+        """For one state. At time 0, the corrected start is moved by what x changes in the fit."""
+        steps, state = self._equation.grid.steps, self._equation.initial_state
+        pair = Place(jax.tree.map(lambda *two: jnp.stack(two, axis=-1), x, state), None)
+        place, early = at(pair, ..., slice(1)), jnp.minimum(row, steps - 1)
+        both = self._looking_ahead(self._ahead(early, at(self._steps, early), pair), 2)
+
+        def by_row(both: Array, start: Array, later: Array, final: Array) -> Array:
+            first = start[..., None] + (both[..., :1] - both[..., 1:])
+            return jnp.where(row == 0, first, jnp.where(row == steps, final, later))
+
+        later = at(both, ..., slice(1))._replace(y=self._going_on(row, place))
+        values = jax.tree.map(by_row, both, self._fit.start, later, self._at_final_state(place))
+        return at(values._replace(y=self._chosen(row, place.state, values.y)), ..., 0)

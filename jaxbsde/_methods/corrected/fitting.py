@@ -1,4 +1,11 @@
-"""Picard iteration on the chaos coefficients, by projecting the residual `ξ − Y_T`."""
+"""Picard iteration on the chaos coefficients.
+
+Each pass marches y to the horizon, and adds the projection of the residual `R = ξ − y_T`:
+
+    coefficient ← coefficient + E[R·(its basis function)],    y_0 ← y_0 + D_T·E[R].
+
+That has the fixed point of Geiss and Labart's iteration, but its sampling noise shrinks with R.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +20,8 @@ from jaxbsde._chaos.basis import Basis, Coefficients
 from jaxbsde._chaos.features import Features
 from jaxbsde._methods.corrected.frame import Frame, centred_basis, frame_density, frame_from, scales
 from jaxbsde._methods.corrected.guard import empty, enclose, extremes
-from jaxbsde._methods.corrected.march import Fit, March
+from jaxbsde._methods.corrected.march import Iterate, March
+from jaxbsde._methods.interface import History
 from jaxbsde._problem.equation import Slopes
 from jaxbsde._runtime.arrays import at, matmul, nonzero, real, safe_sqrt
 from jaxbsde._runtime.batching import Batching
@@ -32,15 +40,7 @@ MOST_LEVERAGE = 0.25  # a sample's weight is capped here; without it, high order
 RAMP = 4
 
 
-class History(NamedTuple):
-    """A row for each iteration."""
-
-    y0: Array
-    residual: Array  # of the iterate that the iteration started from
-    overflow: Array
-
-
-class _Sums(NamedTuple):
+class _PassSums(NamedTuple):
     """Weighted sums over the samples of one pass."""
 
     moments: Array  # of the residual, of orders 0, 1 and 2
@@ -79,7 +79,7 @@ def _observe(
     samples: int,
     index: Array,
     mask: Array,
-) -> tuple[_Sums, tuple[Array, Array]]:
+) -> tuple[_PassSums, tuple[Array, Array]]:
     """One tile of pass `number`, which fits up to `order`: its sums, and what it reaches."""
     equation, fit, grid = sampler.equation, march.fit, sampler.grid
     paths = simulate(equation, increments := sampler.draw(1 + number, index))
@@ -88,23 +88,27 @@ def _observe(
     leverage = lax.stop_gradient(density * features.squared_norms(order) / samples)
     weight = mask * density / jnp.maximum(leverage / MOST_LEVERAGE, 1.0)
 
+    nothing = Slopes(*Frame.zero(equation))
+
     def follow() -> tuple[Array, Array, Slopes, Array]:
         run = march.run(march.cheapest_martingale(features), paths)
-        excess = matmul(grid.dt, run.slopes.y - fit.frame.growth[:, None])
+        a = (run.slopes.y + run.end_slopes.y) / 2
+        excess = matmul(grid.dt, a - fit.frame.growth[:, None])
         residual = (paths.terminal - run.last) * damping(excess * real(is_driven(number)))
-        y, z, u = (matmul(slope, weight) for slope in run.slopes)
-        slopes = Slopes(y, *(matmul(grid.dt / grid.horizon, part) for part in (z, u)))
+        y, z, u = (matmul(slope, weight) for slope in run.slopes._replace(y=a))
+        z, u = (matmul(grid.dt / grid.horizon, part) for part in (z, u))
+        # A driver that reads neither z nor u has no rows of slopes in them, and the frame keeps 0.
+        slopes = Slopes(y, z, u) if z.size + u.size else nothing._replace(y=y)
         return residual, matmul(run.driver, weight), slopes, extremes(run.end, paths.cash, density)
 
     def first() -> tuple[Array, Array, Slopes, Array]:
-        nothing = Slopes(*Frame.zero(equation))
         return paths.terminal + paths.cash.sum(axis=0), nothing.y, nothing, fit.box
 
     residual, driver, slopes, reach = lax.cond(number > 0, follow, first)
     moments = matmul(jnp.stack([jnp.ones_like(residual), residual, residual**2]), weight)
     projection = features.project(weight * centred(residual, moments))
     overflow, final = jnp.sum(mask * sampler.overflow(increments)), paths.terminal + paths.cash[-1]
-    sums = _Sums(moments, driver, slopes, projection, overflow)
+    sums = _PassSums(moments, driver, slopes, projection, overflow)
     return sums, (reach, jnp.stack([final, -final]).max(axis=1))
 
 
@@ -125,11 +129,11 @@ def newton_length(new: Array, old: Array) -> Array:
 
 def iterate(
     sampler: Sampler, batching: Batching, order: int, blocks: int, samples: int, iterations: int
-) -> tuple[Fit, History]:
+) -> tuple[Iterate, History]:
     """Fit a solution, on new samples for each pass. Stream 0 of the sampler is left unused."""
     equation, passes, dt = sampler.equation, WARM_UP + iterations, sampler.grid.dt
 
-    def one_pass(fit: Fit, number: Array) -> tuple[Fit, History]:
+    def one_pass(fit: Iterate, number: Array) -> tuple[Iterate, History]:
         basis = centred_basis(equation, fit.frame, order, blocks)
         march = March(equation, fit, is_driven(number))
         active = ramped(order, passes)[number]
@@ -153,11 +157,11 @@ def iterate(
         if not equation.is_linear:
             box = enclose(equation, *batching.collect(ranges, samples))
         history = History(y0, safe_sqrt(second / total), sums.overflow)
-        return Fit(y0, coefficients, frame, box), history
+        return Iterate(y0, coefficients, frame, box), history
 
     frame = Frame.zero(equation)
     zero = centred_basis(equation, frame, order, blocks).zeros()
-    start = Fit(real(0), zero, frame, empty(equation))
+    start = Iterate(real(0), zero, frame, empty(equation))
     fit, history = lax.scan(one_pass, start, jnp.arange(passes))
     if equation.is_linear:  # Y0 needs no fit then, and an overflow would reach its derivatives
         finite = jnp.isfinite(history.residual[-1] + fit.y0)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
-from jaxbsde._runtime.arrays import real, row_sum
+from jaxbsde._runtime.arrays import real
 
 TYPICAL_WEIGHT = 0.1  # of the mean weight
 _FAR = 1e30
@@ -89,5 +89,4 @@ def guarded(equation: Equation, box: Array, t: Array, x: Any, at: Unknowns) -> t
         return linearised(t, x, at)
     edge = jax.tree.map(clip, at, equation.unstacked(-box[1]), equation.unstacked(box[0]))
     value, slopes = linearised(t, x, edge)
-    y, z, u = (s * (p - e) for s, p, e in zip(slopes, at, edge, strict=True))
-    return value + y + (row_sum(z) + row_sum(u) if equation.reads_integrands else 0.0), slopes
+    return value + slopes.times(jax.tree.map(jnp.subtract, at, edge)), slopes

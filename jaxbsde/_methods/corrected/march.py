@@ -1,7 +1,9 @@
-"""Y, run forward from a fitted martingale.
+"""Y, run forward from a fitted martingale M: `dy = −f dt + dM`.
 
-The driver is its frame plus a rest `g`. Only the rest needs a quadrature, which is the exponential
-form of Heun's rule. A linear driver with constant slopes leaves no rest.
+The driver is its frame `a·y + b·z + c·u` plus a source g. Only g needs a quadrature, which is the
+exponential form of Heun's rule (Cox and Matthews, 2002), with the weights of `StepWeights` for −a:
+
+    p = e^(−ah)·y_i + ΔM − (early + late)·g(y_i),    y_{i+1} = p − early·(g(p) − g(y_i)) − cash.
 """
 
 from __future__ import annotations
@@ -15,14 +17,15 @@ from jax import Array, lax
 
 from jaxbsde._chaos.basis import Coefficients, Integrands
 from jaxbsde._chaos.features import Features, Martingale
+from jaxbsde._methods.adjoint import StepWeights
 from jaxbsde._methods.corrected.frame import Frame, scales
 from jaxbsde._methods.corrected.guard import guarded
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
-from jaxbsde._runtime.arrays import dot, expand, first_row, matmul, real
+from jaxbsde._runtime.arrays import dot, expand, first_row, real
 from jaxbsde._sampling.paths import Paths
 
 
-class Fit(NamedTuple):
+class Iterate(NamedTuple):
     """An approximate solution."""
 
     y0: Array
@@ -32,41 +35,30 @@ class Fit(NamedTuple):
 
 
 class Marched(NamedTuple):
-    """A `Fit` along a tile of paths. The axes are (time, [channel,] sample)."""
+    """An `Iterate` along a tile of paths. The axes are (time, [channel,] sample)."""
 
     last: Array  # Y at the horizon, after its cash flow
     start: Unknowns  # at the start of each step
     end: Unknowns  # at its end, before its cash flow
     driver: Array  # at the start of each step
-    rest: Array  # `g`, there too
-    slopes: Slopes  # there too, but in y the mean of both ends
+    source: Array  # g, there too
+    slopes: Slopes  # there too
     end_slopes: Slopes
-    rest_change: Array  # of `g` over the first step
-
-
-def _step_weights(exponents: Array) -> Array:
-    """For each x: `eˣ`, `∫ exp(xv) dv` and `∫ exp(xv)(1 − v) dv` over (0, 1).
-
-    By Gauss's rule, since the closed forms cancel near 0.
-    """
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    nodes, weights = np.append(1, (nodes + 1) / 2), np.append(0, weights / 2)
-    rules = np.stack([nodes == 1, weights, weights * (1 - nodes)], axis=1)
-    return matmul(jnp.exp(exponents[:, None] * real(nodes)[None]), real(rules))
+    first_change: Array  # of g over the first step
 
 
 class March:
-    """A `Fit` on the equation's grid, which may be finer than its own by a whole factor.
+    """An `Iterate` on the equation's grid, which may be finer than its own by a whole factor.
 
-    Unless `driven`, the rest of the driver is observed but does not move Y.
+    Unless `driven`, the source is observed but does not move Y.
     """
 
-    def __init__(self, equation: Equation, fit: Fit, driven: Array | bool = True):
+    def __init__(self, equation: Equation, fit: Iterate, driven: Array | bool = True):
         self.equation, self.fit, grid = equation, fit, equation.grid
         self._growth = jnp.repeat(fit.frame.growth, grid.steps // len(fit.frame.growth))
         self.scale = scales(self._growth, grid.dt)
-        units = jnp.where(np.arange(3)[None] == 0, 1.0, real(driven) * grid.lengths[:, None])
-        self._weights = _step_weights(-self._growth * grid.dt) * units
+        early, late, decay = StepWeights.of(-self._growth, grid.dt)
+        self._weights = decay, real(driven) * (early + late), real(driven) * early
 
     def cheapest_martingale(self, features: Features) -> Martingale:
         """The fitted martingale, without what the driver cannot tell the absence of."""
@@ -74,7 +66,7 @@ class March:
             return features.block_martingale(self.fit.coefficients)
         return features.martingale(self.fit.coefficients, self.equation.reads_integrands)
 
-    def _rest(self, side: tuple, y: Array) -> tuple[Array, Array, Slopes]:
+    def _source(self, side: tuple, y: Array) -> tuple[Array, Array, Slopes]:
         """`g`, `f` and the slopes of `f`, at one end of a step."""
         growth, t, x, zu = side
         value, slopes = guarded(self.equation, self.fit.box, t, x, Unknowns(y, *zu))
@@ -84,10 +76,10 @@ class March:
         return value - linear, value, slopes
 
     def _step(self, y: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
-        (decay, whole, late), change, cash, at_start, at_end = inputs
-        early = self._rest(at_start, y)[0]
+        (decay, whole, share), change, cash, at_start, at_end = inputs
+        early = self._source(at_start, y)[0]
         predicted = decay * y + change - whole * early
-        after = predicted - late * (self._rest(at_end, predicted)[0] - early)
+        after = predicted - share * (self._source(at_end, predicted)[0] - early)
         return after if cash is None else after - cash, (y, after)
 
     def run(self, martingale: Martingale, paths: Paths) -> Marched:
@@ -101,20 +93,20 @@ class March:
         ends = side(np.s_[1:], paths.arrivals, martingale.end)
         changes = expand(self.scale[1:], martingale.increments) * martingale.increments
         cash = None if self.equation.problem.cash_flow is None else paths.cash
-        inputs = tuple(self._weights.T), changes, cash, starts, ends
+        inputs = self._weights, changes, cash, starts, ends
         step = jax.checkpoint(self._step, prevent_cse=False)
         last, (before, after) = lax.scan(step, jnp.full(changes.shape[1], self.fit.y0), inputs)
 
         # The scan keeps Y alone, which is faster. What no caller reads is never computed.
-        early, value, slopes = jax.vmap(self._rest)(starts, before)
-        late, _, end_slopes = jax.vmap(self._rest)(ends, after)
+        early, value, slopes = jax.vmap(self._source)(starts, before)
+        late, _, end_slopes = jax.vmap(self._source)(ends, after)
         return Marched(
             last=last,
             start=Unknowns(before, *starts[-1]),
             end=Unknowns(after, *ends[-1]),
             driver=value,
-            rest=early,
-            slopes=slopes._replace(y=(slopes.y + end_slopes.y) / 2),
+            source=early,
+            slopes=slopes,
             end_slopes=end_slopes,
-            rest_change=first_row(late - early),
+            first_change=first_row(late - early),
         )

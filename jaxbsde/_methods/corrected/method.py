@@ -14,14 +14,16 @@ from jaxbsde._chaos.features import Features
 from jaxbsde._chaos.indices import basis_size
 from jaxbsde._chaos.limits import MAX_ORDER, basis_numbers, check_basis
 from jaxbsde._checks.values import within
-from jaxbsde._methods.corrected.correction import correct
-from jaxbsde._methods.corrected.fitting import WARM_UP, History, iterate
+from jaxbsde._methods.corrected.fit import ChaosFit
+from jaxbsde._methods.corrected.fitting import WARM_UP, iterate
 from jaxbsde._methods.corrected.frame import centred_basis
-from jaxbsde._methods.corrected.march import Fit, March
-from jaxbsde._methods.corrected.newton import Newton
+from jaxbsde._methods.corrected.march import Iterate, March
 from jaxbsde._methods.corrected.verdict import faults
+from jaxbsde._methods.correction import corrected
+from jaxbsde._methods.fit import Fit, NoFit
 from jaxbsde._methods.interface import (
     Estimate,
+    History,
     Method,
     Refinement,
     path_numbers,
@@ -99,9 +101,6 @@ class CorrectedPicard(Method):
         # In multiples of 2,048, so that two devices get equal shares.
         samples = 2048 * max(8, -(-32 * basis_size(outline.channels, blocks, order) // 2048))
         test_samples = 2**18 if outline.channels <= 5 else 2**17
-        if outline.approximate and outline.only_discounts and outline.brownians == 2:
-            # Under stochastic volatility, neither the fit nor the Sobol net removes much noise.
-            test_samples *= 4 if given.get("iterations", 1) else 1
         defaults = dict(samples=samples, iterations=5, test_samples=test_samples)
         method = replace(self, **{**defaults, **given, "order": order, "blocks": blocks})
         if not (method.iterations or outline.is_linear):
@@ -177,31 +176,30 @@ class CorrectedPicard(Method):
 
     def estimate(self, equation: Equation, seed: Array, batching: Batching) -> Estimate:
         sampler = Sampler(equation, seed, batching.tile, stratified=True)
+        fit: Fit = NoFit(sampler)
         shape, passes = (self.order, self.blocks), 1
-        fit, newton, history = None, None, History(*[real([])] * 3)
+        last, history = None, History(*[real([])] * 3)
         if self.iterations:
-            fit, history = iterate(sampler, batching, *shape, self.samples, self.iterations)
+            last, history = iterate(sampler, batching, *shape, self.samples, self.iterations)
             # A Newton step does not depend on where it starts, to first order.
-            start = stationary(fit)._replace(frame=fit.frame.held(equation))
-            basis = centred_basis(equation, start.frame, *shape)
-            newton = Newton(sampler, basis, start, self.test_samples)
+            start = stationary(last)._replace(frame=last.frame.held(equation))
+            fit = ChaosFit(sampler, centred_basis(equation, start.frame, *shape), start)
             passes += WARM_UP + self.iterations
-        corrected = correct(sampler, batching, newton, self.test_samples, passes)
-        quality = corrected.quality
+        result = corrected(fit, sampler, batching, self.test_samples, passes)
         return Estimate(
-            values=corrected.values,
-            stderrs=corrected.stderrs,
-            nonlinear_error=real(0 if quality is None else quality.nonlinear_error),
+            values=result.values,
+            stderrs=result.stderrs,
+            nonlinear_error=result.fit_error.nonlinear_error,
             history=history.y0,
-            residual=None if quality is None else safe_sqrt(quality.residual_square),
+            residual=result.evidence and safe_sqrt(result.evidence.residual_square),
             residual_history=history.residual,
-            faults=faults(sampler, self.test_samples, corrected, history),
-            fit=fit and fit._replace(y0=corrected.values.y),
-            misfit=None if quality is None else quality.misfit,
+            faults=faults(sampler, result, history),
+            fit=last and last._replace(y0=result.values.y),
+            misfit=result.evidence and result.evidence.misfit,
         )
 
-    def trajectories(self, equation: Equation, fit: Fit, paths: Paths) -> Unknowns:
-        """Z and U are those held from each time, and up to the last."""
+    def trajectories(self, equation: Equation, fit: Iterate, paths: Paths) -> Unknowns:
+        """Z and U are those at the start of each step, and then at the end of the last."""
         basis = centred_basis(equation.coarse(), fit.frame, self.order, self.blocks)
         features = Features(basis, paths.increments.brownian, paths.increments.counts)
         run = March(equation, fit).run(features.martingale(fit.coefficients), paths)

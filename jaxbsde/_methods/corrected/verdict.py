@@ -1,13 +1,12 @@
-"""Whether the fit of `CorrectedPicard` is close enough for its Newton step."""
+"""Whether the chaos iteration has come close enough for its Newton step."""
 
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array
 
-from jaxbsde._methods.corrected.correction import Corrected
-from jaxbsde._methods.corrected.fitting import History
-from jaxbsde._methods.verdict import either, sampling_faults, too_few_jumps
+from jaxbsde._methods.correction import Corrected
+from jaxbsde._methods.interface import History
+from jaxbsde._methods.verdict import Faults, either, sampling_faults
 from jaxbsde._problem.status import Status
 from jaxbsde._sampling.sampler import Sampler
 
@@ -26,31 +25,26 @@ GROWING_RESIDUAL = 3
 RUNAWAY_RESIDUAL = 10
 
 
-def faults(
-    sampler: Sampler, samples: int, corrected: Corrected, history: History
-) -> dict[Status, Array]:
+def faults(sampler: Sampler, result: Corrected, history: History) -> Faults:
     """The flags of one solve."""
-    y0, quality = jnp.abs(corrected.values.y), corrected.quality
-    evidence = corrected.coverage, corrected.terms, samples, corrected.stderrs.y
-    always = {
-        Status.TOO_MANY_JUMPS: history.overflow.sum() >= 0.5,
-        Status.FEW_SAMPLES: too_few_jumps(sampler, samples),
-    }
-    if (spread := corrected.plain_spread) is not None:  # then no fit can spoil the estimate
-        return either(always, sampling_faults(*evidence, spread, jnp.maximum(y0, spread)))
+    y0, evidence = jnp.abs(result.values.y), result.evidence
+    if sampler.equation.is_linear:  # Then no fit can spoil the estimate.
+        spread = result.payments.deviation
+        return either(
+            history.faults, sampling_faults(sampler, result, spread, jnp.fmax(y0, spread))
+        )
 
-    assert quality is not None
-    spread = jnp.minimum(quality.spread, MOST_FITTED_SPREAD * quality.own_spread)
+    spread = jnp.minimum(evidence.spread, MOST_FITTED_SPREAD * evidence.own_spread)
     size = jnp.maximum(y0, spread)
-    reach = jnp.maximum(size, quality.own_spread)
-    moving = jnp.abs(corrected.values.y - history.y0[-1]) > STILL_MOVING * size
+    reach = jnp.maximum(size, evidence.own_spread)
+    moving = jnp.abs(result.values.y - history.y0[-1]) > STILL_MOVING * size
     limit = jnp.where(moving, MOST_NONLINEAR_ERROR_WHILE_MOVING, MOST_NONLINEAR_ERROR)
-    unconverged = quality.nonlinear_error > limit * size
+    unconverged = result.fit_error.nonlinear_error > limit * size
     growing = history.residual[-1] > GROWING_RESIDUAL * history.residual.min()
     of_the_fit = {
-        Status.NOT_FINITE: ~jnp.isfinite(quality.residual_square),
+        Status.NOT_FINITE: ~jnp.isfinite(evidence.residual_square),
         Status.DIVERGING: growing & unconverged,
         Status.FEW_SAMPLES: growing & (history.residual[-1] > RUNAWAY_RESIDUAL * reach),
         Status.NOT_CONVERGED: unconverged,
     }
-    return either(always, sampling_faults(*evidence, spread, reach), of_the_fit)
+    return either(history.faults, sampling_faults(sampler, result, spread, reach), of_the_fit)

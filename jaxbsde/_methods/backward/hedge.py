@@ -1,0 +1,173 @@
+"""Z and U at the two ends of a step, from the value G(w) at its end.
+
+At the end, they are the paper's two Malliavin derivatives, taken through the user's step:
+
+    Z = ∂G/∂ΔB,    U_k = the mean of G(w + a jump) − G(w) over the sizes in bin k.
+
+At the start, they are the means of those over the step's noise, under the law Q that the driver's
+slopes give. The driver's part is first added to G, as `H = G + (f − b·z − c·u)·∫ D dt`:
+
+    Z = E[∂H/∂ΔB] = E[H·(ΔB − b·h)]/h,    U_k = E[H(w + a jump in bin k) − H(w)].
+
+The end of one step is not the start of the next, since a date or a running maximum makes the state
+respond to the two in different ways. Where it responds alike, as a stock's price does, a solve
+takes the first for the second. That is cheaper, and has no error from a quadrature.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbsde._features.inputs import Place, as_rows
+from jaxbsde._methods.adjoint import StepWeights
+from jaxbsde._methods.backward.linearisation import linearisation_of
+from jaxbsde._methods.backward.quadrature import Rule, bin_sizes, is_resolved, two_point_rules
+from jaxbsde._methods.backward.valuation import Arrival, StepAhead
+from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._problem.grid import Step
+from jaxbsde._runtime.arrays import at, finite, for_all, matmul, nonzero, real
+from jaxbsde._runtime.batching import batch_max
+from jaxbsde._sampling.paths import Increments
+
+_TRIED, _TRIED_WITH_JUMPS = 128, 8  # samples of a tile, in `Hedges.carries_over`
+# Two states are alike within this share of a step's mean move. Z is then off by a few hundredths at
+# most, and the correction squares that.
+_ALIKE = 0.1
+
+OfNoise = Callable[[Increments], Array]
+
+
+def _jump_responses(
+    equation: Equation, function: OfNoise, noise: Increments, value: Array, sizes: Array | None
+) -> Array:
+    """U, for a `function` of this `value` at `noise`. `sizes` has a column for each bin."""
+    if not equation.poissons:
+        return jnp.zeros_like(noise.counts)
+
+    def with_jump(number: Array) -> Array:
+        one = real(jnp.arange(equation.poissons) == number % equation.poissons)[:, None]
+        more = None if sizes is None else real(noise.sizes) + sizes.ravel()[number]
+        return function(noise._replace(counts=noise.counts + one, sizes=more)) - value
+
+    changes = lax.map(with_jump, jnp.arange(equation.poissons if sizes is None else sizes.size))
+    means = changes.reshape(-1, *noise.counts.shape).mean(axis=0)
+    return jnp.where(equation.rates[:, None] == 0, 0.0, means)
+
+
+def at_end(
+    equation: Equation,
+    ahead: Callable[[Increments], Arrival],
+    noise: Increments,
+    sizes: Array | None,
+) -> tuple[Arrival, Unknowns]:
+    """Where this `noise` leads, and G, Z and U there. `sizes` are from `bin_sizes`."""
+
+    def of_brownian(brownian: Array) -> tuple[Array, Arrival]:
+        arrival = ahead(noise._replace(brownian=brownian))
+        return arrival.value, arrival
+
+    value, pullback, arrival = jax.vjp(of_brownian, noise.brownian, has_aux=True)
+    u = _jump_responses(equation, lambda noise: ahead(noise).value, noise, value, sizes)
+    # A root's slope at 0 is not finite.
+    return arrival, Unknowns(value, finite(pullback(jnp.ones_like(value))[0]), finite(u))
+
+
+def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> Unknowns:
+    """E[H], Z and U by this `rule`, whose weights are those of Q's jumps.
+
+    The driver is given the z and u of a rough `guess`, where it has these `slopes`.
+    """
+    equation, step, samples = ahead.valuation.equation, ahead.step, len(guess.y)
+    integral, root = sum(StepWeights.of(slopes.y, step.dt)[:2]), jnp.sqrt(step.dt)
+    linear = slopes.times(guess._replace(y=jnp.zeros_like(guess.y)))
+
+    def with_driver(noise: Increments, held: Callable = lambda arguments: arguments) -> Array:
+        arrival = ahead(noise)
+        arguments = held((arrival.state, guess._replace(y=arrival.value)))
+        return arrival.value + integral * finite(
+            equation.driver_tile(step.end, *arguments) - linear
+        )
+
+    def at_node(node: Rule) -> Unknowns:
+        noise = for_all(Increments(root * node.normals, node.counts, node.sizes, None), samples)
+        noise = noise.drifted(slopes.z, step.dt)
+
+        def differentiated(**options: Callable) -> tuple[Array, Array]:
+            value, pullback = jax.vjp(
+                lambda b: with_driver(noise._replace(brownian=b), **options), noise.brownian
+            )
+            return value, finite(pullback(jnp.ones_like(value))[0])
+
+        try:
+            value, z = differentiated()
+        except ValueError:  # A driver may hold a `while_loop`, which has no reverse mode.
+            value, z = differentiated(held=lax.stop_gradient)
+        u = _jump_responses(equation, with_driver, noise, value, node.further_sizes)
+        return Unknowns(value, z, u)
+
+    values = lax.map(at_node, rule._replace(weights=None))  # type: ignore[arg-type]
+    weights = jnp.broadcast_to(rule.weights, values.y.shape)
+    y, z, u = jax.tree.map(lambda part: jnp.einsum("n...s,ns->...s", part, weights), values)
+    if is_resolved(*rule.normals.shape):
+        # Unlike the gradient, the second form of Z sees a discontinuity, and is smooth at a kink.
+        z = matmul(rule.normals.T, weights * (values.y - y[None]))
+        z /= nonzero(root * matmul(rule.normals.T**2, weights))
+    return Unknowns(y, z, u)
+
+
+class Hedges:
+    """How a solve finds the Z and U that its driver reads, at the least cost."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation, self.rules = equation, two_point_rules(equation)
+        self._linearisation = linearisation_of(equation)
+        # Where the driver's source does not depend on Z or on U, they only serve to lower noise.
+        self._needs_start = not equation.has_fixed_tilt
+        self._needs_u = self._needs_start and equation.reads_u
+        self._sizes = bin_sizes(equation, 2 if self._needs_u else 1)
+
+    def at_end(self, ahead: StepAhead, noise: Increments) -> tuple[Arrival, Unknowns]:
+        return at_end(self._equation, ahead, noise, self._sizes)
+
+    def at_start(self, ahead: StepAhead, rule: Rule, guess: Unknowns, is_right: Array) -> Unknowns:
+        """`guess`, with Z and U from looking ahead unless it `is_right` already."""
+        if not self._needs_start:
+            return guess
+
+        def looking_ahead() -> Unknowns:
+            _, slopes = self._linearisation.at_start(ahead.step, ahead.origin.state, guess)
+            _, z, u = jax.tree.map(finite, at_start(ahead, rule, guess, slopes))
+            found = Unknowns(guess.y, z, u if self._needs_u else guess.u)
+            return jax.tree.map(partial(jnp.where, is_right), guess, found)
+
+        return lax.cond(batch_max(~is_right), looking_ahead, lambda: guess)
+
+    def carries_over(
+        self, ahead: StepAhead, noise: Increments, arrival: Arrival, then: Step
+    ) -> Array:
+        """Whether Z and U at this `arrival` are also those at the start of the step `then`.
+
+        They are if nothing is paid or chosen in between, and if further noise leads to the same
+        state whichever of the two steps it falls in. Some samples are tried with their neighbours'
+        noise, and a few of those with a jump in every channel.
+        """
+        origin, noise, arrival = at((ahead.origin, noise, arrival), ..., slice(_TRIED))
+        further = jax.tree.map(lambda rows: jnp.roll(rows, 1, axis=-1), noise)
+        jumps = real(jnp.arange(len(arrival.value)) < _TRIED_WITH_JUMPS)
+        sizes = None if self._sizes is None else jumps * self._sizes.mean(axis=0).sum()
+        further = further._replace(counts=jnp.zeros_like(noise.counts) + jumps[None], sizes=sizes)
+
+        def moved(step: Step, place: Place, noise: Increments) -> Place:
+            return ahead.valuation.moved(step, place, noise)[1]
+
+        sooner = moved(ahead.step, origin, jax.tree.map(jnp.add, noise, further))
+        sooner = moved(then, sooner, jax.tree.map(jnp.zeros_like, noise))
+        places = arrival.place, sooner, moved(then, arrival.place, further)
+        now, sooner, later = (as_rows(place, len(jumps)) for place in places)
+        alike = jnp.abs(sooner - later) <= _ALIKE * jnp.abs(later - now).mean(axis=1)[:, None]
+        return alike.all() & (arrival.value == arrival.going_on).all()

@@ -1,0 +1,128 @@
+"""Fixed rules for a mean over one step's noise: `E[G(w)] ≈ Σ_j weight_j·G(w_j)`.
+
+The Brownian nodes come in antithetic pairs that share their jumps. Each node also names a size for
+one further jump in each bin, so that the same rule gives the mean of U over the bins.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import ndtri
+
+from jaxbsde._problem.equation import Equation
+from jaxbsde._runtime.arrays import finite, fixed_signs, matmul, nonzero, real
+from jaxbsde._sampling import sobol
+from jaxbsde._sampling.arrivals import SLOTS
+from jaxbsde._sampling.counts import PoissonTable
+
+_MARKS = 256  # So many marks in each bin give the mean and the variance of its sizes.
+_PAIRS = 32  # of the fine rule; half as many where each node is evaluated for several jump channels
+_SOBOL_ROWS = 8  # Beyond so many coordinates, a net of so few points repeats itself.
+
+
+class Rule(NamedTuple):
+    """The first axis is the node."""
+
+    normals: Array  # (nodes, brownians), standardised
+    counts: Array  # (nodes, poissons)
+    sizes: Array | None  # (nodes,): the sum of those jumps' sizes
+    further_sizes: Array | None  # (nodes, poissons)
+    weights: Array  # (nodes, samples or 1)
+
+
+def bin_sizes(equation: Equation, count: int) -> Array | None:
+    """(count, bins): equally likely sizes for each bin. Two or more have the bin's own variance."""
+    if equation.problem.jump_size is None:
+        return None
+    marks = (np.arange(equation.poissons * _MARKS) + 0.5) / (equation.poissons * _MARKS)
+    sizes = equation.jump_sizes(real(marks)).reshape(equation.poissons, count, -1).T
+    cells, mean = sizes.mean(axis=0), sizes.mean(axis=(0, 1))[None]
+    if count == 1:
+        return cells
+    stretch = jnp.sqrt(sizes.var(axis=(0, 1)) / nonzero(cells.var(axis=0)))[None]
+    stretched = jnp.clip(mean + stretch * (cells - mean), sizes[0, :1], sizes[-1, -1:])
+    return jnp.where(jnp.isfinite(stretched), stretched, cells)  # A size may be infinite.
+
+
+def two_point_rules(equation: Equation) -> Rule:
+    """For each step, along a further first axis: the cheapest rule, with the likeliest jumps.
+
+    Its error in Z and U is of the order of the step, which the correction then squares. At ±√3 a
+    central difference is exact for a cubic, but a mean, as U needs, is exact for a square at ±1.
+    """
+    steps, reach = (
+        equation.grid.steps,
+        1.0 if equation.reads_u or equation.brownians > 1 else 3**0.5,
+    )
+    normals = fixed_signs(steps, 1, equation.brownians) * real([[[reach], [-reach]]])
+    counts = jnp.round(equation.grid.dt[:, None, None] * equation.rates[None, None])
+    counts = jnp.broadcast_to(counts, (steps, 2, equation.poissons))
+    sizes, further = None, bin_sizes(equation, 2)
+    if further is not None:
+        sizes = matmul(counts, finite(further.mean(axis=0)))
+        further = jnp.broadcast_to(further, counts.shape)
+    return Rule(normals, counts, sizes, further, weights=jnp.full((steps, 2, 1), 0.5))
+
+
+def _lattice(rows: int, points: int) -> np.ndarray:
+    """(rows, points): each row holds the midpoints of equal cells of (0, 1), in its own order."""
+    random = np.random.RandomState(0)
+    ranks = np.array([random.permutation(points) for _ in range(rows)])
+    leading = min(rows, _SOBOL_ROWS)
+    ranks[:leading] = sobol.net(leading, points) // (2**32 // points) ^ ranks[:leading, :1]
+    return (ranks + 0.5) / points
+
+
+def _with_jumps(
+    equation: Equation, mean: Array, uniforms: np.ndarray
+) -> tuple[Array, Array | None]:
+    """The counts and the sum of the sizes at each point, given that a step has a jump."""
+    levels = real(uniforms[:1])[None] * -jnp.expm1(-mean)
+    total = jnp.maximum(PoissonTable(mean[None]).invert(levels)[0, 0], 1.0)
+    marks, used = real(uniforms[1:]), real(np.arange(SLOTS))[:, None] < total[None]
+    edges = jnp.cumsum(equation.rates)[:-1] / nonzero(equation.rates.sum())
+    in_channel = (
+        jnp.searchsorted(edges, marks)[..., None] == np.arange(equation.poissons)[None, None]
+    )
+    repeats = jnp.maximum(total / SLOTS, 1.0)  # Further jumps are like those that have a slot.
+    counts = jnp.round(real(in_channel & used[..., None]).sum(axis=0) * repeats[:, None])
+    if (means := bin_sizes(equation, 1)) is None:
+        return counts, None
+    sizes = jnp.where(used, equation.jump_sizes(marks), 0.0).sum(axis=0) * repeats
+    # So few points would miss the mean size, so they are moved to it.
+    return counts, sizes + total * finite(means.mean() - sizes.sum() / total.sum())
+
+
+def fine_rule(equation: Equation, dt: Array) -> Rule:
+    """For the hedge that users see: one lattice for a step without jumps, and one for the rest."""
+    pairs, d = _PAIRS // (2 if equation.poissons > 1 else 1), equation.brownians
+    uniforms = _lattice(d + 2 + SLOTS, pairs)
+    # The first coordinate takes one half of its range, and each point's antithetic twin the other.
+    half = ndtri(np.concatenate([(1 + uniforms[: min(d, 1)]) / 2, uniforms[1:d]])).T
+    if is_resolved(2 * pairs, d):
+        half = np.linalg.solve(np.linalg.cholesky(half.T @ half / pairs), half.T).T
+    cells, further = (2 * pairs * uniforms[d]).astype(int), bin_sizes(equation, 2 * pairs)
+    quiet = Rule(
+        normals=real(np.concatenate([half, -half])),
+        counts=jnp.zeros((2 * pairs, equation.poissons)),
+        sizes=None if further is None else jnp.zeros(2 * pairs),
+        further_sizes=None if further is None else further[np.append(cells, -1 - cells)],
+        weights=jnp.full((2 * pairs, 1), 0.5 / pairs),
+    )
+    if not equation.poissons:
+        return quiet
+    mean = equation.rates.sum() * dt
+    counts, sizes = _with_jumps(equation, lax.stop_gradient(mean), np.tile(uniforms[d + 1 :], 2))
+    jumping = quiet._replace(counts=counts, sizes=sizes, weights=-jnp.expm1(-mean) * quiet.weights)
+    quiet = quiet._replace(weights=jnp.exp(-mean) * quiet.weights)
+    return jax.tree.map(lambda *both: jnp.concatenate(both), quiet, jumping)
+
+
+def is_resolved(nodes: int, brownians: int) -> bool:
+    """Whether so many nodes show a function's slope in every direction from its values alone."""
+    return nodes >= 2 * brownians**2

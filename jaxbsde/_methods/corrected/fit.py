@@ -1,0 +1,86 @@
+"""A chaos iterate as a fit for the correction.
+
+`March` runs its y forward by the equation itself, so no step has a defect, and all that is left of
+the correction is `Y0 = y_0 + E[L·D_T·(ξ − y_T)]`.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbsde._chaos.basis import Basis
+from jaxbsde._chaos.features import Features
+from jaxbsde._methods.adjoint import discounts, midstep_slopes, tilts
+from jaxbsde._methods.corrected.march import Iterate, March, Marched
+from jaxbsde._methods.fit import NoFit, Probe, Residual, Track
+from jaxbsde._problem.equation import Unknowns
+from jaxbsde._runtime.arrays import at, matmul, nonzero
+from jaxbsde._sampling.paths import Increments, Paths, simulate
+from jaxbsde._sampling.sampler import Sampler
+
+_PROBED_SHARE = 16  # One sample in so many gives the order of magnitude of the fit's error.
+
+
+class Evidence(NamedTuple):
+    """Means under the problem's own law. A linear driver needs only the first two."""
+
+    residual_square: Array  # of ξ − y_T
+    payments_variance: Array
+    spread: Any = None  # the typical deviation of the payments and the martingale from their means
+    own_spread: Any = None  # the same of the payments and the driver, which no wild fit inflates
+
+    @property
+    def misfit(self) -> Array:
+        """The residual over the payments' standard deviation, or 0 where those are certain."""
+        square, variance = lax.stop_gradient((self.residual_square, self.payments_variance))
+        return jnp.where(variance > 0, jnp.sqrt(square / nonzero(variance)), 0.0)
+
+
+class ChaosFit:
+    def __init__(self, sampler: Sampler, basis: Basis, iterate: Iterate) -> None:
+        self._sampler, self._equation, self._basis = sampler, sampler.equation, basis
+        self._march = March(sampler.equation, iterate)
+        integrands = (self._march.scale[0] * part for part in basis.initial(iterate.coefficients))
+        self.start = Unknowns(iterate.y0, *integrands)
+
+    def along(self, increments: Increments, index: Array) -> Track:
+        equation, march = self._equation, self._march
+        paths = simulate(equation, increments)
+        features = Features(self._basis, increments.brownian, increments.counts)
+        martingale = march.cheapest_martingale(features)
+        run = march.run(martingale, paths)
+        response = equation.grid.dt[0] / 2 * run.first_change
+        residual = Residual(defects=paths.cash[:0], y=run.last[None], first_response=response)
+
+        own_law = self._sampler.density(increments, equation.rates)
+        paid = lax.stop_gradient(paths.terminal + paths.cash.sum(axis=0))
+        paid -= paid[0]  # Rounding then gives certain payments no variance.
+        deviation = jnp.abs(paid - matmul(own_law, paid) / own_law.sum())
+        evidence = Evidence(own_law * (paths.terminal - run.last) ** 2, own_law * deviation**2)
+        if equation.is_linear:  # Then the linearisation owes nothing to the fit.
+            track = NoFit(self._sampler).on(paths)
+            return track._replace(residual=residual, unhedged=track.residual, evidence=evidence)
+
+        # Discounting shrinks the spreads. Growth does not stretch them: the driver may cancel it.
+        weight = own_law * jnp.minimum(march.scale[0], 1.0)
+        sources = matmul(equation.grid.dt / march.scale[:-1], jnp.abs(run.source))
+        spread = weight * (deviation + jnp.abs(martingale.increments.sum(axis=0))) / 2
+        evidence = evidence._replace(spread=spread, own_spread=weight * (deviation + sources))
+        return self._linearised(paths, run, residual)._replace(evidence=evidence)
+
+    def _linearised(self, paths: Paths, run: Marched, residual: Residual) -> Track:
+        equation, steps = self._equation, self._equation.grid.each
+        slopes = midstep_slopes(equation, run.slopes, run.end_slopes)
+        none = jnp.zeros_like(run.driver)
+        probe = Probe(residual, run.start, run.driver, run.slopes, unseen_z=none, source_noise=none)
+        return Track(
+            paths=paths,
+            discounts=discounts(slopes.y, steps.dt),
+            tilts=tilts(self._sampler, slopes, paths.increments),
+            ending=equation.decision.along(steps, paths.arrivals, run.end.y),
+            residual=residual,
+            probe=at(probe, ..., slice(max(self._sampler.tile // _PROBED_SHARE, 2))),
+        )

@@ -1,0 +1,156 @@
+"""What the correction asks of a fit, and the simplest fit: none.
+
+A *fit* is an approximate solution y, z, u. Along a tile of paths it gives the driver's
+linearisation around itself, as in `adjoint`, and its *defect* over each step of that equation:
+
+    d_i = ∫ (D/D_i)·g dt + (D_{i+1}/D_i)·(cash_{i+1} + y_{i+1}) − y_i − ΔM_i.
+
+ΔM is any martingale increment under Q. It changes no mean, and a good one cancels the noise. The
+exact solution with its own martingale has no defect.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes, tilts
+from jaxbsde._problem.decision import Ending
+from jaxbsde._problem.equation import Slopes, Unknowns
+from jaxbsde._runtime.arrays import at, real, row_sum, running_sum
+from jaxbsde._sampling.paths import Increments, Paths, simulate
+from jaxbsde._sampling.sampler import Sampler
+
+
+class Residual(NamedTuple):
+    """How far an approximate y is from solving the linear equation, on each path."""
+
+    defects: Array  # d_i; (steps, samples), or no rows where all are 0
+    y: Array  # y_{i+1} for a holder who goes on; (steps, samples), or one row for the horizon
+    # What the first step's noise moves the value by, beyond the fit's own Z and U at time 0. Z0 and
+    # U0 need it, since the defects leave out the martingale and half of the source's change.
+    first_response: Array
+
+    @staticmethod
+    def of_zero(payments: Array, first_response: Array | float = 0.0) -> Residual:
+        """That of y = 0 without a martingale, whose defects are all that each step pays."""
+        zeros = jnp.zeros((1, payments.shape[-1]))
+        return Residual(defects=payments, y=zeros, first_response=zeros[0] + first_response)
+
+
+class Probe(NamedTuple):
+    """What the estimates of the fit's error need, for the first few samples of a tile."""
+
+    residual: Residual  # with as little noise from other causes as the fit can afford
+    start: Unknowns  # the fit at the start of each step
+    driver: Array  # f there
+    slopes: Slopes  # its slopes there
+    unseen_z: Array  # the variance of Z within each step that its two ends do not show
+    source_noise: Array  # in each defect, from taking g at the step's end, beside a slow mean
+
+
+class Track(NamedTuple):
+    """A fit along one tile of paths."""
+
+    paths: Paths
+    discounts: Array  # D; (steps + 1, samples or 1)
+    tilts: Array  # L, and the weights of Z0 and U0; (1 + channels, samples)
+    ending: Ending  # by the fit's rule
+    residual: Residual
+    unhedged: Residual | None = None  # `Residual.of_zero`, as a second estimate to mix with
+    probe: Probe | None = None
+    time_terms: Array | None = None  # this tile's `time_error.source_terms`
+    evidence: Any = None  # a value for each sample in each leaf, whose means the method judges
+
+    def total(self, residual: Residual) -> Array:
+        """`Σ_{i<τ} D_i·d_i + D_τ·(payment − y_τ)` for each path, which ends at step τ."""
+        alive, (ends, payments) = self.ending.alive, self.ending.choices
+        defects = jnp.where(alive[: len(residual.defects)], self._defects(residual), 0.0)
+        early = jnp.where(ends, self._misses(payments, residual), 0.0)
+        return row_sum(defects) + row_sum(early) + self.terminal_miss(residual)
+
+    def terminal_miss(self, residual: Residual) -> Array:
+        """`D_N·(ξ − y_N)` for the paths that receive ξ, and 0 for the others."""
+        return jnp.where(self.ending.alive[-1], self._at_horizon(residual), 0.0)
+
+    def best_total(self, residual: Residual) -> Array:
+        """The largest `total` over all τ, for a holder with hindsight."""
+        offers, defects = self.ending.offers, self._defects(residual)
+        never = row_sum(defects) + self._at_horizon(residual)
+        if not len(offers):
+            return never
+        ended = running_sum(defects) + self._misses(offers, residual)
+        return jnp.maximum(never, jnp.where(offers == -jnp.inf, offers, ended).max(axis=0))
+
+    def _defects(self, residual: Residual) -> Array:
+        return self.discounts[: len(residual.defects)] * residual.defects
+
+    def _misses(self, payments: Array, residual: Residual) -> Array:
+        return self.discounts[1 : 1 + len(payments)] * (payments - residual.y[: len(payments)])
+
+    def _at_horizon(self, residual: Residual) -> Array:
+        return self.discounts[-1] * (self.paths.terminal - residual.y[-1])
+
+    def first(self, samples: int) -> Track:
+        """The same for the first few paths alone, with the probe's residual."""
+        assert self.probe is not None
+        paths = self.paths._replace(increments=None, path=None)  # type: ignore[arg-type]
+        rows = paths, self.discounts, self.tilts, self.ending
+        paths, discounts, tilts, ending = at(rows, ..., slice(samples))
+        return Track(paths, discounts, tilts, ending, self.probe.residual, probe=self.probe)
+
+
+class Fit(Protocol):
+    @property
+    def start(self) -> Unknowns:
+        """y, z and u at time 0."""
+
+    def along(self, increments: Increments, index: Array) -> Track:
+        """On the paths of tile `index`, which these `increments` drive."""
+
+
+class NoFit:
+    """y = 0. Under a linear driver its correction is plain Monte Carlo for the payments under Q.
+
+    Any other driver may be linearised `around` one point instead, for a rough account of it.
+    """
+
+    def __init__(self, sampler: Sampler, around: Unknowns | None = None) -> None:
+        self._sampler, self._equation = sampler, sampler.equation
+        self.start = self._equation.zeros()
+        self._around = self.start if around is None else around
+
+    def along(self, increments: Increments, index: Array) -> Track:
+        return self.on(simulate(self._equation, increments))
+
+    def _linearised(self, times: Array, states: Any, samples: int) -> tuple[Array, Slopes]:
+        """g and the slopes at one end of each step."""
+        equation, around = self._equation, self._around
+        of_tile = jax.vmap(equation.linearised, (None, -1, None), -1, axis_size=samples)
+        driver, slopes = jax.vmap(of_tile, (0, 0, None))(times, states, around)
+        if equation.has_fixed_discount:  # Then it is worked out once, and not for each path.
+            a = jax.vmap(lambda t: equation.linearised(t, equation.initial_state, around)[1].y)
+            slopes = slopes._replace(y=a(times)[:, None])
+        point = jax.tree.map(lambda part: part[..., None], around)
+        return driver - jax.vmap(lambda slopes: slopes.times(point))(slopes), slopes
+
+    def on(self, paths: Paths) -> Track:
+        """On paths that are already simulated."""
+        equation, samples = self._equation, len(paths.terminal)
+        steps, later = equation.grid.each, at(paths.path.state, slice(1, None))
+        early, early_slopes = self._linearised(steps.start, paths.departures, samples)
+        late, late_slopes = self._linearised(steps.end, paths.arrivals, samples)
+        slopes = midstep_slopes(equation, early_slopes, late_slopes)
+        weights = StepWeights.of(slopes.y, steps.dt[:, None])
+        payments = weights.early * early + weights.late * late + weights.discount * paths.cash
+        never = jnp.full(payments.shape, real(jnp.inf))
+        return Track(
+            paths=paths,
+            discounts=discounts(slopes.y, steps.dt),
+            tilts=tilts(self._sampler, slopes, paths.increments),
+            ending=equation.decision.along(steps, later, never),
+            residual=Residual.of_zero(payments),
+        )

@@ -1,0 +1,140 @@
+"""The time step's bias in Y0. It has two terms, which are added and judged as one.
+
+**The coefficients.** A forward scheme, and a linear driver that reads t or x, are approximated over
+each step. Taking every step in two halves on the same noise shows by how much. That needs no fit.
+
+**The source.** Around a fit, a nonlinear driver leaves a source g that is known at the ends of each
+step alone. Taking it as linear in between misses `h³/12` times the second derivative of its mean.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._methods.adjoint import step_tilt
+from jaxbsde._methods.fit import NoFit, Track
+from jaxbsde._methods.statistics import Groups
+from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._runtime.arrays import at, matmul, running_product
+from jaxbsde._runtime.batching import Batching
+from jaxbsde._sampling.paths import Increments, Paths, along, simulate
+from jaxbsde._sampling.sampler import Sampler
+
+_SHARE = 8  # One path is halved for this many of the solve's.
+_FEWEST_TILES = 16
+# Halving the step removes half of a first-order bias. Near a boundary, as for a square root at 0,
+# Euler's scheme is slower, and this allows for an order of 3/4.
+_BIAS_OVER_CHANGE = 2.5
+_BIAS_OVER_LEADING_TERM = 1.5  # This allows for the source's higher derivatives.
+_NOISE_MARGIN = 2.5  # An estimate is surely no noise beyond so many of its standard errors.
+
+
+class TimeError(NamedTuple):
+    size: Array  # the estimate, with its noise
+    surely: Array  # what is left of it beyond its noise
+    scale: Array  # the size of the problem to judge it by
+
+    @staticmethod
+    def of(groups: Groups, terms: Array, factor: float, margin: float = _NOISE_MARGIN) -> TimeError:
+        """From the groups' means of a bias and of a scale."""
+        (bias, scale), noise = jnp.abs(groups.mean(terms)), groups.stderr(terms)[0]
+        return TimeError(factor * bias, factor * jnp.maximum(bias - margin * noise, 0.0), scale)
+
+    @staticmethod
+    def of_source(groups: Groups, terms: Array) -> TimeError:
+        return TimeError.of(groups, terms, _BIAS_OVER_LEADING_TERM)
+
+    def plus(self, other: TimeError | None) -> TimeError:
+        if other is None:
+            return self
+        scale = jnp.maximum(self.scale, other.scale)
+        return TimeError(self.size + other.size, self.surely + other.surely, scale)
+
+
+def _whole_steps(coarse: Equation, halves: Paths) -> Paths:
+    """The same paths on the `coarse` grid. Only an approximate scheme takes its steps again."""
+    increments = halves.increments.merged(2)
+    if coarse.is_approximate:
+        return simulate(coarse, increments)
+    path, arrivals = at(halves.path, slice(None, None, 2)), at(halves.arrivals, slice(1, None, 2))
+    return along(coarse, increments, path, arrivals)
+
+
+def _paid(track: Track, parts: int) -> Array:
+    """The tilted present value, for a holder who stops with hindsight after any whole step.
+
+    Unlike a rule's, that value moves continuously with the path.
+    """
+    offers = track.ending.offers
+    whole = np.arange(1, len(offers) + 1)[:, None] % parts == 0
+    ending = track.ending._replace(offers=jnp.where(whole, offers, -jnp.inf))
+    return track.tilts[0] * track._replace(ending=ending).best_total(track.residual)
+
+
+def by_halves(
+    equation: Equation, values: Unknowns, seed: Array, batching: Batching, samples: int
+) -> TimeError:
+    """The coefficients' term, for a solve that found these `values` on so many `samples`."""
+    coarse = equation.held()
+    fine = Equation(coarse.problem, coarse.steps, 2 * coarse.parts)
+    samplers = [Sampler(e, seed, batching.tile, stratified=True) for e in (coarse, fine)]
+    around = None if coarse.is_linear else lax.stop_gradient(values)
+    whole_fit, half_fit = (NoFit(sampler, around) for sampler in samplers)
+    # Two tilts that follow the state differ far more on one path than in the mean. That takes all
+    # the samples, and what noise is left counts as a fault: it too comes from long steps.
+    noisy = around is None and not fine.has_fixed_tilt
+    samples = max(samples if noisy else samples // _SHARE, _FEWEST_TILES * batching.tile)
+    groups = Groups.of(samples, batching.tile)
+
+    def tile(index: Array, mask: Array, _: None) -> tuple[Array, None]:
+        halves = simulate(fine, samplers[1].draw(0, index))
+        on_whole = _paid(whole_fit.on(_whole_steps(coarse, halves)), parts=1)
+        on_halves = _paid(half_fit.on(halves), parts=2)
+        terms = jnp.stack([on_whole - on_halves, jnp.abs(on_halves)])
+        return groups.summand(index, matmul(terms, mask)), None
+
+    quiet = dataclasses.replace(batching, progress=False, chunk=max(batching.chunk // 3, 1))
+    terms = quiet.sum(tile, samples, stage=(0, 1))[0]
+    return TimeError.of(groups, terms, _BIAS_OVER_CHANGE, 0.0 if noisy else _NOISE_MARGIN)
+
+
+class Source(NamedTuple):
+    """A fit's linearisation on paths that have the drift b. Axes: (step, [channel,] sample)."""
+
+    start: Unknowns
+    end: Unknowns
+    slopes: Slopes
+    change: Array  # of g over each step
+    noise: Increments  # without the drift
+    discounts: Array  # at the start of each step
+    alive: Array  # likewise
+
+
+def source_terms(sampler: Sampler, source: Source, weight: Array) -> Array:
+    """The source's term on samples of this `weight`, and the mean of D·|y| as a scale for it.
+
+    Step i + 1 shows how the slope of g has changed since step i, once it is given step i's slopes.
+    """
+    equation, dt = sampler.equation, sampler.grid.dt
+    this, following = at(source, slice(-1)), at(source, slice(1, None))
+    turn = jax.tree.map(jnp.subtract, following.slopes, this.slopes)
+    move = jax.tree.map(jnp.subtract, following.end, following.start)
+    change = following.change + jax.vmap(Slopes.times)(turn, move)
+    drawn = jnp.broadcast_to(sampler.means, source.noise.counts.shape[:2])
+    tilt = jax.vmap(partial(step_tilt, equation))
+    so_far = running_product(tilt(dt[:-1], drawn[:-1], turn.z[:, :0], this.slopes.u, this.noise))
+    change *= tilt(dt[1:], drawn[1:], -turn.z, this.slopes.u, following.noise)
+    bend = (change / dt[1:, None] - this.change / dt[:-1, None]) * 2 / (dt[:-1] + dt[1:])[:, None]
+    # Each pair of steps stands for half of both, and the first and the last step are in one alone.
+    cubes = dt**3 / 12 * np.r_[1.0, np.full(len(dt) - 2, 0.5), 1.0]
+    weighted = jnp.where(following.alive, so_far * following.discounts * bend, 0.0)
+    bias = matmul(cubes[:-1] + cubes[1:], weighted)
+    heights = jnp.minimum(source.discounts, 1.0) * jnp.abs(source.start.y)
+    return matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), weight) / len(weight)
