@@ -45,6 +45,7 @@ class Probe(NamedTuple):
     """What the estimates of the fit's error need, for the first few samples of a tile."""
 
     residual: Residual  # with as little noise from other causes as the fit can afford
+    for_bounds: Residual  # likewise, but its ΔM must have the mean 0 exactly
     start: Unknowns  # the fit at the start of each step
     driver: Array  # f there
     slopes: Slopes  # its slopes there
@@ -95,12 +96,10 @@ class Track(NamedTuple):
         return self.discounts[-1] * (self.paths.terminal - residual.y[-1])
 
     def first(self, samples: int) -> Track:
-        """The same for the first few paths alone, with the probe's residual."""
-        assert self.probe is not None
+        """The first few paths alone, for the sums above."""
         paths = self.paths._replace(increments=None, path=None)  # type: ignore[arg-type]
-        rows = paths, self.discounts, self.tilts, self.ending
-        paths, discounts, tilts, ending = at(rows, ..., slice(samples))
-        return Track(paths, discounts, tilts, ending, self.probe.residual, probe=self.probe)
+        rows = paths, self.discounts, self.tilts, self.ending, self.residual
+        return Track(*at(rows, ..., slice(samples)))
 
 
 class Fit(Protocol):

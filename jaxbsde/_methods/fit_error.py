@@ -63,9 +63,8 @@ def _move(equation: Equation, signs: Array, probe: Probe, size: Array) -> Unknow
     return Unknowns(size * 0.5**0.5, z * z_speed[None], u * speed[None])
 
 
-def _remainder(equation: Equation, few: Track, states: Any, total: Array) -> Array:
+def _remainder(equation: Equation, few: Track, probe: Probe, states: Any, total: Array) -> Array:
     """The integral above, for each path."""
-    assert few.probe is not None
 
     def one_step(t: Array, x: Any, signs: Array, probe: Probe, discount: Array) -> Array:
         move = _move(equation, signs, probe, total / discount)
@@ -76,7 +75,7 @@ def _remainder(equation: Equation, few: Track, states: Any, total: Array) -> Arr
         linear = probe.slopes.times(move)
         return discount * (jnp.abs(up - linear) + jnp.abs(down + linear)) / 2
 
-    grid, probe = equation.grid, few.probe._replace(residual=None)  # type: ignore[arg-type]
+    grid, probe = equation.grid, probe._replace(residual=None, for_bounds=None)  # type: ignore
     signs = fixed_signs(grid.steps, equation.channels)
     missed = jax.vmap(one_step)(grid.times[:-1], states, signs, probe, few.discounts[:-1])
     return matmul(grid.dt, jnp.where(few.ending.alive[:-1], missed, 0.0))
@@ -86,22 +85,22 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
     """One tile's `FitError`, stacked, from the samples that the fit has probed, if any."""
     if track.probe is None:
         return None
-    samples = track.probe.driver.shape[-1]
-    y0, track = lax.stop_gradient((y0, track))
+    y0, probe, track = lax.stop_gradient((y0, track.probe, track))
+    samples = probe.driver.shape[-1]
     few, states = track.first(samples), at(track.paths.departures, ..., slice(samples))
-    total = few.total(few.residual)
+    total = few.total(probe.residual)
     remainder = jnp.zeros_like(total)
     if not equation.is_linear:
         # A wild path, whose driver may even be NaN, counts as no more than wholly wrong.
         wholly = jnp.abs(y0) + jnp.abs(total)
-        remainder = jnp.fmin(_remainder(equation.held(), few, states, total), wholly)
+        remainder = jnp.fmin(_remainder(equation.held(), few, probe, states, total), wholly)
     # Differences from step to step leave out the noise's slow mean, and double its variance.
-    noise = few.discounts[1:-1] * jnp.diff(track.probe.source_noise, axis=0)
+    noise = few.discounts[1:-1] * jnp.diff(probe.source_noise, axis=0)
     errors = FitError(
         remainder=remainder,
-        gap=jnp.maximum(few.best_total(few.residual) - total, 0.0),
+        gap=jnp.maximum(few.best_total(probe.for_bounds) - few.total(probe.for_bounds), 0.0),
         residual_square=total**2,
-        terminal_square=few.terminal_miss(few.residual) ** 2,
+        terminal_square=few.terminal_miss(probe.residual) ** 2,
         noise_square=row_sum(jnp.where(few.ending.alive[1:-1], noise, 0.0) ** 2) / 2,
     )
     return matmul(jnp.stack(errors), jnp.abs(few.tilts[0])) / samples

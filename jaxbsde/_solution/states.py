@@ -65,19 +65,22 @@ def checked_row(row: Any, steps: int) -> Array:
 def checked_state(x: Any, equation: Equation) -> Any:
     """`x` in the form of the problem's state. A mapping may stand for a record."""
     model = jax.eval_shape(lambda: equation.initial_state)
-    leaves, structure = jax.tree.flatten(model)
-    due = jax.tree.map(lambda leaf: f"shape {leaf.shape}", model)
-    refusal = ValueError(f"`x` is not one state of this problem. Pass {due}; for many, use `vmap`.")
+
+    def like(leaf: jax.ShapeDtypeStruct, given: Any) -> Array:
+        given = as_array(given)
+        if given.shape != leaf.shape or given.dtype.kind in "OUS":
+            raise ValueError
+        return jnp.asarray(given, leaf.dtype)
+
     try:
         if hasattr(model, "_fields") and (isinstance(x, Mapping) or hasattr(x, "_fields")):
             absent = {name: None for name, part in model._asdict().items() if part is None}
             x = type(model)(**absent | dict(x if isinstance(x, Mapping) else x._asdict()))
-        given = list(map(as_array, structure.flatten_up_to(x)))
+        return jax.tree.map(like, model, x)
     except (TypeError, ValueError):
-        raise refusal from None
-    if any(a.shape != b.shape or a.dtype.kind in "OUS" for a, b in zip(given, leaves, strict=True)):
-        raise refusal
-    return structure.unflatten(jnp.asarray(a, b.dtype) for a, b in zip(given, leaves, strict=True))
+        due = jax.tree.map(lambda leaf: f"shape {leaf.shape}", model)
+        remedy = f"Pass {due}. For many states, use `vmap`."
+        raise ValueError(f"`x` is not one state of this problem. {remedy}") from None
 
 
 @jax.jit

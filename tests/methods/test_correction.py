@@ -32,7 +32,7 @@ def correct(make_fit, *batches):
 
 def test_added_samples_give_the_result_of_one_run():
     whole, parts = jax.jit(lambda: (correct(NoFit, (0, 40)), correct(NoFit, (0, 8), (8, 32))))()
-    assert whole.values.y == approx(np.exp(-0.5), abs=4 * whole.stderrs.y)
+    assert whole.values.y == approx(np.exp(-0.5), abs=4 * float(whole.stderrs.y))
     assert_trees_close(parts, whole, rtol=1e-3)
 
 

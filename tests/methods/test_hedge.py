@@ -172,9 +172,11 @@ def test_a_charge_on_borrowing_raises_a_lookbacks_price():
         jb.solve(problem.with_values(spread=spread), KEY, steps=12, method=BACKWARD)
         for spread in (0.0, 0.03)
     )
-    assert free.y0 == approx(hedges.lookback_value(market, 1.0, 12), abs=4 * free.y0_stderr)
+    assert free.y0 == approx(hedges.lookback_value(market, 1.0, 12), abs=4 * float(free.y0_stderr))
     # With the maximum held, Z/σ is S·∂V/∂S = V − M·∂V/∂M, so this hedge never borrows.
-    assert charged.y0 == approx(free.y0, abs=4 * free.y0_stderr) and charged.y0 > free.y0 - 1e-4
+    assert (
+        charged.y0 == approx(free.y0, abs=4 * float(free.y0_stderr)) and charged.y0 > free.y0 - 1e-4
+    )
 
     path, _, z, _ = jax.device_get(free.paths(KEY, 4000))
     state = jb.models.gbm(**market).with_state(highest=100).forward.init(market | dict(highest=0))

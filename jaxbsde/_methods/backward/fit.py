@@ -53,6 +53,7 @@ class _OneStep(NamedTuple):
 class _Martingale(NamedTuple):
     increment: Array  # ΔM
     probed: Array  # the same for the probed samples, with their many inner draws
+    whole: Array  # for those too: all of G − Ê[G], even where several jumps interact
     unseen_z: Array  # for those too
     source_noise: Array  # the part of the source's change that ΔM does not follow
 
@@ -112,6 +113,7 @@ class RegressionFit:
         return _Martingale(
             increment=factor * gain,
             probed=factor[few] * probed.deviation(*at((own, counts, expected), ..., few)),
+            whole=factor[few] * (own[few] - probed.after(expected[:, few])),
             unseen_z=probed.odd_variance / dt,
             source_noise=dt
             / 2
@@ -152,7 +154,8 @@ class RegressionFit:
 
         few = partial(jax.tree.map, lambda rows: rows[..., : self._probed])
         probe = Probe(
-            residual=few(residual)._replace(defects=few(change) - martingale.probed),
+            residual=few(residual)._replace(defects=few(change) - martingale.whole),
+            for_bounds=few(residual)._replace(defects=few(change) - martingale.probed),
             start=few(fitted.start),
             driver=few(linear.driver),
             slopes=few(linear.slopes),

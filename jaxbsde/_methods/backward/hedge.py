@@ -168,6 +168,6 @@ class Hedges:
         sooner = moved(ahead.step, origin, jax.tree.map(jnp.add, noise, further))
         sooner = moved(then, sooner, jax.tree.map(jnp.zeros_like, noise))
         places = arrival.place, sooner, moved(then, arrival.place, further)
-        now, sooner, later = (as_rows(place, len(jumps)) for place in places)
-        alike = jnp.abs(sooner - later) <= _ALIKE * jnp.abs(later - now).mean(axis=1)[:, None]
+        now, one, other = (as_rows(place, len(jumps)) for place in places)
+        alike = jnp.abs(one - other) <= _ALIKE * jnp.abs(other - now).mean(axis=1)[:, None]
         return alike.all() & (arrival.value == arrival.going_on).all()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy.special import ndtri
 
 from jaxbsde._problem.equation import Equation
@@ -19,9 +19,12 @@ from jaxbsde._runtime.arrays import finite, fixed_signs, matmul, nonzero, real
 from jaxbsde._sampling import sobol
 from jaxbsde._sampling.arrivals import SLOTS
 from jaxbsde._sampling.counts import PoissonTable
+from jaxbsde._sampling.sampler import wide_variance
 
 _MARKS = 256  # So many marks in each bin give the mean and the variance of its sizes.
-_PAIRS = 32  # of the fine rule; half as many where each node is evaluated for several jump channels
+# The fine rule's pairs without jumps, with one channel of them, and with several. Jumps need more
+# points, but each point is evaluated again for every channel.
+_PAIRS = 32, 64, 16
 _SOBOL_ROWS = 8  # Beyond so many coordinates, a net of so few points repeats itself.
 
 
@@ -79,7 +82,7 @@ def _lattice(rows: int, points: int) -> np.ndarray:
 
 
 def _with_jumps(
-    equation: Equation, mean: Array, uniforms: np.ndarray
+    equation: Equation, mean: Array, uniforms: np.ndarray, weights: Array
 ) -> tuple[Array, Array | None]:
     """The counts and the sum of the sizes at each point, given that a step has a jump."""
     levels = real(uniforms[:1])[None] * -jnp.expm1(-mean)
@@ -95,29 +98,36 @@ def _with_jumps(
         return counts, None
     sizes = jnp.where(used, equation.jump_sizes(marks), 0.0).sum(axis=0) * repeats
     # So few points would miss the mean size, so they are moved to it.
-    return counts, sizes + total * finite(means.mean() - sizes.sum() / total.sum())
+    return counts, sizes + total * finite(
+        means.mean() - matmul(weights, sizes) / matmul(weights, total)
+    )
 
 
 def fine_rule(equation: Equation, dt: Array) -> Rule:
     """For the hedge that users see: one lattice for a step without jumps, and one for the rest."""
-    pairs, d = _PAIRS // (2 if equation.poissons > 1 else 1), equation.brownians
+    pairs, d = _PAIRS[min(equation.poissons, 2)], equation.brownians
     uniforms = _lattice(d + 2 + SLOTS, pairs)
     # The first coordinate takes one half of its range, and each point's antithetic twin the other.
     half = ndtri(np.concatenate([(1 + uniforms[: min(d, 1)]) / 2, uniforms[1:d]])).T
-    if is_resolved(2 * pairs, d):
-        half = np.linalg.solve(np.linalg.cholesky(half.T @ half / pairs), half.T).T
+    shares = np.full(pairs, 1 / pairs)
+    if d and is_resolved(2 * pairs, d):
+        # A slope is read mostly from the tails, so the points come from a wider law, with weights.
+        shares = np.exp(-(wide_variance(d) - 1) * (half**2).sum(axis=1) / 2)
+        shares /= shares.sum()
+        half = np.linalg.solve(np.linalg.cholesky((half.T * shares) @ half), half.T).T
+    weights = real(np.tile(shares / 2, 2))
     cells, further = (2 * pairs * uniforms[d]).astype(int), bin_sizes(equation, 2 * pairs)
     quiet = Rule(
         normals=real(np.concatenate([half, -half])),
         counts=jnp.zeros((2 * pairs, equation.poissons)),
         sizes=None if further is None else jnp.zeros(2 * pairs),
         further_sizes=None if further is None else further[np.append(cells, -1 - cells)],
-        weights=jnp.full((2 * pairs, 1), 0.5 / pairs),
+        weights=weights[:, None],
     )
     if not equation.poissons:
         return quiet
     mean = equation.rates.sum() * dt
-    counts, sizes = _with_jumps(equation, lax.stop_gradient(mean), np.tile(uniforms[d + 1 :], 2))
+    counts, sizes = _with_jumps(equation, mean, np.tile(uniforms[d + 1 :], 2), weights)
     jumping = quiet._replace(counts=counts, sizes=sizes, weights=-jnp.expm1(-mean) * quiet.weights)
     quiet = quiet._replace(weights=jnp.exp(-mean) * quiet.weights)
     return jax.tree.map(lambda *both: jnp.concatenate(both), quiet, jumping)

@@ -244,7 +244,10 @@ class Sweeps:
         zeros = jnp.zeros_like(blank.centre)
         inputs, times = jnp.zeros((len(zeros), batching.tile)), jnp.arange(steps + 1, dtype="i4")
         horizon = _Later(final, blank, inputs, Scales(zeros, zeros), total / self.samples)
-        first, (layers, variances) = lax.scan(one_time, horizon, times, reverse=True)
+        scanned: tuple[_Later, tuple[Layer, Array]] = lax.scan(
+            one_time, horizon, times, reverse=True
+        )
+        first, (layers, variances) = scanned
 
         # Z and U at time 0 are the means of those at the end of the first step.
         ahead = StepAhead(valuation, at(layers, 1), limits, at(self.steps, 0), at(pilot.places, 0))

@@ -75,7 +75,15 @@ class ChaosFit:
         equation, steps = self._equation, self._equation.grid.each
         slopes = midstep_slopes(equation, run.slopes, run.end_slopes)
         none = jnp.zeros_like(run.driver)
-        probe = Probe(residual, run.start, run.driver, run.slopes, unseen_z=none, source_noise=none)
+        probe = Probe(
+            residual=residual,
+            for_bounds=residual,
+            start=run.start,
+            driver=run.driver,
+            slopes=run.slopes,
+            unseen_z=none,
+            source_noise=none,
+        )
         return Track(
             paths=paths,
             discounts=discounts(slopes.y, steps.dt),
