@@ -1,1 +1,1 @@
-"""Functions of the forward state: the inputs that describe it, and a regression on them."""
+"""Functions of the forward state: a regression on inputs that describe it, and its Z and U."""

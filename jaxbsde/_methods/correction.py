@@ -27,14 +27,14 @@ from jax import Array
 
 from jaxbsde._methods.fit import Fit, Residual, Track
 from jaxbsde._methods.fit_error import FitError, fit_error
-from jaxbsde._methods.statistics import Groups
-from jaxbsde._methods.time_error import TimeError
+from jaxbsde._methods.time_error import TimeError, source_terms
 from jaxbsde._methods.verdict import Coverage, Spread
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._runtime.arrays import matmul, real
 from jaxbsde._runtime.batching import Batching, combined
 from jaxbsde._runtime.fusion import unhoisted
 from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._sampling.statistics import Groups
 
 
 class _ByGroup(NamedTuple):
@@ -101,7 +101,8 @@ def summed(
     groups = Groups.of(samples, sampler.tile)
 
     def tile(index: Array, mask: Array, _: None) -> tuple[tuple[_ByGroup, _Overall], None]:
-        track = fit.along(sampler.draw(0, first_tile + index), first_tile + index)
+        increments = sampler.draw(0, first_tile + index)
+        track = fit.along(increments, first_tile + index)
         residuals = [r for r in (track.residual, track.unhedged) if r is not None]
         totals, shares = list(map(track.total, residuals)), mask / samples
         terms = [_weighted(track, *pair) for pair in zip(residuals, totals, strict=True)]
@@ -112,7 +113,7 @@ def summed(
         by_group = _ByGroup(
             totals=groups.summand(index, matmul(jnp.concatenate([*terms, track.tilts]), mask)),
             fit_error=for_whole_tile(fit_error(sampler.equation, fit.start.y, track)),
-            time_terms=for_whole_tile(track.time_terms),
+            time_terms=for_whole_tile(source_terms(sampler, track, increments)),
         )
         overall = _Overall(
             spreads=[Spread.of(total, track.tilts[0], shares) for total in totals],

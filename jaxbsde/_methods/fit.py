@@ -17,12 +17,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes, tilts
+from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes
 from jaxbsde._problem.decision import Ending
 from jaxbsde._problem.equation import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, real, row_sum, running_sum
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._sampling.tilts import tilts
 
 
 class Residual(NamedTuple):
@@ -40,15 +41,27 @@ class Residual(NamedTuple):
         zeros = jnp.zeros((1, payments.shape[-1]))
         return Residual(defects=payments, y=zeros, first_response=zeros[0] + first_response)
 
+    def less(self, martingale: Array) -> Residual:
+        """With these further increments ΔM."""
+        return self._replace(defects=self.defects - martingale)
 
-class Probe(NamedTuple):
-    """What the estimates of the fit's error need, for the first few samples of a tile."""
 
-    residual: Residual  # with as little noise from other causes as the fit can afford
-    for_bounds: Residual  # likewise, but its ΔM must have the mean 0 exactly
+class Linearised(NamedTuple):
+    """Where a nonlinear driver was linearised. The axes are (step, [channel,] sample)."""
+
     start: Unknowns  # the fit at the start of each step
     driver: Array  # f there
     slopes: Slopes  # its slopes there
+    # A fit whose paths have the drift b may add these, to have its time error assessed.
+    end: Unknowns | None = None  # the fit at the end of each step
+    change: Array | None = None  # of g over each step
+
+
+class Probe(NamedTuple):
+    """A more careful residual for the first few samples of a tile, which shows the fit's error."""
+
+    residual: Residual  # with as little noise from other causes as the fit can afford
+    for_bounds: Residual  # likewise, but its ΔM must have the mean 0 exactly
     unseen_z: Array  # the variance of Z within each step that its two ends do not show
     source_noise: Array  # in each defect, from taking g at the step's end, beside a slow mean
 
@@ -62,8 +75,8 @@ class Track(NamedTuple):
     ending: Ending  # by the fit's rule
     residual: Residual
     unhedged: Residual | None = None  # `Residual.of_zero`, as a second estimate to mix with
+    linearised: Linearised | None = None
     probe: Probe | None = None
-    time_terms: Array | None = None  # this tile's `time_error.source_terms`
     evidence: Any = None  # a value for each sample in each leaf, whose means the method judges
 
     def total(self, residual: Residual) -> Array:

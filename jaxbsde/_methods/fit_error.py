@@ -14,19 +14,17 @@ each step's end. The remainder is lowered by that part's share.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._methods.adjoint import expected_jumps
-from jaxbsde._methods.fit import Probe, Track
+from jaxbsde._methods.fit import Linearised, Track
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._runtime.arrays import at, fixed_signs, matmul, nonzero, real, row_sum, unit
+from jaxbsde._sampling.tilts import LEAST_RATE, expected_jumps
 
-# κ + c may be 0 or less, where it would call for an endless δu. It counts as this share of κ.
-LEAST_RATE = 0.25
 # So much of the source's noise is taken off. Its estimate is too rough to take off all of it.
 NOISE_TAKEN_OFF = 0.9
 
@@ -46,39 +44,42 @@ class FitError(NamedTuple):
         return self.remainder * (1 - NOISE_TAKEN_OFF * noise_share)
 
 
-def _move(equation: Equation, signs: Array, probe: Probe, size: Array) -> Unknowns:
+def _move(
+    equation: Equation, signs: Array, around: Linearised, size: Array, unseen_z: Array
+) -> Unknowns:
     """δ over one step, for a total residual of this `size` in that step's money."""
     z, u = jnp.split(signs[:, None] * max(equation.channels, 1) ** -0.5, [equation.brownians])
     if equation.brownians > 1:
         # A move at random would miss the few directions that matter, so half of it goes along Z.
-        along = unit(probe.start.z)
+        along = unit(around.start.z)
         along *= jnp.sign(row_sum(along * z))[None]
         z = unit(unit(z) + along) * (equation.brownians / equation.channels) ** 0.5
-    rates = expected_jumps(equation, probe.slopes.u, real(1))
+    rates = expected_jumps(equation, around.slopes.u, real(1))
     rates = jnp.maximum(rates, LEAST_RATE * equation.rates[:, None])
     u *= jnp.where(rates == 0, 0.0, lax.rsqrt(nonzero(rates)))
     speed = size * lax.rsqrt(equation.grid.horizon)
-    z_speed = jnp.copysign(jnp.sqrt(speed**2 + probe.unseen_z), speed)
+    z_speed = jnp.copysign(jnp.sqrt(speed**2 + unseen_z), speed)
     # On average over time, half of the residual's variance lies ahead, and is an error in y.
     return Unknowns(size * 0.5**0.5, z * z_speed[None], u * speed[None])
 
 
-def _remainder(equation: Equation, few: Track, probe: Probe, states: Any, total: Array) -> Array:
-    """The integral above, for each path."""
+def _remainder(equation: Equation, track: Track, unseen_z: Array, total: Array) -> Array:
+    """The integral above, for the first paths, whose residuals have this `total`."""
 
-    def one_step(t: Array, x: Any, signs: Array, probe: Probe, discount: Array) -> Array:
-        move = _move(equation, signs, probe, total / discount)
+    def one_step(t: Array, signs: Array, unseen_z: Array, along: tuple) -> Array:
+        x, around, discount, alive = along
+        move = _move(equation, signs, around, total / discount, unseen_z)
         up, down = (
-            equation.driver_tile(t, x, jax.tree.map(side, probe.start, move)) - probe.driver
+            equation.driver_tile(t, x, jax.tree.map(side, around.start, move)) - around.driver
             for side in (jnp.add, jnp.subtract)
         )
-        linear = probe.slopes.times(move)
-        return discount * (jnp.abs(up - linear) + jnp.abs(down + linear)) / 2
+        linear = around.slopes.times(move)
+        return jnp.where(alive, discount * (jnp.abs(up - linear) + jnp.abs(down + linear)) / 2, 0.0)
 
-    grid, probe = equation.grid, probe._replace(residual=None, for_bounds=None)  # type: ignore
-    signs = fixed_signs(grid.steps, equation.channels)
-    missed = jax.vmap(one_step)(grid.times[:-1], states, signs, probe, few.discounts[:-1])
-    return matmul(grid.dt, jnp.where(few.ending.alive[:-1], missed, 0.0))
+    grid, signs = equation.grid, fixed_signs(equation.grid.steps, equation.channels)
+    along = track.paths.departures, track.linearised, track.discounts[:-1], track.ending.alive[:-1]
+    along = at(along, ..., slice(len(total)))
+    return matmul(grid.dt, jax.vmap(one_step)(grid.times[:-1], signs, unseen_z, along))
 
 
 def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
@@ -86,14 +87,12 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
     if track.probe is None:
         return None
     y0, probe, track = lax.stop_gradient((y0, track.probe, track))
-    samples = probe.driver.shape[-1]
-    few, states = track.first(samples), at(track.paths.departures, ..., slice(samples))
-    total = few.total(probe.residual)
-    remainder = jnp.zeros_like(total)
-    if not equation.is_linear:
+    few = track.first(samples := probe.unseen_z.shape[-1])
+    total, remainder = few.total(probe.residual), jnp.zeros(samples)
+    if track.linearised is not None:
         # A wild path, whose driver may even be NaN, counts as no more than wholly wrong.
         wholly = jnp.abs(y0) + jnp.abs(total)
-        remainder = jnp.fmin(_remainder(equation.held(), few, probe, states, total), wholly)
+        remainder = jnp.fmin(_remainder(equation.held(), track, probe.unseen_z, total), wholly)
     # Differences from step to step leave out the noise's slow mean, and double its variance.
     noise = few.discounts[1:-1] * jnp.diff(probe.source_noise, axis=0)
     errors = FitError(

@@ -19,6 +19,7 @@ from jaxbsde._problem.status import Status
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.sampler import MAX_TILES
+from jaxbsde._sampling.statistics import tile_for
 
 MAX_SAMPLES = 2_000_000_000
 
@@ -180,6 +181,23 @@ class Method(ABC):
             limit = min(MAX_SAMPLES, MAX_TILES * self.tile)
             remedy = "Lower them." + " Or raise `test_samples`." * (limit < MAX_SAMPLES)
             within(getattr(self, name), limit, f"`{name}`", remedy)
+
+
+class WithTestSamples:
+    """For a method whose Y0 comes from the correction, on its `test_samples`."""
+
+    test_samples: Any
+
+    @property
+    def tile(self) -> int:
+        return tile_for(self.test_samples)
+
+    @property
+    def y0_samples(self) -> int:
+        return self.test_samples
+
+    def with_y0_samples(self, samples: int) -> Self:
+        return dataclasses.replace(self, test_samples=samples)  # type: ignore[type-var]
 
 
 def refuse_exercise(method: Method, outline: Outline) -> None:

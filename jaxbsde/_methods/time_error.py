@@ -18,17 +18,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._methods.adjoint import step_tilt
 from jaxbsde._methods.fit import NoFit, Track
-from jaxbsde._methods.statistics import Groups
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, matmul, running_product
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Increments, Paths, along, simulate
 from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._sampling.statistics import Groups
+from jaxbsde._sampling.tilts import step_tilt
 
 _SHARE = 8  # One path is halved for this many of the solve's.
 _FEWEST_TILES = 16
+_LEAST_SHARE = 16  # In many dimensions, one path in so many gives the source's term.
 # Halving the step removes half of a first-order bias. Near a boundary, as for a square root at 0,
 # Euler's scheme is slower, and this allows for an order of 3/4.
 _BIAS_OVER_CHANGE = 2.5
@@ -105,36 +106,31 @@ def by_halves(
     return TimeError.of(groups, terms, _BIAS_OVER_CHANGE, 0.0 if noisy else _NOISE_MARGIN)
 
 
-class Source(NamedTuple):
-    """A fit's linearisation on paths that have the drift b. Axes: (step, [channel,] sample)."""
-
-    start: Unknowns
-    end: Unknowns
-    slopes: Slopes
-    change: Array  # of g over each step
-    noise: Increments  # without the drift
-    discounts: Array  # at the start of each step
-    alive: Array  # likewise
-
-
-def source_terms(sampler: Sampler, source: Source, weight: Array) -> Array:
-    """The source's term on samples of this `weight`, and the mean of D·|y| as a scale for it.
+def source_terms(sampler: Sampler, track: Track, increments: Increments) -> Array | None:
+    """One tile's mean of the source's term, and that of D·|y| as a scale for it, if it has one.
 
     Step i + 1 shows how the slope of g has changed since step i, once it is given step i's slopes.
     """
-    equation, dt = sampler.equation, sampler.grid.dt
-    this, following = at(source, slice(-1)), at(source, slice(1, None))
+    equation, dt = sampler.equation.held(), lax.stop_gradient(sampler.grid.dt)
+    if track.linearised is None or track.linearised.change is None or len(dt) == 1:
+        return None
+    samples = max(sampler.tile // min(max(equation.brownians, 1), _LEAST_SHARE), 1)
+    along = track.linearised, increments, track.discounts, track.ending.alive
+    around, noise, discounts, alive = at(lax.stop_gradient(along), ..., slice(samples))
+    (this, noise_now), (following, noise_next) = (
+        at((around, noise.by_step()), rows) for rows in (slice(-1), slice(1, None))
+    )
     turn = jax.tree.map(jnp.subtract, following.slopes, this.slopes)
     move = jax.tree.map(jnp.subtract, following.end, following.start)
     change = following.change + jax.vmap(Slopes.times)(turn, move)
-    drawn = jnp.broadcast_to(sampler.means, source.noise.counts.shape[:2])
+    drawn = jnp.broadcast_to(sampler.means, noise.counts.shape[:2])
     tilt = jax.vmap(partial(step_tilt, equation))
-    so_far = running_product(tilt(dt[:-1], drawn[:-1], turn.z[:, :0], this.slopes.u, this.noise))
-    change *= tilt(dt[1:], drawn[1:], -turn.z, this.slopes.u, following.noise)
+    so_far = running_product(tilt(dt[:-1], drawn[:-1], turn.z[:, :0], this.slopes.u, noise_now))
+    change *= tilt(dt[1:], drawn[1:], -turn.z, this.slopes.u, noise_next)
     bend = (change / dt[1:, None] - this.change / dt[:-1, None]) * 2 / (dt[:-1] + dt[1:])[:, None]
     # Each pair of steps stands for half of both, and the first and the last step are in one alone.
     cubes = dt**3 / 12 * np.r_[1.0, np.full(len(dt) - 2, 0.5), 1.0]
-    weighted = jnp.where(following.alive, so_far * following.discounts * bend, 0.0)
+    weighted = jnp.where(alive[1:-1], so_far * discounts[1:-1] * bend, 0.0)
     bias = matmul(cubes[:-1] + cubes[1:], weighted)
-    heights = jnp.minimum(source.discounts, 1.0) * jnp.abs(source.start.y)
-    return matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), weight) / len(weight)
+    heights = jnp.minimum(discounts[:-1], 1.0) * jnp.abs(around.start.y)
+    return matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), noise.weight) / samples

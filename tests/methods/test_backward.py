@@ -12,7 +12,7 @@ from experiments.accuracy import meets_target, steps_for
 from experiments.closed_forms import exponential_values
 from experiments.families import FAMILIES
 from jaxbsde._features import layer
-from jaxbsde._methods.backward.valuation import Valuation
+from jaxbsde._features.valuation import Valuation
 from jaxbsde._problem.equation import Equation, blank_step
 from tests.problems import (
     EACH_METHOD,

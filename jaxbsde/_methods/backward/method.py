@@ -12,15 +12,21 @@ from jax import Array, lax
 
 from jaxbsde._checks.functions import check_features
 from jaxbsde._checks.values import within
+from jaxbsde._features.readout import Readout
+from jaxbsde._features.valuation import Regressions, Valuation
 from jaxbsde._methods.backward.fit import RegressionFit
-from jaxbsde._methods.backward.inner import Inner
+from jaxbsde._methods.backward.linearisation import linearisation_of
 from jaxbsde._methods.backward.outcome import faults, outcome, size_of
 from jaxbsde._methods.backward.sweep import Sweeps
-from jaxbsde._methods.backward.trajectories import Readout
-from jaxbsde._methods.backward.valuation import Regressions, Valuation
 from jaxbsde._methods.correction import corrected
-from jaxbsde._methods.interface import Estimate, Method, Refinement, path_numbers, setting
-from jaxbsde._methods.statistics import tile_for
+from jaxbsde._methods.interface import (
+    Estimate,
+    Method,
+    Refinement,
+    WithTestSamples,
+    path_numbers,
+    setting,
+)
 from jaxbsde._methods.verdict import either
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
@@ -28,6 +34,7 @@ from jaxbsde._problem.status import Status
 from jaxbsde._runtime.arrays import nonzero, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.derivatives import first_order_only, without_derivative
+from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 from jaxbsde._sampling.sobol import MOST_POINTS
@@ -65,7 +72,7 @@ def _defaults(outline: Outline) -> dict[str, int]:
 
 
 @dataclass(frozen=True)
-class BackwardRegression(Method):
+class BackwardRegression(WithTestSamples, Method):
     """Regression on the state, backward in time, then a correction on fresh samples.
 
     It is the method for early exercise, strongly nonlinear drivers and many dimensions. `None` is
@@ -107,17 +114,6 @@ class BackwardRegression(Method):
         remedy = "Lower `samples` or `steps`."
         within(method.samples * per_path, MAX_STORED, "numbers to keep", remedy)
         return method
-
-    @property
-    def tile(self) -> int:
-        return tile_for(self.test_samples)
-
-    @property
-    def y0_samples(self) -> int:
-        return self.test_samples
-
-    def with_y0_samples(self, samples: int) -> Self:
-        return replace(self, test_samples=samples)
 
     def numbers_per_sample(self, outline: Outline) -> int:
         layer = self.width + 3 * (outline.state + outline.channels) + 40
@@ -166,6 +162,8 @@ class BackwardRegression(Method):
         if held.stops_at_a_barrier:
             values, bounds = without_derivative((values, bounds), _ACROSS_A_BARRIER)
         residual, in_time = safe_sqrt(result.fit_error.residual_square), result.time_error
+        if in_time is not None:
+            in_time = in_time._replace(scale=jnp.fmax(in_time.scale, size_of(result)[1]))
         return Estimate(
             values=values,
             stderrs=stderrs,
@@ -177,12 +175,14 @@ class BackwardRegression(Method):
             fit=regressions._replace(start=lax.stop_gradient(result.values)),
             misfit=residual / nonzero(safe_sqrt(result.payments.variance)),
             bounds=bounds,
-            time_error=in_time
-            and in_time._replace(scale=jnp.fmax(in_time.scale, size_of(result)[1])),
+            time_error=in_time,
         )
 
+    def _readout(self, equation: Equation, fit: Regressions) -> Readout:
+        return Readout(equation, self.features, fit, linearisation_of(equation.held()).at_start)
+
     def trajectories(self, equation: Equation, fit: Regressions, paths: Paths) -> Unknowns:
-        return Readout(equation, self.features, fit).along(paths)
+        return self._readout(equation, fit).along(paths)
 
     def check_state_suffices(self, equation: Equation) -> None:
         if Valuation(equation, self.features).inputs.reads_noise:
@@ -192,7 +192,7 @@ class BackwardRegression(Method):
             )
 
     def at_state(self, equation: Equation, fit: Regressions, row: Array, x: Any) -> Unknowns:
-        return Readout(equation, self.features, fit).at(row, x)
+        return self._readout(equation, fit).at(row, x)
 
     def least_value(self, fit: Regressions) -> Array:
         return fit.limits[0]

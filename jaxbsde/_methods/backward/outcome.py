@@ -8,17 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbsde._methods.backward.hedge import at_end
-from jaxbsde._methods.backward.quadrature import bin_sizes
-from jaxbsde._methods.backward.trajectories import FINE_SIZES, instant, no_increments
-from jaxbsde._methods.backward.valuation import Arrival, Valuation
+from jaxbsde._features.readout import hedge_of_the_offer
+from jaxbsde._features.valuation import Valuation
 from jaxbsde._methods.correction import Corrected
 from jaxbsde._methods.interface import Bounds
 from jaxbsde._methods.verdict import Faults, either, is_large, sampling_faults
 from jaxbsde._problem.equation import Equation, Unknowns, time_zero
 from jaxbsde._problem.status import Status
-from jaxbsde._runtime.arrays import at
-from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
 
 # The drift may fall short of the driver's slope on this share of the steps. Beyond that, the
@@ -35,20 +31,6 @@ class Outcome(NamedTuple):
     bounds: Bounds | None
 
 
-def _hedge_of_the_offer(valuation: Valuation) -> Unknowns:
-    """Z and U at time 0 for a holder who stops there."""
-    equation = valuation.equation
-    step = instant(at(equation.grid.each, 0))._replace(at_date=jnp.asarray(False))
-
-    def ahead(noise: Increments) -> Arrival:
-        state, place = valuation.moved(step, valuation.origin(1), noise)
-        offer = jax.vmap(equation.decision.offer, (None, -1))(time_zero(), state)
-        return Arrival(value=offer, going_on=offer, state=state, place=place)
-
-    sizes = bin_sizes(equation, FINE_SIZES)
-    return at(at_end(equation, ahead, no_increments(equation), sizes)[1], ..., 0)
-
-
 def outcome(valuation: Valuation, equation: Equation, result: Corrected) -> Outcome:
     """Once a holder who may stop at time 0 has chosen. `equation` has the derivatives."""
     values, stderrs, decision = result.values, result.stderrs, equation.decision
@@ -57,7 +39,7 @@ def outcome(valuation: Valuation, equation: Equation, result: Corrected) -> Outc
     upper, upper_stderr = values.y + result.fit_error.gap, jnp.hypot(stderrs.y, result.gap_stderr)
     if decision.at_any_time:
         ends, payment = decision.choose(time_zero(), equation.initial_state, values.y)
-        stopped = _hedge_of_the_offer(valuation)._replace(y=payment)
+        stopped = hedge_of_the_offer(valuation)._replace(y=payment)
         values = jax.tree.map(lambda a, b: jnp.where(ends, a, b), stopped, values)
         stderrs = jax.tree.map(lambda part: jnp.where(ends, 0.0, part), stderrs)
         upper_stderr = jnp.where(values.y > upper + 3 * upper_stderr, 0.0, upper_stderr)

@@ -6,22 +6,53 @@ samples go where Y0 is sensitive. b depends on Z, so the paths are made one step
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbsde._features.hedge import at_end, at_start, carries_over
 from jaxbsde._features.inputs import Place
 from jaxbsde._features.layer import Layer
-from jaxbsde._methods.backward.hedge import Hedges
+from jaxbsde._features.valuation import Arrival, Regressions, StepAhead, Valuation
 from jaxbsde._methods.backward.linearisation import linearisation_of
-from jaxbsde._methods.backward.quadrature import Rule
-from jaxbsde._methods.backward.valuation import Regressions, StepAhead, Valuation
-from jaxbsde._problem.equation import Unknowns
+from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.grid import Step
-from jaxbsde._runtime.arrays import at, for_all
+from jaxbsde._runtime.arrays import at, finite, for_all
+from jaxbsde._runtime.batching import batch_max
 from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.quadrature import Rule, bin_sizes, two_point_rules
+
+
+class Hedges:
+    """The Z and U of `_features.hedge`, as cheaply as this equation's driver allows."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._equation, self.rules = equation, two_point_rules(equation)
+        # Where the source g does not depend on Z or on U, they only serve to lower noise.
+        self._needs_start = not equation.has_fixed_tilt
+        self._needs_u = self._needs_start and equation.reads_u
+        self.sizes = bin_sizes(equation, 2 if self._needs_u else 1)
+
+    def at_end(self, ahead: StepAhead, noise: Increments) -> tuple[Arrival, Unknowns]:
+        return at_end(self._equation, ahead, noise, self.sizes)
+
+    def at_start(self, ahead: StepAhead, rule: Rule, guess: Unknowns, is_right: Array) -> Unknowns:
+        """`guess`, with Z and U from looking ahead unless it `is_right` already."""
+        if not self._needs_start:
+            return guess
+
+        def looking_ahead() -> Unknowns:
+            linearisation = linearisation_of(self._equation)
+            _, slopes = linearisation.at_start(ahead.step, ahead.origin.state, guess)
+            _, z, u = jax.tree.map(finite, at_start(ahead, rule, guess, slopes))
+            found = Unknowns(guess.y, z, u if self._needs_u else guess.u)
+            return jax.tree.map(partial(jnp.where, is_right), guess, found)
+
+        return lax.cond(batch_max(~is_right), looking_ahead, lambda: guess)
 
 
 class Walk(NamedTuple):
@@ -66,7 +97,7 @@ def walk(
         now = _Between(
             place=arrival.place,
             guess=end._replace(y=arrival.going_on),
-            is_right=hedges.carries_over(ahead, noise, arrival, at(steps, next_row)),
+            is_right=carries_over(ahead, noise, arrival, at(steps, next_row), hedges.sizes),
             layer=at(fit.layers, next_row),
         )
         return now, Walk(drift=slopes.z, start=start, end=end, going_on=arrival.going_on)

@@ -13,13 +13,14 @@ from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis
 from jaxbsde._chaos.features import Features
-from jaxbsde._methods.adjoint import discounts, midstep_slopes, tilts
+from jaxbsde._methods.adjoint import discounts, midstep_slopes
 from jaxbsde._methods.corrected.march import Iterate, March, Marched
-from jaxbsde._methods.fit import NoFit, Probe, Residual, Track
+from jaxbsde._methods.fit import Linearised, NoFit, Probe, Residual, Track
 from jaxbsde._problem.equation import Unknowns
 from jaxbsde._runtime.arrays import at, matmul, nonzero
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._sampling.tilts import tilts
 
 _PROBED_SHARE = 16  # One sample in so many gives the order of magnitude of the fit's error.
 
@@ -74,21 +75,14 @@ class ChaosFit:
     def _linearised(self, paths: Paths, run: Marched, residual: Residual) -> Track:
         equation, steps = self._equation, self._equation.grid.each
         slopes = midstep_slopes(equation, run.slopes, run.end_slopes)
-        none = jnp.zeros_like(run.driver)
-        probe = Probe(
-            residual=residual,
-            for_bounds=residual,
-            start=run.start,
-            driver=run.driver,
-            slopes=run.slopes,
-            unseen_z=none,
-            source_noise=none,
-        )
+        few = slice(max(self._sampler.tile // _PROBED_SHARE, 2))
+        probed, none = at((residual, jnp.zeros_like(run.driver)), ..., few)
         return Track(
             paths=paths,
             discounts=discounts(slopes.y, steps.dt),
             tilts=tilts(self._sampler, slopes, paths.increments),
             ending=equation.decision.along(steps, paths.arrivals, run.end.y),
             residual=residual,
-            probe=at(probe, ..., slice(max(self._sampler.tile // _PROBED_SHARE, 2))),
+            linearised=Linearised(start=run.start, driver=run.driver, slopes=run.slopes),
+            probe=Probe(residual=probed, for_bounds=probed, unseen_z=none, source_noise=none),
         )

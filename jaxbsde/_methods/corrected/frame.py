@@ -17,9 +17,9 @@ from jaxbsde._problem.equation import Equation, Slopes
 from jaxbsde._runtime.arrays import dot, mixed, nonzero, partial_sums
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._sampling.tilts import LEAST_RATE
 
 MOST_TILT = 2.0  # the log of the second moment of the weights that centring may cost
-LEAST_RATE = 0.25  # centring keeps this share of an intensity, since κ + f_u can be negative
 
 
 class Frame(NamedTuple):

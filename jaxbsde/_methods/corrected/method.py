@@ -26,11 +26,11 @@ from jaxbsde._methods.interface import (
     History,
     Method,
     Refinement,
+    WithTestSamples,
     path_numbers,
     refuse_exercise,
     setting,
 )
-from jaxbsde._methods.statistics import tile_for
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.status import Status
@@ -68,7 +68,7 @@ def _default_basis(outline: Outline, order: int | None, blocks: int | None) -> t
 
 
 @dataclass(frozen=True)
-class CorrectedPicard(Method):
+class CorrectedPicard(WithTestSamples, Method):
     """Picard iteration on a small chaos basis, then a correction on fresh samples.
 
     `None` is chosen from the problem's size, and the choice may improve between releases.
@@ -124,17 +124,6 @@ class CorrectedPicard(Method):
         if self.test_samples is None and method.iterations:
             return method.with_y0_samples(method.test_samples // 4)
         return method
-
-    @property
-    def tile(self) -> int:
-        return tile_for(self.test_samples)
-
-    @property
-    def y0_samples(self) -> int:
-        return self.test_samples
-
-    def with_y0_samples(self, samples: int) -> Self:
-        return replace(self, test_samples=samples)
 
     def numbers_per_sample(self, outline: Outline) -> int:
         basis = basis_numbers(outline.channels, self.blocks, self.order)

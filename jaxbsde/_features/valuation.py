@@ -20,6 +20,7 @@ from jaxbsde._features.layer import Layer
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise
+from jaxbsde._runtime.arrays import at, real
 from jaxbsde._sampling.paths import Increments, Paths, advance, initial_states
 
 UNLIMITED = -jnp.inf, jnp.inf
@@ -31,6 +32,11 @@ class Regressions(NamedTuple):
     start: Unknowns  # at time 0, for a holder who goes on
     layers: Layer  # v at the end of each step: the value of going on, after the date's cash flow
     limits: Array  # the least and the largest that Y can be: 0 where its sign is known, or infinite
+
+
+def limits_of(open_sides: Array) -> Array:
+    """`Regressions.limits`, from the sum of `Valuation.open_sides` over all tiles."""
+    return jnp.where(open_sides == 0, 0.0, real(UNLIMITED))
 
 
 class Valuation:
@@ -49,6 +55,30 @@ class Valuation:
         """A tile at every time of the grid."""
         noise = Noise(paths.path.brownian, paths.path.counts, paths.path.jumps)
         return Place(paths.path.state, noise if self.inputs.reads_noise else None)
+
+    def the_payoff(self, width: int) -> Regressions:
+        """A first guess: at every time, what the path would be paid if it stayed where it is."""
+        grid = self.equation.grid
+        rows = self.inputs(at(grid.each, 0), self.origin(1))
+        inputs = sum(map(len, rows))
+        layer = Layer.of_one_input(inputs - len(rows.payoffs), inputs, width)
+        layers = jax.tree.map(lambda part: jnp.broadcast_to(part, (grid.steps, *part.shape)), layer)
+        start = self.equation.zeros()._replace(y=rows.payoffs[0, 0])
+        return Regressions(start=start, layers=layers, limits=real(UNLIMITED))
+
+    def open_sides(self, paths: Paths) -> Array:
+        """Counts of the reasons why Y may be negative, and why it may be positive.
+
+        By comparison, Y keeps the sign that ξ, the cash flows and the driver at 0 all have.
+        """
+        equation = self.equation
+        linearised = jax.vmap(equation.linearised_tile, (0, 0, None))
+        zeros = equation.zeros(len(paths.terminal))
+        source, slopes = linearised(equation.grid.each.end, paths.arrivals, zeros)
+        paid = paths.terminal[None], paths.cash, source
+        sides = jnp.stack([sum(real(~(s * part >= 0)).sum() for part in paid) for s in (1, -1)])
+        sides += real(slopes.u < -equation.rates[None, : slopes.u.shape[1], None]).sum()
+        return sides + real([0, equation.decision.has_choices])
 
     def moved(self, step: Step, place: Place, increments: Increments) -> tuple[Any, Place]:
         """The state at the end of a step before `on_date`, and the place after it."""

@@ -5,7 +5,7 @@ At the end, they are the paper's two Malliavin derivatives, taken through the us
     Z = ∂G/∂ΔB,    U_k = the mean of G(w + a jump) − G(w) over the sizes in bin k.
 
 At the start, they are the means of those over the step's noise, under the law Q that the driver's
-slopes give. The driver's part is first added to G, as `H = G + (f − b·z − c·u)·∫ D dt`:
+slopes a, b and c give. With the driver's part, G becomes `H = G + (f − b·z − c·u)·∫ e^(at) dt`:
 
     Z = E[∂H/∂ΔB] = E[H·(ΔB − b·h)]/h,    U_k = E[H(w + a jump in bin k) − H(w)].
 
@@ -17,24 +17,20 @@ takes the first for the second. That is cheaper, and has no error from a quadrat
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._features.inputs import Place, as_rows
-from jaxbsde._methods.adjoint import StepWeights
-from jaxbsde._methods.backward.linearisation import linearisation_of
-from jaxbsde._methods.backward.quadrature import Rule, bin_sizes, is_resolved, two_point_rules
-from jaxbsde._methods.backward.valuation import Arrival, StepAhead
+from jaxbsde._features.valuation import Arrival, StepAhead
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
 from jaxbsde._problem.grid import Step
 from jaxbsde._runtime.arrays import at, finite, for_all, matmul, nonzero, real
-from jaxbsde._runtime.batching import batch_max
 from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.quadrature import Rule, is_resolved
 
-_TRIED, _TRIED_WITH_JUMPS = 128, 8  # samples of a tile, in `Hedges.carries_over`
+_TRIED, _TRIED_WITH_JUMPS = 128, 8  # samples of a tile, in `carries_over`
 # Two states are alike within this share of a step's mean move. Z is then off by a few hundredths at
 # most, and the correction squares that.
 _ALIKE = 0.1
@@ -83,7 +79,8 @@ def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> U
     The driver is given the z and u of a rough `guess`, where it has these `slopes`.
     """
     equation, step, samples = ahead.valuation.equation, ahead.step, len(guess.y)
-    integral, root = sum(StepWeights.of(slopes.y, step.dt)[:2]), jnp.sqrt(step.dt)
+    x, root = slopes.y * step.dt, jnp.sqrt(step.dt)
+    integral = step.dt * jnp.where(x == 0, 1.0, jnp.expm1(x) / nonzero(x))
     linear = slopes.times(guess._replace(y=jnp.zeros_like(guess.y)))
 
     def with_driver(noise: Increments, held: Callable = lambda arguments: arguments) -> Array:
@@ -120,54 +117,29 @@ def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> U
     return Unknowns(y, z, u)
 
 
-class Hedges:
-    """How a solve finds the Z and U that its driver reads, at the least cost."""
+def carries_over(
+    ahead: StepAhead, noise: Increments, arrival: Arrival, then: Step, sizes: Array | None
+) -> Array:
+    """Whether Z and U at this `arrival` are also those at the start of the step `then`.
 
-    def __init__(self, equation: Equation) -> None:
-        self._equation, self.rules = equation, two_point_rules(equation)
-        self._linearisation = linearisation_of(equation)
-        # Where the driver's source does not depend on Z or on U, they only serve to lower noise.
-        self._needs_start = not equation.has_fixed_tilt
-        self._needs_u = self._needs_start and equation.reads_u
-        self._sizes = bin_sizes(equation, 2 if self._needs_u else 1)
+    They are if nothing is paid or chosen in between, and if further noise leads to the same state
+    whichever of the two steps it falls in. Some samples are tried with their neighbours' Brownian
+    noise, and a few of those with a jump in every channel, of these `sizes`.
+    """
+    origin, noise, arrival = at((ahead.origin, noise, arrival), ..., slice(_TRIED))
+    jumps = real(jnp.arange(len(arrival.value)) < _TRIED_WITH_JUMPS)
+    further = noise._replace(
+        brownian=jnp.roll(noise.brownian, 1, axis=-1),
+        counts=jnp.broadcast_to(jumps, noise.counts.shape),
+        sizes=None if sizes is None else jumps * sizes.mean(axis=0).sum(),
+    )
 
-    def at_end(self, ahead: StepAhead, noise: Increments) -> tuple[Arrival, Unknowns]:
-        return at_end(self._equation, ahead, noise, self._sizes)
+    def moved(step: Step, place: Place, noise: Increments) -> Place:
+        return ahead.valuation.moved(step, place, noise)[1]
 
-    def at_start(self, ahead: StepAhead, rule: Rule, guess: Unknowns, is_right: Array) -> Unknowns:
-        """`guess`, with Z and U from looking ahead unless it `is_right` already."""
-        if not self._needs_start:
-            return guess
-
-        def looking_ahead() -> Unknowns:
-            _, slopes = self._linearisation.at_start(ahead.step, ahead.origin.state, guess)
-            _, z, u = jax.tree.map(finite, at_start(ahead, rule, guess, slopes))
-            found = Unknowns(guess.y, z, u if self._needs_u else guess.u)
-            return jax.tree.map(partial(jnp.where, is_right), guess, found)
-
-        return lax.cond(batch_max(~is_right), looking_ahead, lambda: guess)
-
-    def carries_over(
-        self, ahead: StepAhead, noise: Increments, arrival: Arrival, then: Step
-    ) -> Array:
-        """Whether Z and U at this `arrival` are also those at the start of the step `then`.
-
-        They are if nothing is paid or chosen in between, and if further noise leads to the same
-        state whichever of the two steps it falls in. Some samples are tried with their neighbours'
-        noise, and a few of those with a jump in every channel.
-        """
-        origin, noise, arrival = at((ahead.origin, noise, arrival), ..., slice(_TRIED))
-        further = jax.tree.map(lambda rows: jnp.roll(rows, 1, axis=-1), noise)
-        jumps = real(jnp.arange(len(arrival.value)) < _TRIED_WITH_JUMPS)
-        sizes = None if self._sizes is None else jumps * self._sizes.mean(axis=0).sum()
-        further = further._replace(counts=jnp.zeros_like(noise.counts) + jumps[None], sizes=sizes)
-
-        def moved(step: Step, place: Place, noise: Increments) -> Place:
-            return ahead.valuation.moved(step, place, noise)[1]
-
-        sooner = moved(ahead.step, origin, jax.tree.map(jnp.add, noise, further))
-        sooner = moved(then, sooner, jax.tree.map(jnp.zeros_like, noise))
-        places = arrival.place, sooner, moved(then, arrival.place, further)
-        now, one, other = (as_rows(place, len(jumps)) for place in places)
-        alike = jnp.abs(one - other) <= _ALIKE * jnp.abs(other - now).mean(axis=1)[:, None]
-        return alike.all() & (arrival.value == arrival.going_on).all()
+    sooner = moved(ahead.step, origin, jax.tree.map(jnp.add, noise, further))
+    sooner = moved(then, sooner, jax.tree.map(jnp.zeros_like, noise))
+    places = arrival.place, sooner, moved(then, arrival.place, further)
+    now, one, other = (as_rows(place, len(jumps)) for place in places)
+    alike = jnp.abs(one - other) <= _ALIKE * jnp.abs(other - now).mean(axis=1)[:, None]
+    return alike.all() & (arrival.value == arrival.going_on).all()

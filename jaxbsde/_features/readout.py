@@ -1,7 +1,7 @@
 """The regressions as users see them: Y, Z and U along paths, and at a state of their own.
 
 Y is `max(offer, v)` after the date's cash flow. Z and U are those at the start of the step ahead,
-by the formulas of `hedge` and the fine rule of `quadrature`. No step follows the horizon, so there
+by the formulas of `hedge` on the finer of the two rules. No step follows the horizon, so there
 they are those at the end of the last.
 """
 
@@ -15,19 +15,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbsde._features.hedge import at_end, at_start
 from jaxbsde._features.inputs import Place
-from jaxbsde._methods.adjoint import count_density, expected_jumps
-from jaxbsde._methods.backward.hedge import at_end, at_start
-from jaxbsde._methods.backward.linearisation import linearisation_of
-from jaxbsde._methods.backward.quadrature import bin_sizes, fine_rule
-from jaxbsde._methods.backward.valuation import UNLIMITED, Regressions, StepAhead, Valuation
-from jaxbsde._problem.equation import Equation, Unknowns, time_zero
+from jaxbsde._features.valuation import UNLIMITED, Arrival, Regressions, StepAhead, Valuation
+from jaxbsde._problem.equation import Equation, Slopes, Unknowns, time_zero
 from jaxbsde._problem.grid import Step
 from jaxbsde._runtime.arrays import at, for_all, nonzero, prepend, real, row_sum
 from jaxbsde._runtime.derivatives import without_derivative
 from jaxbsde._sampling.paths import Increments, Paths
+from jaxbsde._sampling.quadrature import bin_sizes, fine_rule
+from jaxbsde._sampling.tilts import count_density, expected_jumps
 
-FINE_SIZES = 32  # in each bin, for U at the end of a step
+_FINE_SIZES = 32  # in each bin, for U at the end of a step
 _INSTANT = 1e-4  # This share of a step moves no state, and is not 0, by which a step may divide.
 _UNMOVED = 0.01  # An input that changes by less than this share of its deviation has not moved.
 _NO_DERIVATIVE = (
@@ -36,30 +35,50 @@ _NO_DERIVATIVE = (
 )
 
 
-def instant(step: Step) -> Step:
+def _instant(step: Step) -> Step:
     return step._replace(dt=step.dt * _INSTANT)
 
 
-def no_increments(equation: Equation) -> Increments:
+def _no_increments(equation: Equation) -> Increments:
     """One step without noise, for a tile of one sample."""
     _, brownian, counts = equation.zeros(1)
     sizes = None if equation.problem.jump_size is None else jnp.zeros(1)
     return Increments(brownian, counts, sizes, None)
 
 
+def hedge_of_the_offer(valuation: Valuation) -> Unknowns:
+    """Z and U at time 0 for a holder who stops there."""
+    equation = valuation.equation
+    step = _instant(at(equation.grid.each, 0))._replace(at_date=jnp.asarray(False))
+
+    def ahead(noise: Increments) -> Arrival:
+        state, place = valuation.moved(step, valuation.origin(1), noise)
+        offer = jax.vmap(equation.decision.offer, (None, -1))(time_zero(), state)
+        return Arrival(value=offer, going_on=offer, state=state, place=place)
+
+    sizes = bin_sizes(equation, _FINE_SIZES)
+    return at(at_end(equation, ahead, _no_increments(equation), sizes)[1], ..., 0)
+
+
 class Readout:
-    """Reads one fit on an `equation` whose steps may be parts of the solve's."""
+    """Reads one fit on an `equation` whose steps may be parts of the solve's.
+
+    `linearised` gives the driver and the slopes that the method takes at the start of a step.
+    """
 
     def __init__(
-        self, equation: Equation, features: Callable[..., Any] | None, fit: Regressions
+        self,
+        equation: Equation,
+        features: Callable[..., Any] | None,
+        fit: Regressions,
+        linearised: Callable[[Step, Any, Unknowns], tuple[Array, Slopes]],
     ) -> None:
+        self._linearised = linearised
         problem = without_derivative(equation.problem, _NO_DERIVATIVE)
         self._equation = Equation(problem, equation.steps, equation.parts)
         self._valuation, self._fit = Valuation(self._equation, features), fit
         self._steps = self._equation.coarse().grid.each
-        self._steps_before = jax.tree.map(
-            prepend, time_zero(), self._steps
-        )  # by the row they end at
+        self._steps_before = jax.tree.map(prepend, time_zero(), self._steps)  # one for each row
 
     def _ahead(self, row: Array | int, step: Step, origin: Place) -> StepAhead:
         """To the end of the solve's step number `row`."""
@@ -68,10 +87,10 @@ class Readout:
     def _looking_ahead(self, ahead: StepAhead, samples: int) -> Unknowns:
         """Each pass takes the driver's slopes from the one before, and the first from no noise."""
         equation, step = self._equation, ahead.step
-        rule, linearisation = fine_rule(equation, step.dt), linearisation_of(equation)
+        rule = fine_rule(equation, step.dt)
 
         def one_pass(guess: Unknowns, _: None) -> tuple[Unknowns, None]:
-            slopes = linearisation.at_start(step, ahead.origin.state, guess)[1]
+            slopes = self._linearised(step, ahead.origin.state, guess)[1]
             means = expected_jumps(equation, slopes.u, step.dt), equation.rates[:, None] * step.dt
 
             def density(counts: Array) -> Array:
@@ -81,7 +100,7 @@ class Readout:
             tilted = rule._replace(weights=weights / nonzero(row_sum(weights))[None])
             return at_start(ahead, tilted, guess, slopes), None
 
-        still = for_all(at(no_increments(equation), ..., 0), samples)
+        still = for_all(at(_no_increments(equation), ..., 0), samples)
         _, guess = at_end(equation, ahead, still, bin_sizes(equation, 1))
         passes = 1 if equation.has_fixed_tilt else 2
         return lax.scan(one_pass, guess, length=passes)[0]
@@ -97,7 +116,7 @@ class Readout:
         return choice.value(going_on)
 
     def _at_horizon(self, step: Step, origin: Place, noise: Increments) -> Unknowns:
-        sizes = bin_sizes(self._equation, FINE_SIZES)
+        sizes = bin_sizes(self._equation, _FINE_SIZES)
         # Cutting the last layer off at 0 would move the payoff's kink by the layer's own error.
         ahead = replace(self._ahead(-1, step, origin), limits=real(UNLIMITED))
         return at_end(self._equation, ahead, noise, sizes)[1]
@@ -130,8 +149,12 @@ class Readout:
         If that instant moves the state, as a last fixing does, the state before it is not known,
         and Z and U are NaN.
         """
-        valuation, step, still = self._valuation, at(self._steps, -1), no_increments(self._equation)
-        step = instant(step)._replace(start=step.end - instant(step).dt)
+        valuation, step, still = (
+            self._valuation,
+            at(self._steps, -1),
+            _no_increments(self._equation),
+        )
+        step = _instant(step)._replace(start=step.end - _instant(step).dt)
         inputs = valuation.inputs(step, place)
         move = (
             valuation.inputs(step, valuation.moved(step, place, still)[1]).stacked()

@@ -1,0 +1,101 @@
+"""The martingale of the regressions: `ΔM_i = e^(a·h)·(G − Ê_i[G])`.
+
+G is the fitted value at the end of step i, and Ê is the unbiased mean of `_sampling.inner`, under
+Q. So ΔM has the mean 0 however poor the fit is. G here includes `half_step`.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbsde._features.inputs import Place
+from jaxbsde._features.layer import Layer
+from jaxbsde._features.valuation import StepAhead, Valuation
+from jaxbsde._methods.backward.linearisation import LinearStep, half_step
+from jaxbsde._methods.backward.walk import Walk
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import Step
+from jaxbsde._runtime.arrays import at, row_sum
+from jaxbsde._sampling.inner import Inner, Means
+from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.tilts import brownian_tilt, expected_jumps
+
+
+class TakenStep(NamedTuple):
+    """A step as a tile took it."""
+
+    step: Step
+    layer: Layer
+    origin: Place
+    arrival: Any  # the state at the end, before `on_date`
+    fitted: Walk
+    noise: Increments  # ΔW and the jumps
+    drift: Array  # `fitted.drift`, with its derivative in the step's length
+    shift: Array  # of the inner draws
+
+
+class Martingale(NamedTuple):
+    """Over one step. All but the first are for the probed samples, with their many inner draws."""
+
+    increment: Array  # ΔM
+    probed: Array  # ΔM again
+    probed_in_full: Array  # with what several jumps in one step add, whose mean is not quite 0
+    unseen_z: Array  # as in `Probe`
+    source_noise: Array  # likewise
+
+
+def _means(
+    valuation: Valuation, limits: Array, inner: Inner, taken: TakenStep, discount: Array
+) -> tuple[Means, Means]:
+    """For all samples, and for the probed ones."""
+    origin, fitted, discount = inner.with_copies((taken.origin, taken.fitted, discount))
+    ahead = StepAhead(valuation, taken.layer, limits, taken.step, origin)
+
+    def followed(noise: Increments) -> tuple[Array, Array]:
+        arrival = ahead(noise)
+        half = half_step(valuation.equation, taken.step, arrival.state, fitted.start)
+        # The odd part of the second value is what Z misses, such as a discontinuity's share.
+        hedge = row_sum(fitted.start.z * noise.brownian)
+        return arrival.value + half, discount * (arrival.value + 2 * half) - hedge
+
+    means = inner.means(followed, taken.step.dt, fitted.drift, fitted.start, taken.shift)
+    return inner.without_copies(means)
+
+
+def martingale(
+    equation: Equation,
+    valuation: Valuation,
+    limits: Array,
+    inner: Inner,
+    taken: TakenStep,
+    linear: LinearStep,
+) -> Martingale:
+    """`equation` has the derivatives in the problem's numbers, and `valuation` has none."""
+    dt, counts, held = taken.step.dt, taken.noise.counts, lax.stop_gradient(taken)
+    means, probed = _means(valuation, limits, inner, held, lax.stop_gradient(linear.discount))
+    half = half_step(valuation.equation, held.step, held.arrival, held.fitted.start)
+    value, jumps = held.fitted.end.y + half, expected_jumps(equation, linear.slopes.u, dt)
+
+    # The paths have the drift b already, so this excess is 0 but for its derivatives. ΔM must keep
+    # the mean 0 under it: the part `Z·ΔW` is centred again, and the rest is divided by the tilt.
+    excess = linear.slopes.z - taken.drift
+    z, brownian = held.fitted.start.z[: len(excess)], taken.noise.brownian[: len(excess)]
+    rest = means.deviation(value, counts, jumps) - lax.stop_gradient(row_sum(z * brownian))
+    gain = row_sum(z * (brownian - excess * dt)) + rest / brownian_tilt(excess, dt, brownian)
+    # The factor must be known when the step starts, so it is not `linear.discount`.
+    factor = jnp.exp(linear.slopes.y * dt)
+    increment = factor * gain
+
+    source = dt / 2 * (linear.change + (linear.driver if equation.reads_state else 0.0)) - half
+    rows = factor, value, counts, jumps, source
+    factor, value, counts, jumps, source = at(rows, ..., slice(len(probed.level)))
+    return Martingale(
+        increment=increment,
+        probed=factor * probed.deviation(value, counts, jumps),
+        probed_in_full=factor * (value - probed.after(jumps)),
+        unseen_z=probed.odd_variance / dt,
+        source_noise=source,
+    )

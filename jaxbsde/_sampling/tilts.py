@@ -1,0 +1,84 @@
+"""The *tilt* L: the density of a law Q with the drift b and the jump intensity κ + c (Girsanov).
+
+    L = Π exp(b·ΔB − |b|²h/2) · Π exp(−c·h)·(1 + c/κ)^ΔN.
+
+b and c may differ from step to step and path to path, but must be known when their step starts.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._runtime.arrays import first_row, nonzero, row_sum
+from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.sampler import Sampler
+
+# κ + c may be 0 or less. What needs a true law of jumps keeps this share of κ instead.
+LEAST_RATE = 0.25
+
+
+def _power(base: Array, count: Array) -> Array:
+    """`base ** count` for a whole count and any base, with two right derivatives at base 0."""
+    magnitude = jnp.exp(count * jnp.log(jnp.abs(nonzero(base))))
+    negative = (base < 0) & (count != 2 * jnp.floor(count / 2))
+    many = jnp.where(base == 0, 0.0, jnp.where(negative, -magnitude, magnitude))
+    few = jnp.where(count == 0, 1.0, jnp.where(count == 1, base, base * base))
+    return jnp.where(count > 2, many, few)
+
+
+def count_density(means: Array, drawn: Array, counts: Array) -> Array:
+    """For one step, the density of Poisson counts with these `means` against those `drawn`.
+
+    The axes are (channel, sample). A mean may be negative, which makes the law a signed one.
+    """
+    ratios = _power(jnp.broadcast_to(means / nonzero(drawn), counts.shape), counts)
+    return jnp.exp(-row_sum(jnp.broadcast_to(means - drawn, counts.shape))) * ratios.prod(axis=0)
+
+
+def expected_jumps(equation: Equation, c: Array, dt: Array) -> Array:
+    """`(κ + c)·h`: each channel's mean count over one step under Q."""
+    return (equation.rates[:, None] + c if len(c) else equation.rates[:, None]) * dt
+
+
+def brownian_tilt(b: Array, dt: Array, brownian: Array) -> Array:
+    """One step's factor of L for the Brownian motion."""
+    return jnp.exp(row_sum(b * (brownian[: len(b)] - b * (dt / 2))))
+
+
+def step_tilt(
+    equation: Equation, dt: Array, drawn: Array, b: Array, c: Array, noise: Increments
+) -> Array:
+    """One step's factor of L, against a sampler that expects the `drawn` jumps in each channel."""
+    jumps = count_density(expected_jumps(equation, c, dt), drawn[:, None], noise.counts)
+    return jumps * brownian_tilt(b, dt, noise.brownian)
+
+
+def tilts(sampler: Sampler, slopes: Slopes, increments: Increments) -> Array:
+    """L against the sampler's law, and below it the rows that give Z0 and U0 in place of Y0.
+
+    Those are L times the first step's Malliavin weights, `ΔB/h − b` and `ΔN/((κ + c)h) − 1`. They
+    are taken as the derivatives of L in that step's slopes, over h, since κ + c can be 0.
+    """
+    equation, dt = sampler.equation, sampler.grid.dt
+    rates = equation.rates[:, None]
+    if not slopes.z.size + slopes.u.size:  # Then Q is the problem's own law.
+        tilt = sampler.density(increments, equation.rates)
+        for_u = jnp.where(rates == 0, 0.0, increments.counts[0] / nonzero(rates * dt[0]) - 1)
+        weights = Unknowns(jnp.ones_like(tilt), first_row(increments.brownian) / dt[0], for_u)
+        return weights.stacked() * tilt[None]
+
+    def factor(b: Array, c: Array, dt: Array, drawn: Array, *noise: Array) -> Array:
+        return step_tilt(equation, dt, drawn, b, c, Increments(*noise))
+
+    drawn = jnp.broadcast_to(sampler.means, increments.counts.shape[:2])
+    steps = slopes.z, slopes.u, dt, drawn, increments.brownian, increments.counts
+    b, c, *others = map(first_row, steps)
+    first, pullback = jax.vjp(lambda b, c: factor(b, c, *others), b, c)
+    factors = jnp.where(np.arange(len(dt))[:, None] == 0, 1.0, jax.vmap(factor)(*steps))
+    later = lax.scan(lambda product, row: (product * row, None), increments.weight, factors)[0]
+    for_z, for_u = pullback(later / dt[0])
+    return Unknowns(first * later, for_z, jnp.where(rates == 0, 0.0, for_u)).stacked()
