@@ -25,7 +25,7 @@ from experiments.common import header, row
 from experiments.extra_problems import extra_problems
 from experiments.families import FAMILIES, Case
 from jaxbsde import _solve
-from jaxbsde._methods.corrected import fitting, frame, guard
+from jaxbsde._methods.corrected_picard import frame, guard, iteration
 from jaxbsde._sampling import sampler
 
 _DRAW = sampler.Sampler.draw
@@ -39,14 +39,14 @@ def _narrow(wide: Any, stream: jax.Array, index: jax.Array) -> Any:
 
 # Each stabiliser's module, its name there, and what stands in for it when it is out.
 STABILISERS: dict[str, tuple[Any, str, Any]] = {
-    "leverage cap": (fitting, "MOST_LEVERAGE", np.inf),
-    "ramp": (fitting, "ramped", lambda order, passes: order),
-    "warm-up": (fitting, "is_driven", lambda number: number >= 1),
-    "first guess": (fitting, "first_guess", lambda mean, *_: mean),
-    "damping": (fitting, "damping", jnp.ones_like),
-    "centring": (fitting, "centred", lambda residual, moments: residual),
-    "Newton length": (fitting, "newton_length", lambda new, old: new),
-    "box": (fitting, "enclose", lambda *_: 1e30),
+    "leverage cap": (iteration, "MOST_LEVERAGE", np.inf),
+    "ramp": (iteration, "ramped", lambda order, passes: order),
+    "warm-up": (iteration, "is_driven", lambda number: number >= 1),
+    "first guess": (iteration, "first_guess", lambda mean, *_: mean),
+    "damping": (iteration, "damping", jnp.ones_like),
+    "centring": (iteration, "centred", lambda residual, moments: residual),
+    "Newton length": (iteration, "newton_length", lambda new, old: new),
+    "box": (iteration, "enclose", lambda *_: 1e30),
     "overshoot": (guard, "without_overshoot", lambda edge, y: edge),
     "median box": (guard, "typical_box", lambda boxes: boxes.max(axis=0)),
     "domain": (guard, "within_domain", lambda equation, outer, inner: outer),

@@ -3,7 +3,7 @@
 from jaxbsde._checks.nans import NonFinite as NonFinite
 from jaxbsde._checks.nans import find_nan as find_nan
 from jaxbsde._methods.backward.method import BackwardRegression as BackwardRegression
-from jaxbsde._methods.corrected.method import CorrectedPicard as CorrectedPicard
+from jaxbsde._methods.corrected_picard.method import CorrectedPicard as CorrectedPicard
 from jaxbsde._methods.interface import Bounds as Bounds
 from jaxbsde._methods.interface import Method as Method
 from jaxbsde._methods.picard.method import Picard as Picard

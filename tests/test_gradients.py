@@ -9,7 +9,7 @@ import jaxbsde as jb
 from experiments.closed_forms import exponential_values
 from experiments.greeks import derivative
 from experiments.references.formulas import normal_rule
-from jaxbsde._methods.corrected.fitting import iterate
+from jaxbsde._methods.corrected_picard.iteration import iterate
 from jaxbsde._problem.equation import Equation
 from jaxbsde._sampling.sampler import Sampler
 from tests.problems import KEY, SEED, SMOOTH, approx, assert_trees_close, assert_within
@@ -99,7 +99,7 @@ def test_both_modes_equal_central_differences(x64, monkeypatch, method):
     along = jax.jit(lambda point: jax.jvp(outputs, (point,), (direction,)))
     assert_trees_close(along(point), (value, reverse @ direction), rtol=1e-9)
 
-    monkeypatch.setattr("jaxbsde._methods.corrected.method.iterate", unmoved_fit)
+    monkeypatch.setattr("jaxbsde._methods.corrected_picard.method.iterate", unmoved_fit)
     jax.clear_caches()
     moved = jax.jit(outputs)
     differences = [(moved(point + move) - moved(point - move)) / 2e-6 for move in 1e-6 * jnp.eye(2)]

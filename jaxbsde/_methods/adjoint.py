@@ -55,6 +55,7 @@ def midstep_slopes(equation: Equation, early: Slopes, late: Slopes) -> Slopes:
     if equation.has_fixed_tilt:
         return middle
     dt = equation.grid.dt
-    reach = jnp.minimum(dt[1:] / dt[:-1], 2.0)[:, None, None] / 2
+    stretch = jnp.minimum(dt[1:] / dt[:-1], 2.0)[:, None, None] / 2
     ends = zip(early[1:], late[1:], strict=True)
-    return Slopes(middle.y, *(a + prepend(real(0), reach * (b - a)[:-1]) for a, b in ends))
+    b, c = (old + prepend(real(0), stretch * (new - old)[:-1]) for old, new in ends)
+    return Slopes(middle.y, b, c)

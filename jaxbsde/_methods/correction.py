@@ -7,12 +7,13 @@ the tilt L of `adjoint`, and the fit's defects d of `fit`, the sum telescopes in
 
 τ is where the fit's rule ends the contract, or the horizon, where the payment is ξ. Under a linear
 driver this holds for any fit, and a good one only lowers the noise. Under a nonlinear driver what
-is left is of second order in the fit's error. Z0 and U0 are the same mean with other weights for L.
+is left is of second order in the fit's error. Z0 and U0 are the same mean, with the first step's
+Malliavin weights beside L.
 
 With early exercise Y0 is the value of one rule, and so a lower bound. Choosing τ with hindsight
 gives an upper one (Rogers, 2002; Haugh and Kogan, 2004).
 
-`summed` goes through the samples, `Sums.joined` adds more, and `finished` gives the estimates.
+`summed` goes through the samples, and can add more to its own result. `finished` gives estimates.
 """
 
 from __future__ import annotations
@@ -25,7 +26,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde._methods.fit import Fit, Residual, Track
+from jaxbsde._checks.values import within
+from jaxbsde._methods.fit import Fit, Residual
 from jaxbsde._methods.fit_error import FitError, fit_error
 from jaxbsde._methods.time_error import TimeError, source_terms
 from jaxbsde._methods.verdict import Coverage, Spread
@@ -33,14 +35,16 @@ from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._runtime.arrays import matmul, real
 from jaxbsde._runtime.batching import Batching, combined
 from jaxbsde._runtime.fusion import unhoisted
-from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 from jaxbsde._sampling.statistics import Groups
 
 
 class _ByGroup(NamedTuple):
     """Means over each group of tiles, for what needs a standard error. Axes: (group, quantity)."""
 
-    totals: Array  # `tilts` times the residual's total, then the unhedged one's, then times 1
+    weights: Array  # `Track.weights`
+    fitted: Array  # those times the total of the fit's residual
+    plain: Array | None  # and times that of `Track.plain`
     fit_error: Array | None
     time_terms: Array | None
 
@@ -48,29 +52,19 @@ class _ByGroup(NamedTuple):
 class _Overall(NamedTuple):
     """Means over all the samples, from which the verdict is drawn."""
 
-    spreads: list[Spread]  # of the residual's total, and of the unhedged one's
+    fitted: Spread
+    plain: Spread | None
     coverage: Coverage
     evidence: Any
 
 
 class Sums(NamedTuple):
-    """All that is kept of the samples."""
+    """All that is kept of the fit and the samples."""
 
+    start: Unknowns
     groups: Groups
     by_group: _ByGroup
     overall: _Overall
-
-    def joined(self, more: Sums) -> Sums:
-        """With the sums of the same fit over other tiles."""
-        groups = self.groups.joined(more.groups)
-        share = more.groups.samples / groups.samples
-        return Sums(
-            groups=groups,
-            by_group=jax.tree.map(lambda *two: jnp.concatenate(two), self.by_group, more.by_group),
-            overall=combined(
-                lambda a, b: a + share * (b - a), jnp.maximum, self.overall, more.overall
-            ),
-        )
 
 
 class Corrected(NamedTuple):
@@ -80,7 +74,7 @@ class Corrected(NamedTuple):
     stderrs: Unknowns
     samples: int
     terms: Spread  # of the terms whose mean is Y0
-    payments: Spread  # of the present value without a hedge, where the fit gives that
+    payments: Spread  # of the present value of what is paid, where the fit gives `Track.plain`
     coverage: Coverage
     fit_error: FitError
     gap_stderr: Array
@@ -88,82 +82,82 @@ class Corrected(NamedTuple):
     evidence: Any  # the means of `Track.evidence`
 
 
-def _weighted(track: Track, residual: Residual, total: Array) -> Array:
-    """Each sample's terms of Y0, Z0 and U0."""
-    is_hedge = np.arange(len(track.tilts))[:, None] > 0
-    return track.tilts * (total[None] + jnp.where(is_hedge, residual.first_response[None], 0.0))
-
-
 def summed(
-    fit: Fit, sampler: Sampler, batching: Batching, samples: int, passes: int, first_tile: int = 0
+    fit: Fit,
+    sampler: Sampler,
+    batching: Batching,
+    samples: int,
+    passes: int,
+    earlier: Sums | None = None,
 ) -> Sums:
-    """Over so many samples, from `first_tile` on. This is the last of the solve's `passes`."""
-    groups = Groups.of(samples, sampler.tile)
+    """Over so many new samples, and the `earlier` ones of the same fit and sampler.
+
+    This is the last of the solve's `passes`, as the progress bar counts them.
+    """
+    groups, first = Groups.of(samples, sampler.tile), earlier.groups.tiles if earlier else 0
+    within(first + groups.tiles, MAX_TILES, "tiles of samples", "Lower `test_samples`.")
 
     def tile(index: Array, mask: Array, _: None) -> tuple[tuple[_ByGroup, _Overall], None]:
-        increments = sampler.draw(0, first_tile + index)
-        track = fit.along(increments, first_tile + index)
-        residuals = [r for r in (track.residual, track.unhedged) if r is not None]
-        totals, shares = list(map(track.total, residuals)), mask / samples
-        terms = [_weighted(track, *pair) for pair in zip(residuals, totals, strict=True)]
+        increments = sampler.draw(0, first + index)
+        track, shares = fit.along(increments, first + index), mask / samples
 
-        def for_whole_tile(means: Array | None) -> Array | None:
-            return None if means is None else groups.summand(index, mask.sum() * means)
+        def of_residual(residual: Residual) -> tuple[Array, Spread]:
+            total, is_z_or_u = track.total(residual), np.arange(len(track.weights))[:, None] > 0
+            terms = total[None] + jnp.where(is_z_or_u, residual.first_response[None], 0.0)
+            return matmul(track.weights * terms, mask), Spread.of(total, track.tilt, shares)
 
-        by_group = _ByGroup(
-            totals=groups.summand(index, matmul(jnp.concatenate([*terms, track.tilts]), mask)),
-            fit_error=for_whole_tile(fit_error(sampler.equation, fit.start.y, track)),
-            time_terms=for_whole_tile(source_terms(sampler, track, increments)),
-        )
+        fitted, fitted_spread = of_residual(track.residual)
+        plain, plain_spread = of_residual(track.plain) if track.plain else (None, None)
+        means = fit_error(sampler.equation, fit.start.y, track), source_terms(sampler, track)
+        errors = jax.tree.map(partial(jnp.multiply, mask.sum()), means)
+        sums = _ByGroup(matmul(track.weights, mask), fitted, plain, *errors)
         overall = _Overall(
-            spreads=[Spread.of(total, track.tilts[0], shares) for total in totals],
+            fitted=fitted_spread,
+            plain=plain_spread,
             coverage=Coverage.of(sampler, track, shares),
             evidence=jax.tree.map(lambda values: matmul(values, shares), track.evidence),
         )
-        return (by_group, overall), None
+        return (jax.tree.map(partial(groups.summand, index), sums), overall), None
 
-    return Sums(groups, *batching.sum(unhoisted(tile), samples, stage=(passes - 1, passes))[0])
+    by_group, overall = batching.sum(unhoisted(tile), samples, stage=(passes - 1, passes))[0]
+    if earlier:
+        groups = earlier.groups.joined(groups)
+        new = samples / groups.samples
+        by_group = jax.tree.map(lambda *two: jnp.concatenate(two), earlier.by_group, by_group)
+        overall = combined(lambda a, b: a + new * (b - a), jnp.maximum, earlier.overall, overall)
+    return Sums(start=fit.start, groups=groups, by_group=by_group, overall=overall)
 
 
-def _with_known_means(groups: Groups, terms: Array, tilts: Array) -> Array:
-    """L has the mean 1 and the other weights have 0, so they serve as control variates."""
-    level = groups.mean(terms)[0] / groups.mean(tilts)[0]
-    return terms - level * (tilts - real(np.eye(1, tilts.shape[1])))
-
-
-def finished(sums: Sums, fit: Fit, equation: Equation) -> Corrected:
+def finished(sums: Sums, equation: Equation) -> Corrected:
     """The estimates from these sums."""
-    groups, by_group, overall = sums
-    *terms, tilts = jnp.split(by_group.totals, len(overall.spreads) + 1, axis=1)
-    means, *unhedged = (_with_known_means(groups, part, tilts) for part in terms)
-    start, spread = fit.start.stacked(), overall.spreads[0]
-    for other in unhedged:
+    start, (groups, by_group, overall) = sums.start.stacked(), sums[1:]
+
+    def controlled(terms: Array) -> Array:
+        """L has the mean 1 and the other weights have 0, so they serve as control variates."""
+        level = groups.mean(terms)[0] / groups.mean(by_group.weights)[0]
+        return terms - level * (by_group.weights - real(np.eye(1, len(start))))
+
+    means, spread = controlled(by_group.fitted), overall.fitted
+    if by_group.plain is not None:
         # A poor fit adds more noise than it takes, so the two estimates are mixed for the least.
-        share = groups.best_share(means, other - start[None])
-        # A share of 1 must also leave out a fit that overflowed.
+        plain = controlled(by_group.plain)
+        share = groups.best_share(means, plain - start[None])
+        # Where the plain one has the whole share, a fit that overflowed must leave no trace.
         start, means = jnp.where(share < 1, start, 0.0), jnp.where(share[None] < 1, means, 0.0)
-        means += share[None] * (other - start[None] - means)
-        spread = jax.tree.map(partial(jnp.where, share[0] < 0.5), *overall.spreads)
-    errors = by_group.fit_error
+        means += share[None] * (plain - start[None] - means)
+        spread = jax.tree.map(partial(jnp.where, share[0] < 0.5), spread, overall.plain)
+    errors, in_time = by_group.fit_error, by_group.time_terms
     if errors is None:
         errors = jnp.zeros((len(means), len(FitError._fields)))
-    in_time = by_group.time_terms
     return Corrected(
         values=equation.unstacked(start + groups.mean(means)),
         stderrs=equation.unstacked(groups.stderr(means)),
         samples=groups.samples,
         terms=spread,
-        payments=overall.spreads[-1],
+        payments=overall.plain or overall.fitted,
         coverage=overall.coverage,
         fit_error=FitError(*groups.mean(errors)),
         gap_stderr=FitError(*groups.stderr(errors)).gap,
         time_error=None if in_time is None else TimeError.of_source(groups, in_time),
         evidence=overall.evidence,
     )
-
-
-def corrected(
-    fit: Fit, sampler: Sampler, batching: Batching, samples: int, passes: int
-) -> Corrected:
-    """Both halves at once."""
-    return finished(summed(fit, sampler, batching, samples, passes), fit, sampler.equation)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from jaxbsde._checks.values import instance
 from jaxbsde._methods.backward.method import BackwardRegression
-from jaxbsde._methods.corrected.method import CorrectedPicard
+from jaxbsde._methods.corrected_picard.method import CorrectedPicard
 from jaxbsde._methods.interface import Method, Refinement
 from jaxbsde._problem.outline import Outline
 

@@ -23,7 +23,7 @@ from jaxbsde._problem.equation import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, real, row_sum, running_sum
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
-from jaxbsde._sampling.tilts import tilts
+from jaxbsde._sampling.tilts import weights
 
 
 class Residual(NamedTuple):
@@ -31,15 +31,20 @@ class Residual(NamedTuple):
 
     defects: Array  # d_i; (steps, samples), or no rows where all are 0
     y: Array  # y_{i+1} for a holder who goes on; (steps, samples), or one row for the horizon
-    # What the first step's noise moves the value by, beyond the fit's own Z and U at time 0. Z0 and
-    # U0 need it, since the defects leave out the martingale and half of the source's change.
+    # Z0 and U0 weight the total plus `h/2·(g_1 − g_0) + ΔM_0 − z_0·ΔB − u_0·ΔÑ`. The first term
+    # takes the response to the step's noise at the step's start, where the defect has its mean over
+    # the step. The others put back what of ΔM_0 the fit's own Z and U do not account for.
     first_response: Array
 
     @staticmethod
-    def of_zero(payments: Array, first_response: Array | float = 0.0) -> Residual:
+    def of_zero(payments: Array, first_response: Array) -> Residual:
         """That of y = 0 without a martingale, whose defects are all that each step pays."""
-        zeros = jnp.zeros((1, payments.shape[-1]))
-        return Residual(defects=payments, y=zeros, first_response=zeros[0] + first_response)
+        return Residual(payments, jnp.zeros_like(first_response)[None], first_response)
+
+    @staticmethod
+    def at_horizon(y: Array, first_response: Array) -> Residual:
+        """That of a y without defects, which only misses ξ."""
+        return Residual(jnp.zeros((0, len(y))), y[None], first_response)
 
     def less(self, martingale: Array) -> Residual:
         """With these further increments ΔM."""
@@ -55,6 +60,7 @@ class Linearised(NamedTuple):
     # A fit whose paths have the drift b may add these, to have its time error assessed.
     end: Unknowns | None = None  # the fit at the end of each step
     change: Array | None = None  # of g over each step
+    noise: Increments | None = None  # ΔB − b·h and the jumps, by step
 
 
 class Probe(NamedTuple):
@@ -62,8 +68,9 @@ class Probe(NamedTuple):
 
     residual: Residual  # with as little noise from other causes as the fit can afford
     for_bounds: Residual  # likewise, but its ΔM must have the mean 0 exactly
-    unseen_z: Array  # the variance of Z within each step that its two ends do not show
-    source_noise: Array  # in each defect, from taking g at the step's end, beside a slow mean
+    # For each step, `E[o²]/h`, where o is the part of the next value less `z·ΔW` that is odd in ΔW.
+    unseen_z: Array  # It is the mean square of the error of z that ΔM hides by cancelling it.
+    source_noise: Array  # `h/2·(g_{i+1} − g_i)`, less the part of it that ΔM_i cancels
 
 
 class Track(NamedTuple):
@@ -71,13 +78,17 @@ class Track(NamedTuple):
 
     paths: Paths
     discounts: Array  # D; (steps + 1, samples or 1)
-    tilts: Array  # L, and the weights of Z0 and U0; (1 + channels, samples)
+    weights: Array  # L, then L times each Malliavin weight; (1 + channels, samples)
     ending: Ending  # by the fit's rule
     residual: Residual
-    unhedged: Residual | None = None  # `Residual.of_zero`, as a second estimate to mix with
+    plain: Residual | None = None  # `Residual.of_zero`, as a second estimate to mix with
     linearised: Linearised | None = None
     probe: Probe | None = None
-    evidence: Any = None  # a value for each sample in each leaf, whose means the method judges
+    evidence: Any = None  # the method's own record of values by sample, whose means it judges
+
+    @property
+    def tilt(self) -> Array:
+        return self.weights[0]
 
     def total(self, residual: Residual) -> Array:
         """`Σ_{i<τ} D_i·d_i + D_τ·(payment − y_τ)` for each path, which ends at step τ."""
@@ -111,7 +122,7 @@ class Track(NamedTuple):
     def first(self, samples: int) -> Track:
         """The first few paths alone, for the sums above."""
         paths = self.paths._replace(increments=None, path=None)  # type: ignore[arg-type]
-        rows = paths, self.discounts, self.tilts, self.ending, self.residual
+        rows = paths, self.discounts, self.weights, self.ending, self.residual
         return Track(*at(rows, ..., slice(samples)))
 
 
@@ -156,13 +167,13 @@ class NoFit:
         early, early_slopes = self._linearised(steps.start, paths.departures, samples)
         late, late_slopes = self._linearised(steps.end, paths.arrivals, samples)
         slopes = midstep_slopes(equation, early_slopes, late_slopes)
-        weights = StepWeights.of(slopes.y, steps.dt[:, None])
-        payments = weights.early * early + weights.late * late + weights.discount * paths.cash
+        rule = StepWeights.of(slopes.y, steps.dt[:, None])
+        payments = rule.early * early + rule.late * late + rule.discount * paths.cash
         never = jnp.full(payments.shape, real(jnp.inf))
         return Track(
             paths=paths,
             discounts=discounts(slopes.y, steps.dt),
-            tilts=tilts(self._sampler, slopes, paths.increments),
+            weights=weights(self._sampler, slopes, paths.increments),
             ending=equation.decision.along(steps, later, never),
-            residual=Residual.of_zero(payments),
+            residual=Residual.of_zero(payments, steps.dt[0] / 2 * (late[0] - early[0])),
         )

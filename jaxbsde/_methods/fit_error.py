@@ -6,7 +6,8 @@ If the fit is off by δ = (δy, δz, δu), linearising the driver misses
 
 δ is not known, but its size is. By Itô's isometry, the mean square of a path's total residual is
 `∫ D²·(|δz|² + Σ (κ + c)·δu²) dt` under Q. So each path's total is spread evenly over the steps and
-the channels, and the driver's arguments are moved both ways by that much.
+the channels, and the driver's arguments are moved both ways by that much. The *remainder* is the
+integral of the absolute misses, so it is a size and has no sign.
 
 Part of that mean square is no error of the fit, but noise from taking the source at one point of
 each step's end. The remainder is lowered by that part's share.
@@ -57,14 +58,14 @@ def _move(
     rates = expected_jumps(equation, around.slopes.u, real(1))
     rates = jnp.maximum(rates, LEAST_RATE * equation.rates[:, None])
     u *= jnp.where(rates == 0, 0.0, lax.rsqrt(nonzero(rates)))
-    speed = size * lax.rsqrt(equation.grid.horizon)
-    z_speed = jnp.copysign(jnp.sqrt(speed**2 + unseen_z), speed)
+    per_root_time = size * lax.rsqrt(equation.grid.horizon)  # so that ∫ δ² dt = size²
+    z_length = jnp.copysign(jnp.sqrt(per_root_time**2 + unseen_z), size)
     # On average over time, half of the residual's variance lies ahead, and is an error in y.
-    return Unknowns(size * 0.5**0.5, z * z_speed[None], u * speed[None])
+    return Unknowns(size * 0.5**0.5, z * z_length[None], u * per_root_time[None])
 
 
 def _remainder(equation: Equation, track: Track, unseen_z: Array, total: Array) -> Array:
-    """The integral above, for the first paths, whose residuals have this `total`."""
+    """The remainder, for the first paths, whose residuals have this `total`."""
 
     def one_step(t: Array, signs: Array, unseen_z: Array, along: tuple) -> Array:
         x, around, discount, alive = along
@@ -90,10 +91,11 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
     few = track.first(samples := probe.unseen_z.shape[-1])
     total, remainder = few.total(probe.residual), jnp.zeros(samples)
     if track.linearised is not None:
-        # A wild path, whose driver may even be NaN, counts as no more than wholly wrong.
-        wholly = jnp.abs(y0) + jnp.abs(total)
-        remainder = jnp.fmin(_remainder(equation.held(), track, probe.unseen_z, total), wholly)
-    # Differences from step to step leave out the noise's slow mean, and double its variance.
+        # A wild path, whose driver may even be NaN, counts for no more than its whole value.
+        value = jnp.abs(y0) + jnp.abs(total)
+        remainder = jnp.fmin(_remainder(equation.held(), track, probe.unseen_z, total), value)
+    # The noise has a mean too, which changes little from one step to the next. Differences take
+    # that out, and double the variance.
     noise = few.discounts[1:-1] * jnp.diff(probe.source_noise, axis=0)
     errors = FitError(
         remainder=remainder,
@@ -102,4 +104,4 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
         terminal_square=few.terminal_miss(probe.residual) ** 2,
         noise_square=row_sum(jnp.where(few.ending.alive[1:-1], noise, 0.0) ** 2) / 2,
     )
-    return matmul(jnp.stack(errors), jnp.abs(few.tilts[0])) / samples
+    return matmul(jnp.stack(errors), jnp.abs(few.tilt)) / samples

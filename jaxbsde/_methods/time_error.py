@@ -22,24 +22,24 @@ from jaxbsde._methods.fit import NoFit, Track
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, matmul, running_product
 from jaxbsde._runtime.batching import Batching
-from jaxbsde._sampling.paths import Increments, Paths, along, simulate
+from jaxbsde._sampling.paths import Paths, along, simulate
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.statistics import Groups
 from jaxbsde._sampling.tilts import step_tilt
 
-_SHARE = 8  # One path is halved for this many of the solve's.
+_HALVE_EVERY = 8  # One path is halved for this many of the solve's.
 _FEWEST_TILES = 16
-_LEAST_SHARE = 16  # In many dimensions, one path in so many gives the source's term.
+_SOURCE_EVERY = 16  # In many dimensions, one path in so many gives the source's term.
 # Halving the step removes half of a first-order bias. Near a boundary, as for a square root at 0,
 # Euler's scheme is slower, and this allows for an order of 3/4.
 _BIAS_OVER_CHANGE = 2.5
 _BIAS_OVER_LEADING_TERM = 1.5  # This allows for the source's higher derivatives.
-_NOISE_MARGIN = 2.5  # An estimate is surely no noise beyond so many of its standard errors.
+_NOISE_MARGIN = 2.5  # An estimate is no mere noise beyond so many of its standard errors.
 
 
 class TimeError(NamedTuple):
     size: Array  # the estimate, with its noise
-    surely: Array  # what is left of it beyond its noise
+    at_least: Array  # what is left of it beyond its noise
     scale: Array  # the size of the problem to judge it by
 
     @staticmethod
@@ -56,7 +56,7 @@ class TimeError(NamedTuple):
         if other is None:
             return self
         scale = jnp.maximum(self.scale, other.scale)
-        return TimeError(self.size + other.size, self.surely + other.surely, scale)
+        return TimeError(self.size + other.size, self.at_least + other.at_least, scale)
 
 
 def _whole_steps(coarse: Equation, halves: Paths) -> Paths:
@@ -76,7 +76,7 @@ def _paid(track: Track, parts: int) -> Array:
     offers = track.ending.offers
     whole = np.arange(1, len(offers) + 1)[:, None] % parts == 0
     ending = track.ending._replace(offers=jnp.where(whole, offers, -jnp.inf))
-    return track.tilts[0] * track._replace(ending=ending).best_total(track.residual)
+    return track.tilt * track._replace(ending=ending).best_total(track.residual)
 
 
 def by_halves(
@@ -91,7 +91,7 @@ def by_halves(
     # Two tilts that follow the state differ far more on one path than in the mean. That takes all
     # the samples, and what noise is left counts as a fault: it too comes from long steps.
     noisy = around is None and not fine.has_fixed_tilt
-    samples = max(samples if noisy else samples // _SHARE, _FEWEST_TILES * batching.tile)
+    samples = max(samples if noisy else samples // _HALVE_EVERY, _FEWEST_TILES * batching.tile)
     groups = Groups.of(samples, batching.tile)
 
     def tile(index: Array, mask: Array, _: None) -> tuple[Array, None]:
@@ -106,31 +106,33 @@ def by_halves(
     return TimeError.of(groups, terms, _BIAS_OVER_CHANGE, 0.0 if noisy else _NOISE_MARGIN)
 
 
-def source_terms(sampler: Sampler, track: Track, increments: Increments) -> Array | None:
+def source_terms(sampler: Sampler, track: Track) -> Array | None:
     """One tile's mean of the source's term, and that of D·|y| as a scale for it, if it has one.
 
-    Step i + 1 shows how the slope of g has changed since step i, once it is given step i's slopes.
+    The second derivative is `(Δg_{i+1}/h_{i+1} − Δg_i/h_i)` over the steps' mean length. Both
+    changes must be those of one function under one law, so step i + 1 is given step i's slopes.
     """
     equation, dt = sampler.equation.held(), lax.stop_gradient(sampler.grid.dt)
     if track.linearised is None or track.linearised.change is None or len(dt) == 1:
         return None
-    samples = max(sampler.tile // min(max(equation.brownians, 1), _LEAST_SHARE), 1)
-    along = track.linearised, increments, track.discounts, track.ending.alive
-    around, noise, discounts, alive = at(lax.stop_gradient(along), ..., slice(samples))
-    (this, noise_now), (following, noise_next) = (
-        at((around, noise.by_step()), rows) for rows in (slice(-1), slice(1, None))
-    )
-    turn = jax.tree.map(jnp.subtract, following.slopes, this.slopes)
+    samples = max(sampler.tile // min(max(equation.brownians, 1), _SOURCE_EVERY), 1)
+    along = track.linearised, track.discounts, track.ending.alive, track.paths.increments.weight
+    around, discounts, alive, weight = at(lax.stop_gradient(along), ..., slice(samples))
+    this, following = at(around, slice(-1)), at(around, slice(1, None))
+    # g is f less the slopes times the fit, so other slopes add their difference times its move.
+    back = jax.tree.map(jnp.subtract, this.slopes, following.slopes)
     move = jax.tree.map(jnp.subtract, following.end, following.start)
-    change = following.change + jax.vmap(Slopes.times)(turn, move)
-    drawn = jnp.broadcast_to(sampler.means, noise.counts.shape[:2])
+    change = following.change - jax.vmap(Slopes.times)(back, move)
+    # Step i + 1 was drawn with its own drift and the sampler's jumps, and is tilted to step i's.
+    drawn = jnp.broadcast_to(sampler.means, (len(dt), equation.poissons))
     tilt = jax.vmap(partial(step_tilt, equation))
-    so_far = running_product(tilt(dt[:-1], drawn[:-1], turn.z[:, :0], this.slopes.u, noise_now))
-    change *= tilt(dt[1:], drawn[1:], -turn.z, this.slopes.u, noise_next)
+    change *= tilt(dt[1:], drawn[1:], back.z, this.slopes.u, following.noise)
+    # Up to step i the paths have Q's drift already, so L has the jumps' factors alone.
+    so_far = running_product(tilt(dt[:-1], drawn[:-1], back.z[:, :0], this.slopes.u, this.noise))
     bend = (change / dt[1:, None] - this.change / dt[:-1, None]) * 2 / (dt[:-1] + dt[1:])[:, None]
     # Each pair of steps stands for half of both, and the first and the last step are in one alone.
     cubes = dt**3 / 12 * np.r_[1.0, np.full(len(dt) - 2, 0.5), 1.0]
     weighted = jnp.where(alive[1:-1], so_far * discounts[1:-1] * bend, 0.0)
     bias = matmul(cubes[:-1] + cubes[1:], weighted)
     heights = jnp.minimum(discounts[:-1], 1.0) * jnp.abs(around.start.y)
-    return matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), noise.weight) / samples
+    return matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), weight) / samples

@@ -1,7 +1,7 @@
 """The verdict: each estimate of an error, against the size of the problem.
 
-That *size* is the larger of |Y0| and the spread of what is paid. Every test is a ratio, so the unit
-of money does not matter.
+That *size* is the larger of |Y0| and a measure of what is paid, which each test names. Every test
+is a ratio, so the unit of money does not matter.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ MOST_MOVE_BY_ONE_SAMPLE = 0.01
 # of what plain Monte Carlo would have with light ones.
 MOST_RELATIVE_STDERR = 0.05
 MOST_EXCESS_NOISE = 5
-# The time step's bias, the fit's and the gap of the bounds may each reach this share of the size.
+# The time step's bias, a regression's and the gap of the bounds may each reach this of the size.
 MOST_BIAS = 0.01
 
 
@@ -76,7 +76,7 @@ class Coverage(NamedTuple):
     @staticmethod
     def of(sampler: Sampler, track: Track, shares: Array) -> Coverage:
         """One tile's summand."""
-        paths, tilt, (offers, _, alive) = track.paths, track.tilts[0], track.ending
+        paths, tilt, (offers, _, alive) = track.paths, track.tilt, track.ending
         own_law = sampler.density(paths.increments, sampler.equation.rates)
         hidden = own_law * hides_nan(sampler.equation, paths)
         hidden += real((jnp.isnan(offers) & alive[: len(offers)]).any(axis=0))
@@ -97,7 +97,8 @@ def sampling_faults(sampler: Sampler, result: Corrected, spread: Array, size: Ar
     bad_weights |= samples < FEWEST_EFFECTIVE_SAMPLES * coverage.tilt_square
     move = result.terms.largest.value / samples
     one_sample = move**2 > MOST_SHARE_OF_VARIANCE * result.terms.square / samples
-    one_sample &= move > MOST_MOVE_BY_ONE_SAMPLE * spread
+    # Where the payments are certain, their spread and that move are both mere rounding.
+    one_sample &= move > MOST_MOVE_BY_ONE_SAMPLE * spread + jnp.finfo(size.dtype).eps * size
     most_stderr = size * max(MOST_RELATIVE_STDERR, MOST_EXCESS_NOISE * samples**-0.5)
     noisy = bad_weights | one_sample | (result.stderrs.y > most_stderr)
     return {
@@ -113,7 +114,9 @@ def is_large(bias: Array, *sizes: Array) -> Array:
 
 
 def time_faults(error: TimeError | None, y0: Array) -> Faults:
-    return {} if error is None else {Status.STEP_TOO_LARGE: is_large(error.surely, error.scale, y0)}
+    if error is None:
+        return {}
+    return {Status.STEP_TOO_LARGE: is_large(error.at_least, error.scale, y0)}
 
 
 def either(*faults: Faults) -> Faults:

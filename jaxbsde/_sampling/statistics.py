@@ -1,11 +1,14 @@
 """Means and their standard errors.
 
 The samples of a tile are stratified, so an error comes from the spread between tiles. Tiles are
-pooled into a bounded number of *groups*, so that memory does not grow with the samples.
+pooled into a bounded number of *groups* in each run, so that memory does not grow with its samples.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,12 +25,25 @@ def tile_for(samples: int, largest: int = MOST_POINTS) -> int:
     return min(largest, 1 << max((samples // _FEWEST_TILES).bit_length() - 1, 2))
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
 class Groups:
-    """Groups with so many samples in each. Their means have the axes (group, quantity)."""
+    """The groups' means have the axes (group, quantity)."""
 
-    def __init__(self, sizes: np.ndarray) -> None:
-        self._sizes, self.count, self.samples = sizes, len(sizes), int(sizes.sum())
-        self._shares = sizes / self.samples
+    sizes: tuple[int, ...]  # the samples in each group
+    tiles: int  # in all of them
+
+    @property
+    def count(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def samples(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return np.array(self.sizes) / self.samples
 
     @staticmethod
     def of(samples: int, tile: int) -> Groups:
@@ -36,15 +52,15 @@ class Groups:
         count = min(tiles, _MOST_GROUPS)
         sizes = tile * (tiles // count + (np.arange(count) < tiles % count))
         sizes[(tiles - 1) % count] -= tiles * tile - samples
-        return Groups(sizes)
+        return Groups(tuple(sizes.tolist()), tiles)
 
     def joined(self, more: Groups) -> Groups:
-        return Groups(np.concatenate([self._sizes, more._sizes]))
+        return Groups(self.sizes + more.sizes, self.tiles + more.tiles)
 
     def summand(self, index: Array, sums: Array) -> Array:
         """What tile `index` adds to the groups' means, from its own `sums` over its samples."""
         own = (index % self.count == jnp.arange(self.count, dtype=index.dtype))[:, None]
-        return jnp.where(own, sums[None] / real(self._sizes[:, None]), 0.0)
+        return jnp.where(own, sums[None] / real(np.array(self.sizes)[:, None]), 0.0)
 
     def mean(self, means: Array) -> Array:
         """Over all the samples."""

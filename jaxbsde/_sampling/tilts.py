@@ -57,7 +57,7 @@ def step_tilt(
     return jumps * brownian_tilt(b, dt, noise.brownian)
 
 
-def tilts(sampler: Sampler, slopes: Slopes, increments: Increments) -> Array:
+def weights(sampler: Sampler, slopes: Slopes, increments: Increments) -> Array:
     """L against the sampler's law, and below it the rows that give Z0 and U0 in place of Y0.
 
     Those are L times the first step's Malliavin weights, `ΔB/h − b` and `ΔN/((κ + c)h) − 1`. They
@@ -68,8 +68,8 @@ def tilts(sampler: Sampler, slopes: Slopes, increments: Increments) -> Array:
     if not slopes.z.size + slopes.u.size:  # Then Q is the problem's own law.
         tilt = sampler.density(increments, equation.rates)
         for_u = jnp.where(rates == 0, 0.0, increments.counts[0] / nonzero(rates * dt[0]) - 1)
-        weights = Unknowns(jnp.ones_like(tilt), first_row(increments.brownian) / dt[0], for_u)
-        return weights.stacked() * tilt[None]
+        malliavin = Unknowns(jnp.ones_like(tilt), first_row(increments.brownian) / dt[0], for_u)
+        return malliavin.stacked() * tilt[None]
 
     def factor(b: Array, c: Array, dt: Array, drawn: Array, *noise: Array) -> Array:
         return step_tilt(equation, dt, drawn, b, c, Increments(*noise))

@@ -1,8 +1,11 @@
 """The correction serves any fit, and takes more samples after the first."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxbsde as jb
 from jaxbsde._methods.correction import finished, summed
@@ -20,18 +23,18 @@ TILE = 256
 
 
 def correct(make_fit, *batches):
-    """From batches of tiles, each given by its first tile and its number of tiles."""
-    equation = Equation(PROBLEM, 4)
-    sampler = Sampler(equation, SEED, TILE, stratified=True)
-    fit = make_fit(sampler)
-    sums, *more = (summed(fit, sampler, Batching(TILE), n * TILE, 1, first) for first, n in batches)
-    for other in more:
-        sums = sums.joined(other)
-    return finished(sums, fit, equation)
+    """From batches of so many tiles, each of which is a compiled run of its own."""
+
+    def add(sums, tiles):
+        sampler = Sampler(Equation(PROBLEM, 4), SEED, TILE, stratified=True)
+        return summed(make_fit(sampler), sampler, Batching(TILE), tiles * TILE, 1, sums)
+
+    sums = functools.reduce(jax.jit(add, static_argnums=1), batches, None)
+    return jax.jit(lambda sums: finished(sums, Equation(PROBLEM, 4)))(sums)
 
 
 def test_added_samples_give_the_result_of_one_run():
-    whole, parts = jax.jit(lambda: (correct(NoFit, (0, 40)), correct(NoFit, (0, 8), (8, 32))))()
+    whole, parts = correct(NoFit, 40), correct(NoFit, 8, 32)
     assert whole.values.y == approx(np.exp(-0.5), abs=4 * float(whole.stderrs.y))
     assert_trees_close(parts, whole, rtol=1e-3)
 
@@ -44,10 +47,20 @@ class ExactFit(NoFit):
     def along(self, increments, index):
         track = super().along(increments, index)
         terminal = track.paths.terminal
-        return track._replace(residual=Residual(terminal[None][:0], terminal[None], 0 * terminal))
+        return track._replace(residual=Residual.at_horizon(terminal, 0 * terminal))
 
 
 def test_a_fit_without_a_residual_is_left_as_it_is():
-    result = jax.jit(lambda: correct(ExactFit, (0, 8)))()
+    result = correct(ExactFit, 8)
     assert result.values.stacked().tolist() == approx([np.exp(-0.5)] * 2)
     assert not result.stderrs.stacked().any()
+
+
+@pytest.mark.parametrize("iterations", [0, None])
+def test_z0_sees_the_source_from_time_0(iterations):
+    """With f = B and ξ = 0, Y is (1 − t)·B. Z0 is 1, and Z's mean over the first step is 7/8."""
+    forward = jb.Forward(lambda p: 0.0, lambda x, step, p: x + step.brownian)
+    problem = jb.BSDE(lambda path, p: 0.0, lambda t, x, y, z, u, p: x, horizon=1.0, forward=forward)
+    method = jb.CorrectedPicard(iterations=iterations)
+    solution = jb.solve(problem, jax.random.key(0), steps=4, method=method)
+    assert solution.z0 == approx(1.0, abs=0.01)

@@ -1,13 +1,16 @@
 """The regressions as a fit for the correction.
 
-With their martingale, the defect of `_methods.fit` comes to `∫ D·g dt + D·Ê[G] − v_i`: what one
-step of the equation, applied to the next regression, differs by from this one.
+Let v_i be the regression at the start of step i, G the fitted value at its end, and Ê[G] the mean
+that `martingale` takes of it. The defect of `_methods.fit` then comes to `∫ D·g dt + D·Ê[G] − v_i`:
+what one step of the equation, applied to the next regression, differs by from this one.
 
 The fit's values are plain numbers here. A derivative in the problem's numbers passes through the
 paths, the payments, the driver and the tilt, but never through a layer.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +27,15 @@ from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import Increments, simulate
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.sobol import MOST_POINTS
-from jaxbsde._sampling.tilts import tilts
+from jaxbsde._sampling.tilts import weights
 
-_PROBED_SHARE = 64  # One sample in so many is probed for the fit's error.
+_PROBE_EVERY = 64  # One sample in so many is probed for the fit's error.
 # It has so many times the inner draws. Their noise widens the bounds, so those need more.
 _COPIES, _COPIES_FOR_BOUNDS = 16, 64
+
+
+class Evidence(NamedTuple):
+    capped: Array  # the share of the steps whose drift falls short of the driver's slope in z
 
 
 class RegressionFit:
@@ -38,7 +45,7 @@ class RegressionFit:
         self, valuation: Valuation, sampler: Sampler, fit: Regressions, seed: Array, pairs: int
     ) -> None:
         self._valuation, self._sampler, self._fit, self.start = valuation, sampler, fit, fit.start
-        self._equation, self._probed = sampler.equation, max(sampler.tile // _PROBED_SHARE, 2)
+        self._equation, self._probed = sampler.equation, max(sampler.tile // _PROBE_EVERY, 2)
         self._linearisation = linearisation_of(self._equation)
         copies = _COPIES_FOR_BOUNDS if self._equation.decision.has_choices else _COPIES
         copies = min(copies, MOST_POINTS // pairs)
@@ -66,34 +73,42 @@ class RegressionFit:
             drift=drift,
             shift=self._inner.shifts(index),
         )
-        linear, hedge = lax.map(self._one_step, taken)
+        linear, moves = lax.map(self._one_step, taken)
 
         payments = linear.early + linear.late + linear.discount * paths.cash
-        unhedged = Residual.of_zero(payments, steps.dt[0] / 2 * linear.change[0])
-        expected = dot(self.start.z, noise.brownian[0]) + dot(self.start.u, noise.counts[0])
-        before_hedge = Residual(
+        plain = Residual.of_zero(payments, steps.dt[0] / 2 * linear.change[0])
+        own_move = dot(self.start.z, noise.brownian[0]) + dot(self.start.u, noise.counts[0])
+        without_martingale = Residual(
             defects=payments + linear.discount * fitted.going_on - fitted.start.y,
             y=fitted.going_on,
-            first_response=unhedged.first_response + hedge.increment[0] - expected,
+            first_response=plain.first_response + moves.increment[0] - own_move,
         )
-        few = at(before_hedge, ..., slice(self._probed))
+        few = at(without_martingale, ..., slice(self._probed))
         # At the horizon the holder knows what going on pays.
         going_on = jnp.concatenate([fitted.going_on[:-1], paths.terminal[None]])
         still_to_tilt = linear.slopes._replace(z=linear.slopes.z - drift)
-        around = Linearised(fitted.start, linear.driver, linear.slopes, fitted.end, linear.change)
+        around = Linearised(
+            start=fitted.start,
+            driver=linear.driver,
+            slopes=linear.slopes,
+            end=fitted.end,
+            change=linear.change,
+            noise=noise,
+        )
+        capped = jax.vmap(self._linearisation.is_capped)(steps, linear.slopes)
         return Track(
             paths=paths,
             discounts=discounts(linear.mean_a, steps.dt),
-            tilts=tilts(self._sampler, still_to_tilt, increments),
+            weights=weights(self._sampler, still_to_tilt, increments),
             ending=equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on),
-            residual=before_hedge.less(hedge.increment),
-            unhedged=unhedged,
+            residual=without_martingale.less(moves.increment),
+            plain=plain,
             linearised=None if equation.is_linear else around,
             probe=Probe(
-                residual=few.less(hedge.probed_in_full),
-                for_bounds=few.less(hedge.probed),
-                unseen_z=hedge.unseen_z,
-                source_noise=hedge.source_noise,
+                residual=few.less(moves.probed_in_full),
+                for_bounds=few.less(moves.probed),
+                unseen_z=moves.unseen_z,
+                source_noise=moves.source_noise,
             ),
-            evidence=jax.vmap(self._linearisation.is_held_back)(steps, linear.slopes).mean(axis=0),
+            evidence=Evidence(capped.mean(axis=0)),
         )

@@ -1,7 +1,8 @@
 """The driver over one step, as the linear equation of `adjoint`.
 
-The slopes a, b and c are those at the step's start. The source is `g = f − a·y − b·z − c·u` along
-the fit. It is taken at both ends, each with this step's own Z and U, and as linear in between.
+The slopes a, b and c are those at the step's start, but a linear driver's a is its mean over both
+ends. The source is `g = f − a·y − b·z − c·u` along the fit. It is taken at both ends, each with
+this step's own Z and U, and as linear in between.
 """
 
 from __future__ import annotations
@@ -36,15 +37,15 @@ class LinearStep(NamedTuple):
     change: Array  # of g, with the start's slopes at both ends
 
 
-def half_step(equation: Equation, step: Step, x: Any, held: Unknowns) -> Array:
-    """`f·h/2` at the state x where the step ends, with y, z and u `held` at values from its start.
+def half_step(equation: Equation, step: Step, x: Any, frozen: Unknowns) -> Array:
+    """`f·h/2` at the state x where the step ends, with y, z and u `frozen` at the step's start.
 
     This is how the source's end responds to the step's noise. A martingale that follows it too,
     beside the fitted value, takes that noise out. It is 0 for a driver that ignores x.
     """
     if not equation.reads_state:
-        return jnp.zeros_like(held.y)
-    return step.dt / 2 * finite(equation.driver_tile(step.end, x, held))
+        return jnp.zeros_like(frozen.y)
+    return step.dt / 2 * finite(equation.driver_tile(step.end, x, frozen))
 
 
 class Linearisation:
@@ -63,7 +64,7 @@ class Linearisation:
     def clipped(self, values: Array) -> Array:
         return values
 
-    def is_held_back(self, step: Step, slopes: Slopes) -> Array:
+    def is_capped(self, step: Step, slopes: Slopes) -> Array:
         """1 where b falls short of the driver's slope in z, and otherwise 0."""
         return jnp.zeros_like(slopes.y)
 
@@ -111,7 +112,7 @@ class AroundTheFit(Linearisation):
         reach = MOST_DEVIATIONS * jnp.abs(values - centre).mean()
         return jnp.clip(values, centre - reach, centre + reach)
 
-    def is_held_back(self, step: Step, slopes: Slopes) -> Array:
+    def is_capped(self, step: Step, slopes: Slopes) -> Array:
         return real(jnp.isclose(row_sum(slopes.z**2) * step.dt, MOST_DRIFT**2, rtol=1e-3))
 
 

@@ -55,11 +55,13 @@ def _means(
     ahead = StepAhead(valuation, taken.layer, limits, taken.step, origin)
 
     def followed(noise: Increments) -> tuple[Array, Array]:
+        """G after this noise, and what Z leaves of it."""
         arrival = ahead(noise)
         half = half_step(valuation.equation, taken.step, arrival.state, fitted.start)
-        # The odd part of the second value is what Z misses, such as a discontinuity's share.
-        hedge = row_sum(fitted.start.z * noise.brownian)
-        return arrival.value + half, discount * (arrival.value + 2 * half) - hedge
+        # Z should match all of the next value's odd response to ΔW, with the driver's over the
+        # whole step. What it leaves, such as a discontinuity's share, makes `unseen_z`.
+        left = discount * (arrival.value + 2 * half) - row_sum(fitted.start.z * noise.brownian)
+        return arrival.value + half, left
 
     means = inner.means(followed, taken.step.dt, fitted.drift, fitted.start, taken.shift)
     return inner.without_copies(means)
@@ -89,6 +91,7 @@ def martingale(
     factor = jnp.exp(linear.slopes.y * dt)
     increment = factor * gain
 
+    # `half` is the part of the source's end that G follows. It includes f at the start, if any.
     source = dt / 2 * (linear.change + (linear.driver if equation.reads_state else 0.0)) - half
     rows = factor, value, counts, jumps, source
     factor, value, counts, jumps, source = at(rows, ..., slice(len(probed.level)))

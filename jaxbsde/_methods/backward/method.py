@@ -18,7 +18,7 @@ from jaxbsde._methods.backward.fit import RegressionFit
 from jaxbsde._methods.backward.linearisation import linearisation_of
 from jaxbsde._methods.backward.outcome import faults, outcome, size_of
 from jaxbsde._methods.backward.sweep import Sweeps
-from jaxbsde._methods.correction import corrected
+from jaxbsde._methods.correction import finished, summed
 from jaxbsde._methods.interface import (
     Estimate,
     Method,
@@ -155,7 +155,8 @@ class BackwardRegression(WithTestSamples, Method):
         sweeps = Sweeps(valuation, sampler.held(), inner, batching, self.samples)
         regressions, history = lax.stop_gradient(sweeps.fitted(self.width, self.sweeps))
         fit = RegressionFit(valuation, sampler, regressions, derived(seed, 2**32 - 4), pairs)
-        result = corrected(fit, sampler, batching, self.test_samples, self.sweeps + 1)
+        sums = summed(fit, sampler, batching, self.test_samples, self.sweeps + 1)
+        result = finished(sums, equation)
         values, stderrs, bounds = outcome(valuation, equation, result)
         if not equation.is_linear or bounds is not None:
             values, bounds = first_order_only((values, bounds), _SECOND_DERIVATIVES)

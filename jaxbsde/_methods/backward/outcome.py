@@ -19,7 +19,7 @@ from jaxbsde._sampling.sampler import Sampler
 
 # The drift may fall short of the driver's slope on this share of the steps. Beyond that, the
 # correction is no Newton step, and the grid is too coarse for the driver.
-MOST_HELD_BACK = 0.1
+MOST_CAPPED = 0.1
 # The state is to blame for a poor fit if the last layer's miss of ξ makes this share of the squared
 # residual. With ξ among its inputs, that layer is exact for a function of the state.
 MOST_TERMINAL_SHARE = 0.5
@@ -64,7 +64,7 @@ def faults(sampler: Sampler, result: Corrected, bounds: Bounds | None) -> Faults
     hidden = error.terminal_square > MOST_TERMINAL_SHARE * error.residual_square
     of_the_fit = {
         Status.NOT_FINITE: ~jnp.isfinite(gap),
-        Status.NOT_CONVERGED: (unconverged & ~hidden) | (result.evidence > MOST_HELD_BACK),
+        Status.NOT_CONVERGED: (unconverged & ~hidden) | (result.evidence.capped > MOST_CAPPED),
         Status.WIDE_GAP: wide & ~hidden,
         Status.INCOMPLETE_STATE: (unconverged | wide) & hidden,
     }

@@ -90,10 +90,10 @@ class Sweeps:
         """The formula above, over step number `row`."""
         equation, step, counts = self.equation, ahead.step, here.noise.counts
         arrival, end = self.hedges.at_end(ahead, here.noise)
-        held = here.start or equation.zeros(len(end.y))
+        frozen = here.start or equation.zeros(len(end.y))
 
         def followed(arrival: Arrival) -> tuple[Array, Array]:
-            return (arrival.value + half_step(equation, step, arrival.state, held),) * 2
+            return (arrival.value + half_step(equation, step, arrival.state, frozen),) * 2
 
         hints = end._replace(z=end.z[:0])  # The fit can afford the noise that a hint of Z saves.
         means = self.inner.means(lambda w: followed(ahead(w)), step.dt, here.drift, hints, shift)

@@ -18,8 +18,8 @@ from jax import Array, lax
 from jaxbsde._chaos.basis import Coefficients, Integrands
 from jaxbsde._chaos.features import Features, Martingale
 from jaxbsde._methods.adjoint import StepWeights
-from jaxbsde._methods.corrected.frame import Frame, scales
-from jaxbsde._methods.corrected.guard import guarded
+from jaxbsde._methods.corrected_picard.frame import Frame, scales
+from jaxbsde._methods.corrected_picard.guard import guarded
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
 from jaxbsde._runtime.arrays import dot, expand, first_row, real
 from jaxbsde._sampling.paths import Paths
@@ -76,10 +76,10 @@ class March:
         return value - linear, value, slopes
 
     def _step(self, y: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
-        (decay, whole, share), change, cash, at_start, at_end = inputs
-        early = self._source(at_start, y)[0]
-        predicted = decay * y + change - whole * early
-        after = predicted - share * (self._source(at_end, predicted)[0] - early)
+        (decay, whole, early), change, cash, at_start, at_end = inputs
+        source = self._source(at_start, y)[0]
+        predicted = decay * y + change - whole * source
+        after = predicted - early * (self._source(at_end, predicted)[0] - source)
         return after if cash is None else after - cash, (y, after)
 
     def run(self, martingale: Martingale, paths: Paths) -> Marched:

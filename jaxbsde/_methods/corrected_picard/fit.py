@@ -1,7 +1,7 @@
 """A chaos iterate as a fit for the correction.
 
-`March` runs its y forward by the equation itself, so no step has a defect, and all that is left of
-the correction is `Y0 = y_0 + E[L·D_T·(ξ − y_T)]`.
+`March` runs its y forward by the equation itself, so a step's defect is only the error of its
+quadrature, which is left out. What remains of the correction is `Y0 = y_0 + E[L·D_T·(ξ − y_T)]`.
 """
 
 from __future__ import annotations
@@ -14,15 +14,15 @@ from jax import Array, lax
 from jaxbsde._chaos.basis import Basis
 from jaxbsde._chaos.features import Features
 from jaxbsde._methods.adjoint import discounts, midstep_slopes
-from jaxbsde._methods.corrected.march import Iterate, March, Marched
+from jaxbsde._methods.corrected_picard.march import Iterate, March, Marched
 from jaxbsde._methods.fit import Linearised, NoFit, Probe, Residual, Track
 from jaxbsde._problem.equation import Unknowns
 from jaxbsde._runtime.arrays import at, matmul, nonzero
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
-from jaxbsde._sampling.tilts import tilts
+from jaxbsde._sampling.tilts import weights
 
-_PROBED_SHARE = 16  # One sample in so many gives the order of magnitude of the fit's error.
+_PROBE_EVERY = 16  # One sample in so many gives the order of magnitude of the fit's error.
 
 
 class Evidence(NamedTuple):
@@ -53,8 +53,7 @@ class ChaosFit:
         features = Features(self._basis, increments.brownian, increments.counts)
         martingale = march.cheapest_martingale(features)
         run = march.run(martingale, paths)
-        response = equation.grid.dt[0] / 2 * run.first_change
-        residual = Residual(defects=paths.cash[:0], y=run.last[None], first_response=response)
+        residual = Residual.at_horizon(run.last, equation.grid.dt[0] / 2 * run.first_change)
 
         own_law = self._sampler.density(increments, equation.rates)
         paid = lax.stop_gradient(paths.terminal + paths.cash.sum(axis=0))
@@ -63,7 +62,7 @@ class ChaosFit:
         evidence = Evidence(own_law * (paths.terminal - run.last) ** 2, own_law * deviation**2)
         if equation.is_linear:  # Then the linearisation owes nothing to the fit.
             track = NoFit(self._sampler).on(paths)
-            return track._replace(residual=residual, unhedged=track.residual, evidence=evidence)
+            return track._replace(residual=residual, plain=track.residual, evidence=evidence)
 
         # Discounting shrinks the spreads. Growth does not stretch them: the driver may cancel it.
         weight = own_law * jnp.minimum(march.scale[0], 1.0)
@@ -75,12 +74,12 @@ class ChaosFit:
     def _linearised(self, paths: Paths, run: Marched, residual: Residual) -> Track:
         equation, steps = self._equation, self._equation.grid.each
         slopes = midstep_slopes(equation, run.slopes, run.end_slopes)
-        few = slice(max(self._sampler.tile // _PROBED_SHARE, 2))
+        few = slice(max(self._sampler.tile // _PROBE_EVERY, 2))
         probed, none = at((residual, jnp.zeros_like(run.driver)), ..., few)
         return Track(
             paths=paths,
             discounts=discounts(slopes.y, steps.dt),
-            tilts=tilts(self._sampler, slopes, paths.increments),
+            weights=weights(self._sampler, slopes, paths.increments),
             ending=equation.decision.along(steps, paths.arrivals, run.end.y),
             residual=residual,
             linearised=Linearised(start=run.start, driver=run.driver, slopes=run.slopes),

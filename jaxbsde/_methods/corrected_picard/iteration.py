@@ -18,9 +18,15 @@ from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis, Coefficients
 from jaxbsde._chaos.features import Features
-from jaxbsde._methods.corrected.frame import Frame, centred_basis, frame_density, frame_from, scales
-from jaxbsde._methods.corrected.guard import empty, enclose, extremes
-from jaxbsde._methods.corrected.march import Iterate, March
+from jaxbsde._methods.corrected_picard.frame import (
+    Frame,
+    centred_basis,
+    frame_density,
+    frame_from,
+    scales,
+)
+from jaxbsde._methods.corrected_picard.guard import empty, enclose, extremes
+from jaxbsde._methods.corrected_picard.march import Iterate, March
 from jaxbsde._methods.interface import History
 from jaxbsde._problem.equation import Slopes
 from jaxbsde._runtime.arrays import at, matmul, nonzero, real, safe_sqrt

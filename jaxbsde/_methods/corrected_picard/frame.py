@@ -31,7 +31,7 @@ class Frame(NamedTuple):
     def zero(equation: Equation) -> Frame:
         return Frame(*map(jnp.zeros, (equation.grid.steps, equation.brownians, equation.poissons)))
 
-    def held(self, equation: Equation) -> Frame:
+    def standardised(self, equation: Equation) -> Frame:
         """The same numbers, with the derivatives that keep the standardised noise's law fixed.
 
         A change of the intensity or the horizon then moves the rest of the driver, and neither
@@ -47,7 +47,7 @@ class Frame(NamedTuple):
 
 
 def _law_is_fixed(equation: Equation) -> bool:
-    """Whether `Frame.held` leaves the basis no derivative. Dates would move the blocks' shares."""
+    """Whether a standardised frame leaves the basis no derivative. Dates would move the blocks."""
     return equation.reads_integrands and equation.grid.is_even
 
 
@@ -73,7 +73,7 @@ def frame_from(slopes: Slopes, sampler: Sampler) -> Frame:
     shift = jnp.maximum(slopes.u, (LEAST_RATE - 1) * equation.rates)
     tilt = jnp.sum(slopes.z**2) + jnp.sum(shift**2 / nonzero(sampler.rates))
     shrink = lax.rsqrt(jnp.maximum(tilt * equation.grid.horizon / MOST_TILT, 1.0))
-    return Frame(slopes.y, shrink * slopes.z, shrink * shift).held(equation)
+    return Frame(slopes.y, shrink * slopes.z, shrink * shift).standardised(equation)
 
 
 def scales(growth: Array, dt: Array) -> Array:

@@ -14,12 +14,12 @@ from jaxbsde._chaos.features import Features
 from jaxbsde._chaos.indices import basis_size
 from jaxbsde._chaos.limits import MAX_ORDER, basis_numbers, check_basis
 from jaxbsde._checks.values import within
-from jaxbsde._methods.corrected.fit import ChaosFit
-from jaxbsde._methods.corrected.fitting import WARM_UP, iterate
-from jaxbsde._methods.corrected.frame import centred_basis
-from jaxbsde._methods.corrected.march import Iterate, March
-from jaxbsde._methods.corrected.verdict import faults
-from jaxbsde._methods.correction import corrected
+from jaxbsde._methods.corrected_picard.fit import ChaosFit
+from jaxbsde._methods.corrected_picard.frame import centred_basis
+from jaxbsde._methods.corrected_picard.iteration import WARM_UP, iterate
+from jaxbsde._methods.corrected_picard.march import Iterate, March
+from jaxbsde._methods.corrected_picard.verdict import faults
+from jaxbsde._methods.correction import finished, summed
 from jaxbsde._methods.fit import Fit, NoFit
 from jaxbsde._methods.interface import (
     Estimate,
@@ -171,10 +171,10 @@ class CorrectedPicard(WithTestSamples, Method):
         if self.iterations:
             last, history = iterate(sampler, batching, *shape, self.samples, self.iterations)
             # A Newton step does not depend on where it starts, to first order.
-            start = stationary(last)._replace(frame=last.frame.held(equation))
+            start = stationary(last)._replace(frame=last.frame.standardised(equation))
             fit = ChaosFit(sampler, centred_basis(equation, start.frame, *shape), start)
             passes += WARM_UP + self.iterations
-        result = corrected(fit, sampler, batching, self.test_samples, passes)
+        result = finished(summed(fit, sampler, batching, self.test_samples, passes), equation)
         return Estimate(
             values=result.values,
             stderrs=result.stderrs,
