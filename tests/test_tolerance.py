@@ -10,7 +10,7 @@ import pytest
 
 import jaxbsde as jb
 from jaxbsde._checks.problem import prepare
-from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.equation import Equation, time_zero
 from jaxbsde._sampling.paths import Increments, simulate
 from jaxbsde._tolerance.search import Search
 from jaxbsde._tolerance.subdivide import subdivided
@@ -147,7 +147,7 @@ def test_subdividing_keeps_the_contract():
     assert fine.terminal == approx(coarse.terminal, rel=1e-5)
     np.testing.assert_allclose(fine.cash.reshape(3, 2, 2).sum(axis=1), coarse.cash, rtol=1e-5)
     finer = Equation(subdivided(problem), 3, 2)
-    assert finer.first_offer(finer.initial_state) == 1
+    assert finer.decision.offer(time_zero(), finer.initial_state) == 1
     assert jax.tree.structure(subdivided(problem)) == jax.tree.structure(subdivided(problem))
 
 

@@ -175,7 +175,7 @@ class Inputs:
     def __call__(self, step: Step, places: Place) -> Rows:
         """At the end of `step`, for a tile."""
         of_each = jax.vmap(self._of_one, (None, -1, -1), -1)
-        final = jax.vmap(self._at_the_horizon, (None, -1), -1)(step, places.state)
+        final = jax.vmap(lambda one: self._at_the_horizon(step, one.state), -1, -1)(places)
         staying = self._staying(places._replace(state=final))
         derived, payoffs, ranked = of_each(step, places.state, staying)
         state = [] if self._features is not None else list(map(self._moving, places))

@@ -69,6 +69,15 @@ def test_the_drivers_time_error_is_stated_and_flagged():
 
 
 @pytest.mark.slow
+def test_rounding_is_not_taken_for_a_heavy_tail():
+    """An ordinary equation's samples differ by rounding alone, which one of them may dominate."""
+    method = jb.BackwardRegression(width=8, samples=1024)
+    for seed in range(40):
+        case = FAMILIES["cubic_ode"](np.random.default_rng(seed))
+        assert jb.solve(case.problem, KEY, method=method).ok
+
+
+@pytest.mark.slow
 def test_a_driver_too_steep_for_the_grid_is_flagged():
     """On 16 steps HJB(40) is 1 % off, and `nonlinear_error` does not show it."""
     solution = quiet_solve(steps=16, method=BACKWARD)(example("hjb_100_40"))
