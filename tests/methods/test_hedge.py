@@ -155,7 +155,7 @@ def test_the_hedge_is_within_five_percent_at_every_row(name):
 
 
 @pytest.mark.slow
-def test_a_charge_on_borrowing_raises_a_lookbacks_price():
+def test_a_charge_on_borrowing_does_not_lower_a_lookbacks_price():
     def driver(t, x, y, z, u, p):
         return -p["rate"] * y + p["spread"] * jnp.maximum(z / p["sigma"] - y, 0)
 
