@@ -109,9 +109,10 @@ def fine_rule(equation: Equation, dt: Array) -> Rule:
     uniforms = _lattice(d + 2 + SLOTS, pairs)
     # The first coordinate takes one half of its range, and each point's antithetic twin the other.
     half = ndtri(np.concatenate([(1 + uniforms[: min(d, 1)]) / 2, uniforms[1:d]])).T
-    shares = np.full(pairs, 1 / pairs)
-    if d and is_resolved(2 * pairs, d):
+    shares, lattices = np.full(pairs, 1 / pairs), 2 if equation.poissons else 1
+    if d and is_resolved(2 * pairs * lattices, d):
         # A slope is read mostly from the tails, so the points come from a wider law, with weights.
+        # They are given the exact covariance, or one direction's slope would leak into another's.
         shares = np.exp(-(wide_variance(d) - 1) * (half**2).sum(axis=1) / 2)
         shares /= shares.sum()
         half = np.linalg.solve(np.linalg.cholesky((half.T * shares) @ half), half.T).T

@@ -193,6 +193,22 @@ def test_a_charge_on_borrowing_does_not_lower_a_lookbacks_price():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("brownians", "intensity"), [(5, [0.5, 0.5]), (11, 1.0)])
+def test_no_brownians_hedge_leaks_into_anothers(brownians, intensity):
+    """These are the most Brownian motions whose Z is read from values, beside such jumps."""
+    weights = (1.0 + np.arange(brownians)) * (-1) ** np.arange(brownians)
+    problem = jb.BSDE(
+        lambda path, p: path.brownian[-1] @ weights + path.counts[-1].sum(),
+        horizon=1.0,
+        brownian_shape=(brownians,),
+        intensity=intensity,
+    )
+    method = jb.BackwardRegression(samples=2048, test_samples=2048)
+    z = np.asarray(jb.solve(problem, KEY, steps=2, method=method).paths(KEY, 100).z)
+    assert np.sqrt(np.mean((z[:, 1] - weights) ** 2)) < 0.01 * np.sqrt(np.mean(weights**2))
+
+
+@pytest.mark.slow
 def test_a_digitals_hedge_over_its_last_step():
     """The gradient of the payoff is 0 wherever it has one."""
     problem = jb.BSDE(lambda path, p: path.brownian[-1] > 0, horizon=1.0)
