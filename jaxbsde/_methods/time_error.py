@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxbsde._methods.fit import NoFit, Track
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
-from jaxbsde._runtime.arrays import at, matmul, running_product
+from jaxbsde._runtime.arrays import at, matmul, real, running_product
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths, along, simulate
 from jaxbsde._sampling.sampler import Sampler
@@ -106,6 +106,17 @@ def by_halves(
     return TimeError.of(groups, terms, _BIAS_OVER_CHANGE, 0.0 if noisy else _NOISE_MARGIN)
 
 
+def _weights_of_bends(dt: Array) -> Array:
+    """The weights in `Σ h³/12·g″` of the second derivatives at the times between the steps.
+
+    A step takes half from each of its ends. The first and the last step have one such end, and
+    extrapolate from it by a third of its difference from the next, as Gregory's rule does.
+    """
+    cubes, outer = dt**3 / 12, np.zeros(len(dt) - 1)
+    outer[:2] = (1 / 2 + 1 / 3, -1 / 3) if len(outer) > 1 else 1 / 2
+    return (cubes[:-1] + cubes[1:]) / 2 + cubes[0] * real(outer) + cubes[-1] * real(outer[::-1])
+
+
 def source_terms(sampler: Sampler, track: Track) -> Array | None:
     """One tile's mean of the source's term, and that of D·|y| as a scale for it, if it has one.
 
@@ -130,9 +141,7 @@ def source_terms(sampler: Sampler, track: Track) -> Array | None:
     # Up to step i the paths have Q's drift already, so L has the jumps' factors alone.
     so_far = running_product(tilt(dt[:-1], drawn[:-1], back.z[:, :0], this.slopes.u, this.noise))
     bend = (change / dt[1:, None] - this.change / dt[:-1, None]) * 2 / (dt[:-1] + dt[1:])[:, None]
-    # Each pair of steps stands for half of both, and the first and the last step are in one alone.
-    cubes = dt**3 / 12 * np.r_[1.0, np.full(len(dt) - 2, 0.5), 1.0]
     weighted = jnp.where(alive[1:-1], so_far * discounts[1:-1] * bend, 0.0)
-    bias = matmul(cubes[:-1] + cubes[1:], weighted)
+    bias = matmul(_weights_of_bends(dt), weighted)
     heights = jnp.minimum(discounts[:-1], 1.0) * jnp.abs(around.start.y)
     return matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), weight) / samples

@@ -61,10 +61,12 @@ def test_the_drivers_time_error_is_stated_and_flagged():
 
     error, constant = error_and_solution(0.0, 1.0)  # the plain trapezoid rule is 1.4 % off
     assert constant.ok and error < 1e-4 and constant.step_error < 1e-4
-    error, slow = error_and_solution(0.3, 1.0)
-    assert slow.ok and error < slow.step_error < 2 * error
+    # The steps' errors nearly cancel over a wave, so those of the first and the last step matter.
+    for size, speed in ((0.3, 1.0), (1.0, 3.0), (1.0, 4.0), (1.0, 5.0), (1.0, 6.0)):
+        error, solution = error_and_solution(size, speed)
+        assert solution.ok and error < solution.step_error < 2 * error
     with pytest.warns(jb.SolveWarning, match="STEP_TOO_LARGE"):
-        error, fast = error_and_solution(1.0, 5.0)
+        error, fast = error_and_solution(1.0, 9.0)
     assert 0.01 * fast.y0 < error < fast.step_error < 2 * error
 
 
