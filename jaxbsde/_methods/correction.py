@@ -104,7 +104,8 @@ def summed(
         def of_residual(residual: Residual) -> tuple[Array, Spread]:
             total, is_z_or_u = track.total(residual), np.arange(len(track.weights))[:, None] > 0
             terms = total[None] + jnp.where(is_z_or_u, residual.first_response[None], 0.0)
-            return matmul(track.weights * terms, mask), Spread.of(total, track.tilt, shares)
+            terms = track.weights * terms + (0.0 if residual.control is None else residual.control)
+            return matmul(terms, mask), Spread.of(total, track.tilt, shares)
 
         fitted, fitted_spread = of_residual(track.residual)
         plain, plain_spread = of_residual(track.plain) if track.plain else (None, None)

@@ -35,6 +35,8 @@ class Residual(NamedTuple):
     # takes the response to the step's noise at the step's start, where the defect has its mean over
     # the step. The others put back what of ΔM_0 the fit's own Z and U do not account for.
     first_response: Array
+    # Any terms with the mean 0 that cancel noise, with a row for each of `Track.weights`.
+    control: Array | None = None
 
     @staticmethod
     def of_zero(payments: Array, first_response: Array) -> Residual:

@@ -155,6 +155,18 @@ def test_the_hedge_is_within_five_percent_at_every_row(name):
 
 
 @pytest.mark.slow
+def test_u0_is_sharp_although_few_paths_jump_in_the_first_step():
+    case = FAMILIES["merton_hedge"](np.random.default_rng(0))
+    rare = dict(sigma=0.4, intensity=0.05, jump_mean=-0.3, jump_std=0.15, strike=100.0)
+    problem = dataclasses.replace(case.problem, params=case.problem.params | rare)
+    solution = jb.solve(problem, KEY, steps=case.steps, method=jb.BackwardRegression())
+    path = jax.tree.map(np.asarray, solution.paths(KEY, 2000).path)
+    exact = hedges.merton_call(problem.params, path)[1][0, 0]
+    assert np.all(np.abs(solution.u0 - exact) < 4 * solution.u0_stderr)
+    assert solution.u0_stderr.max() < 0.007 * np.abs(exact).mean()
+
+
+@pytest.mark.slow
 def test_a_charge_on_borrowing_does_not_lower_a_lookbacks_price():
     def driver(t, x, y, z, u, p):
         return -p["rate"] * y + p["spread"] * jnp.maximum(z / p["sigma"] - y, 0)

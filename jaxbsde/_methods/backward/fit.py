@@ -57,6 +57,16 @@ class RegressionFit:
         fit = self._valuation, self._fit.limits, self._inner
         return linear, martingale(self._equation, *fit, taken, linear)
 
+    def _control(self, weights: Array, further_move: Array, jumps: Array) -> Array | None:
+        """For U0, whose weight sees ΔM_0 only on the few paths that jump in the first step.
+
+        The inner draws see its response on every path, and `E[weight·ΔM_0] = E[jumps]`.
+        """
+        if not len(jumps):
+            return None
+        for_u = jumps - self.start.u[:, None] - weights[-len(jumps) :] * further_move[None]
+        return jnp.concatenate([jnp.zeros_like(weights[: -len(jumps)]), for_u])
+
     def along(self, increments: Increments, index: Array) -> Track:
         equation, steps, noise = self._equation, self._equation.grid.each, increments.by_step()
         fitted = walk(self._valuation, self._fit, lax.stop_gradient(increments))
@@ -78,15 +88,18 @@ class RegressionFit:
         payments = linear.early + linear.late + linear.discount * paths.cash
         plain = Residual.of_zero(payments, steps.dt[0] / 2 * linear.change[0])
         own_move = dot(self.start.z, noise.brownian[0]) + dot(self.start.u, noise.counts[0])
+        further_move = moves.increment[0] - own_move
         without_martingale = Residual(
             defects=payments + linear.discount * fitted.going_on - fitted.start.y,
             y=fitted.going_on,
-            first_response=plain.first_response + moves.increment[0] - own_move,
+            first_response=plain.first_response + further_move,
         )
         few = at(without_martingale, ..., slice(self._probed))
         # At the horizon the holder knows what going on pays.
         going_on = jnp.concatenate([fitted.going_on[:-1], paths.terminal[None]])
         still_to_tilt = linear.slopes._replace(z=linear.slopes.z - drift)
+        weighting = weights(self._sampler, still_to_tilt, increments)
+        control = self._control(weighting, further_move, moves.jumps[0])
         around = Linearised(
             start=fitted.start,
             driver=linear.driver,
@@ -99,9 +112,9 @@ class RegressionFit:
         return Track(
             paths=paths,
             discounts=discounts(linear.mean_a, steps.dt),
-            weights=weights(self._sampler, still_to_tilt, increments),
+            weights=weighting,
             ending=equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on),
-            residual=without_martingale.less(moves.increment),
+            residual=without_martingale.less(moves.increment)._replace(control=control),
             plain=plain,
             linearised=None if equation.is_linear else around,
             probe=Probe(

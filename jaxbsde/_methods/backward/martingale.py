@@ -38,9 +38,10 @@ class TakenStep(NamedTuple):
 
 
 class Martingale(NamedTuple):
-    """Over one step. All but the first are for the probed samples, with their many inner draws."""
+    """Over one step. All but the first two are for the probed samples, with more inner draws."""
 
     increment: Array  # ΔM
+    jumps: Array  # (poissons, samples): what one more jump adds to ΔM on average, without bias
     probed: Array  # ΔM again
     probed_in_full: Array  # with what several jumps in one step add, whose mean is not quite 0
     unseen_z: Array  # as in `Probe`
@@ -89,7 +90,7 @@ def martingale(
     gain = row_sum(z * (brownian - excess * dt)) + rest / brownian_tilt(excess, dt, brownian)
     # The factor must be known when the step starts, so it is not `linear.discount`.
     factor = jnp.exp(linear.slopes.y * dt)
-    increment = factor * gain
+    increment, per_jump = factor * gain, factor[None] * means.jumps
 
     # `half` is the part of the source's end that G follows. It includes f at the start, if any.
     source = dt / 2 * (linear.change + (linear.driver if equation.reads_state else 0.0)) - half
@@ -97,6 +98,7 @@ def martingale(
     factor, value, counts, jumps, source = at(rows, ..., slice(len(probed.level)))
     return Martingale(
         increment=increment,
+        jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
         probed=factor * probed.deviation(value, counts, jumps),
         probed_in_full=factor * (value - probed.after(jumps)),
         unseen_z=probed.odd_variance / dt,
