@@ -160,7 +160,8 @@ def test_u0_is_sharp_although_few_paths_jump_in_the_first_step():
     rare = dict(sigma=0.4, intensity=0.05, jump_mean=-0.3, jump_std=0.15, strike=100.0)
     problem = dataclasses.replace(case.problem, params=case.problem.params | rare)
     solution = jb.solve(problem, KEY, steps=case.steps, method=jb.BackwardRegression())
-    path = jax.tree.map(np.asarray, solution.paths(KEY, 2000).path)
+    # As many paths as `hedge_errors` compiles for. Row 0 is the same on all of them.
+    path = jax.tree.map(lambda part: np.asarray(part)[:1], solution.paths(KEY, 2000).path)
     exact = hedges.merton_call(problem.params, path)[1][0, 0]
     assert np.all(np.abs(solution.u0 - exact) < 4 * solution.u0_stderr)
     assert solution.u0_stderr.max() < 0.007 * np.abs(exact).mean()

@@ -64,8 +64,9 @@ class RegressionFit:
         """
         if not len(jumps):
             return None
-        for_u = jumps - self.start.u[:, None] - weights[-len(jumps) :] * further_move[None]
-        return jnp.concatenate([jnp.zeros_like(weights[: -len(jumps)]), for_u])
+        weighted = self._equation.unstacked(weights).u * further_move[None]
+        for_u = jumps - self.start.u[:, None] - weighted
+        return self._equation.zeros(len(further_move))._replace(u=for_u).stacked()
 
     def along(self, increments: Increments, index: Array) -> Track:
         equation, steps, noise = self._equation, self._equation.grid.each, increments.by_step()
