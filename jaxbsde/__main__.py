@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--method",
-        choices=list(_methods()),
+        choices=["auto", *_methods()],
         help="default: the example's own, or the one that `solve` takes",
     )
     add("--steps", type=float, help="time steps (default: the example's own, or 32)")
@@ -138,12 +138,34 @@ def _table(solution: jb.Solution, example: jb.examples.Example) -> str:
     return "\n".join([*lines, f"exact values: {example.source}"])
 
 
-def _method(options: argparse.Namespace, example: jb.examples.Example) -> jb.Method:
+def _verdict(solution: jb.Solution) -> str:
+    """The status, with the remedy for this solution's own method."""
+    try:
+        solution.check()
+    except jb.SolveError as fault:
+        return str(fault)
+    return f"OK: {jb.Status.OK.message}"
+
+
+def _automatic(problem: jb.BSDE) -> jb.Method:
+    """The method that "auto" stands for, with its settings left open."""
+    solution = jax.eval_shape(lambda: jb.solve(problem, jax.random.key(0), method="auto"))
+    return type(solution.method)()
+
+
+def _method(options: argparse.Namespace, example: jb.examples.Example) -> Any:
     """The one that is named. Otherwise the example's own, if it has the settings that are given."""
     given = {name: v for name in _settings() if (v := getattr(options, name)) is not None}
     stops = example.problem.exercise is not None
-    choices = [example.method, jb.BackwardRegression() if stops else jb.CorrectedPicard()]
-    if options.method is not None:
+    choices: list[Any] = [
+        example.method,
+        jb.BackwardRegression() if stops else jb.CorrectedPicard(),
+    ]
+    if (options.method or example.method) == "auto":
+        if not given:
+            return "auto"
+        choices = [_automatic(example.problem)]
+    elif options.method is not None:
         kind = _methods()[options.method]
         choices = [example.method if isinstance(example.method, kind) else kind()]
     for method in filter(None, choices):
@@ -168,7 +190,9 @@ def _run(options: argparse.Namespace) -> bool:
     method = _method(options, example)
     to_tolerance = options.rtol is not None or options.atol is not None
     chosen = any(getattr(options, name) is not None for name in _settings())
-    if to_tolerance and (chosen or options.method not in (None, "corrected") or options.progress):
+    if to_tolerance and (
+        chosen or options.method not in (None, "auto", "corrected") or options.progress
+    ):
         raise ValueError("--rtol and --atol choose the method and its settings. Leave those out.")
     _use_cache(not options.no_cache)
     if options.float64:
@@ -187,8 +211,8 @@ def _run(options: argparse.Namespace) -> bool:
         settings |= dict(method=method, progress=options.progress)
         solution, report = _timed_solve(example.problem, key, **settings)
         good = bool(solution.ok)
-    status, device = jb.Status(int(solution.status)), jax.devices()[0].device_kind
-    print(f"{options.example}\n{_table(solution, example)}\nstatus {status.name}: {status.message}")
+    print(f"{options.example}\n{_table(solution, example)}\nstatus {_verdict(solution)}")
+    device = jax.devices()[0].device_kind
     print(f"device {device} x {mesh.size if mesh else 1}, {solution.y0.dtype}\n{report}")
     return good
 

@@ -18,7 +18,7 @@ from jaxbsde._checks.problem import DEFAULT_STEPS, prepare
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.times import in_range
 from jaxbsde._checks.values import check_mesh, count, flag, seed_of
-from jaxbsde._methods.default import chosen
+from jaxbsde._methods.default import Choice, chosen
 from jaxbsde._methods.interface import Method
 from jaxbsde._methods.time_error import by_halves
 from jaxbsde._methods.verdict import either, time_faults
@@ -40,7 +40,7 @@ def solve(
     key: Array,
     *,
     steps: int = DEFAULT_STEPS,
-    method: Method | None = None,
+    method: Choice = None,
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Solution:
@@ -51,8 +51,9 @@ def solve(
         key: A JAX random key, typed or legacy.
         steps: The number of time steps. Without `dates` they are equal, and each ends at a date.
             With `dates` they set the accuracy alone, and there is at least one for each date.
-        method: `CorrectedPicard(...)`, `BackwardRegression(...)` or `Picard(...)`. The default is
-            the first, or the second for a problem with `exercise`.
+        method: `CorrectedPicard(...)`, `BackwardRegression(...)`, `Picard(...)` or `"auto"`, which
+            takes the first for a linear driver without `exercise`, and otherwise the second. The
+            default is the first, or the second for a problem with `exercise`.
         mesh: Split the samples over all its devices. The result is the same but for rounding.
         progress: Show a progress bar. Needs the `progress` extra, and adds a host callback.
 
@@ -71,8 +72,8 @@ def solve(
         solution = execute(problem, seed, plan)
     if plan.batching.mesh != mesh:  # the solve ran on a twin, which arrays on `mesh` would refuse
         solution = uncommitted(solution)
-    if not is_traced(solution.status) and (fault := describe(jax.device_get(solution.status))):
-        warnings.warn(fault, SolveWarning, stacklevel=2)
+    if not is_traced(solution.status) and (status := jax.device_get(solution.status)).any():
+        warnings.warn(describe(status, plan.method.remedies), SolveWarning, stacklevel=2)
     return solution
 
 
@@ -89,7 +90,7 @@ class Plan(NamedTuple):
 def planned(
     problem: BSDE,
     steps: int = DEFAULT_STEPS,
-    method: Method | None = None,
+    method: Choice = None,
     mesh: Mesh | None = None,
     progress: bool = False,
     adapt: Callable[[Method, Outline], Method] = lambda method, outline: method,

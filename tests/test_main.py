@@ -61,6 +61,8 @@ def test_wrong_flags(capsys, flags, message):
         ("sine --samples 4096", jb.BackwardRegression(samples=4096)),
         ("sine --order 3 --samples 4096", jb.CorrectedPicard(order=3, samples=4096)),
         ("sine --method corrected", jb.CorrectedPicard()),
+        ("exponential --method auto", "auto"),
+        ("exponential --method auto --test-samples 4096", jb.CorrectedPicard(test_samples=4096)),
         ("bermudan_put --test-samples 4096", jb.BackwardRegression(test_samples=4096)),
     ],
 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Literal
 
 from jaxbsde._checks.values import instance
 from jaxbsde._methods.backward.method import BackwardRegression
@@ -10,11 +11,23 @@ from jaxbsde._methods.corrected_picard.method import CorrectedPicard
 from jaxbsde._methods.interface import Method, Refinement
 from jaxbsde._problem.outline import Outline
 
+Choice = Method | Literal["auto"] | None
+
+
+def automatic(outline: Outline) -> Method:
+    """A linear driver needs no fit for Y0. Any other, and a rule to stop, need the closest one."""
+    return CorrectedPicard() if outline.is_linear and not outline.stops else BackwardRegression()
+
 
 def chosen(method: object, outline: Outline) -> Method:
-    """The user's `method`, checked to be one, or the default."""
+    """The user's `method`, checked to be one, or the one that `None` or "auto" stands for."""
     if method is None:
         return BackwardRegression() if outline.stops else CorrectedPicard()
+    if isinstance(method, str):
+        if method == "auto":
+            return automatic(outline)
+        remedy = 'Pass "auto", or an instance such as `BackwardRegression()`.'
+        raise TypeError(f"`method` is {method!r}. {remedy}")
     if not isinstance(method, Method):
         instance("method", method, *Method.__subclasses__())
     assert isinstance(method, Method)

@@ -15,7 +15,7 @@ from jaxbsde._checks.values import count, flag, within
 from jaxbsde._methods.time_error import TimeError
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.status import Status
+from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.sampler import MAX_TILES
@@ -91,6 +91,7 @@ class Method(ABC):
     # Whether it integrates a linear driver as `NoFit` does, whose time error can be assessed.
     takes_present_values: ClassVar[bool] = True
     closer_fit: ClassVar[str] = "Use `BackwardRegression`."  # the remedy for poor paths
+    remedies: ClassVar[Remedies] = {}  # for each status, in place of the general one
 
     @abstractmethod
     def completed(self, outline: Outline) -> Self:

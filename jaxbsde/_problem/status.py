@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,60 +26,62 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause and the remedy."""
-        return _MESSAGES[self]
+        """The cause, and the remedy that holds under every method."""
+        return " ".join(_MESSAGES[self]).strip()
 
 
+# The cause of each, and a remedy that a method may replace by its own.
 _MESSAGES = {
-    Status.OK: "No fault was detected.",
+    Status.OK: ("No fault was detected.", ""),
     Status.INVALID_INPUT: (
-        "A traced `horizon`, `intensity` or `dates` is out of range. Pass a finite horizon above "
-        "0, increasing dates above 0, and a finite intensity of at least 0; for a huge intensity, "
-        "raise `steps`."
+        "A traced `horizon`, `intensity` or `dates` is out of range.",
+        "Pass a finite horizon above 0, increasing dates above 0, and a finite intensity of at "
+        "least 0; for a huge intensity, raise `steps`.",
     ),
     Status.TOO_MANY_JUMPS: (
-        "A path had more jumps than `max_jumps`. Raise it in `JumpSize(..., max_jumps=...)`."
+        "A path had more jumps than `max_jumps`.",
+        "Raise it in `JumpSize(..., max_jumps=...)`.",
     ),
     Status.NOT_FINITE: (
         "The estimate or the forward state is not finite. Check `params`, and your functions for "
         "log, sqrt or division outside their domain, and clip their arguments: `find_nan` shows "
-        "where. If they are sound, the fit overflowed: use `BackwardRegression`, or raise `steps` "
-        "and `samples`."
+        "where. If they are sound, the fit overflowed.",
+        "Then raise `steps` and `samples`.",
     ),
     Status.DIVERGING: (
-        "The iteration is diverging: the driver is too strong for a fit over the whole horizon. "
-        "Use `BackwardRegression`. Raise `samples` and `steps`, or lower `order`, to keep this "
-        "method."
+        "The iteration is diverging: the driver is too strong for a fit over the whole horizon.",
+        "Use `BackwardRegression`.",
     ),
     Status.FEW_SAMPLES: (
-        "A handful of samples carry the estimate, so its error is unknown. Raise `samples` and "
-        "`test_samples`, or lower `order`. Typical causes: a basis too large for its samples, a "
-        "rare event, a heavy-tailed payoff, or a driver that is steep in z or u. For a driver "
-        "that is steep in z, use `BackwardRegression`."
+        "A handful of samples carry the estimate, so its error is unknown. Typical causes are a "
+        "rare event, a heavy-tailed payoff, or a driver that is steep in z or u.",
+        "Raise `samples`, and `test_samples` where the method has them.",
     ),
     Status.NOT_CONVERGED: (
-        "The fit is not close enough for this driver. Raise `iterations`, `order`, `blocks` or "
-        "`samples`, or use `BackwardRegression`. With that method, raise `width`, `samples`, "
-        "`sweeps` and `steps`. `solve_to_tolerance` tries all of these. With `jump_size` and a "
-        "driver that is nonlinear in u, raise its `bins`."
+        "The fit is not close enough for this driver.",
+        "Print the solution to see the settings that may help, or use `solve_to_tolerance`.",
     ),
     Status.STEP_TOO_LARGE: (
         "The time step may bias Y0 by more than 1 %, through the forward scheme or the driver "
-        "(see `step_error`). Raise `steps`, or let `solve_to_tolerance` choose them. Without "
-        "`dates`, that changes the dates that the payoff sees too."
+        "(see `step_error`).",
+        "Raise `steps`, or let `solve_to_tolerance` choose them. Without `dates`, that changes "
+        "the dates that the payoff sees too.",
     ),
     Status.WIDE_GAP: (
-        "The lower and the upper bound are more than 1 % apart. Raise `inner_samples`, `width` "
-        "and `samples`, or let `solve_to_tolerance` choose them. If the gap stays, pass what the "
-        "choice to stop depends on as `features`."
+        "The lower and the upper bound are more than 1 % apart.",
+        "Raise `inner_samples`, `width` and `samples`, or let `solve_to_tolerance` choose them. "
+        "If the gap stays, pass what the choice to stop depends on as `features`.",
     ),
     Status.INCOMPLETE_STATE: (
         "The payoff depends on more of the path than the state shows, which leaves the fit too "
-        "poor for this driver or this exercise right. Add what it reads, such as a running sum, a "
-        "maximum or a knock-out flag, to the state (`Forward`, or `model.with_state` and "
-        "`on_date`), and let the payoff read it from the last row."
+        "poor for this driver or this exercise right.",
+        "Add what it reads, such as a running sum, a maximum or a knock-out flag, to the state "
+        "(`Forward`, or `model.with_state` and `on_date`), and let the payoff read it from the "
+        "last row.",
     ),
 }
+
+Remedies = Mapping[Status, str]
 
 
 class SolveError(RuntimeError):
@@ -89,10 +92,16 @@ class SolveWarning(RuntimeWarning):
     """Issued when a result is returned that should not be trusted."""
 
 
-def describe(codes: Array | np.ndarray) -> str:
-    """The cause and the remedy of each fault among `codes`; empty if there is none."""
-    faults = [Status(code) for code in np.unique(codes).tolist() if code]
-    return "\n".join(f"{fault.name}: {fault.message}" for fault in faults)
+def describe(codes: Array | np.ndarray, remedies: Remedies) -> str:
+    """The cause of each fault among `codes`, and its remedy under the method that found it.
+
+    It is empty if there is none.
+    """
+    lines = []
+    for fault in (Status(code) for code in np.unique(codes).tolist() if code):
+        cause, remedy = _MESSAGES[fault]
+        lines.append(f"{fault.name}: {cause} {remedies.get(fault, remedy)}")
+    return "\n".join(lines)
 
 
 def first_fault(faults: dict[Status, Array]) -> Array:

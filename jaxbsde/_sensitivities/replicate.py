@@ -117,7 +117,7 @@ def sensitivities(
         missing = not_finite(problem, means[1]) if np.isfinite(values).all() else ()
         suspect = suspects(value, problem, values.mean(), gradients) if check else ()
     status = status.astype(np.int32)
-    if fault := describe(status):
+    if fault := describe(status, plan.method.remedies):
         warnings.warn(fault, SolveWarning, stacklevel=2)
     for found, message in ((missing, _NOT_FINITE), (suspect, _SUSPECT)):
         if found:
@@ -130,4 +130,5 @@ def sensitivities(
         suspect=suspect,
         status=jax.device_put(status),
         not_finite=missing,
+        method=plan.method,
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
+from jaxbsde._methods.interface import Method
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import Status, describe
 from jaxbsde._sensitivities.numbers import names, vector
@@ -27,6 +28,7 @@ class Sensitivities:
         status: The `Status` code of each replication.
         not_finite: The names of the derivatives that should exist, and are not finite. Those in
             an integer or in an intensity of 0 are not among them.
+        method: The method of each replication, with its settings.
     """
 
     y0: Array
@@ -36,6 +38,7 @@ class Sensitivities:
     suspect: tuple[str, ...]
     status: Array
     not_finite: tuple[str, ...] = ()
+    method: Method | None = None
 
     @property
     def ok(self) -> bool:
@@ -58,4 +61,5 @@ class Sensitivities:
                 lines.append(f"{label:{width}}{value:>14.6g}{error:>10.2g}{note}")
         if len(rows) > len(lines) - 1:
             lines.append(f"... and {len(rows) - len(lines) + 1} more")
-        return "\n".join([*lines, describe(self.status) or "stderr is sampling error alone."])
+        fault = describe(self.status, self.method.remedies if self.method else {})
+        return "\n".join([*lines, fault or "stderr is sampling error alone."])

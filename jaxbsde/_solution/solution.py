@@ -101,7 +101,7 @@ class Solution:
         """Return this solution if it is `ok`, or raise `SolveError`. Not for use under `jit`."""
         if is_traced(self.status):
             raise TypeError("`check` needs a known status. Under `jit` or `vmap`, return `ok`.")
-        if fault := describe(jax.device_get(self.status)):
+        if fault := describe(jax.device_get(self.status), self.method.remedies):
             raise SolveError(fault)
         return self
 

@@ -36,7 +36,7 @@ def _estimates(solution: Any) -> Iterator[str]:
         lower = f"{_text(bounds.lower, 7)} ± {_text(bounds.lower_stderr, 2)}"
         yield f"bounds [{lower}, {_text(bounds.upper, 7)} ± {_text(bounds.upper_stderr, 2)}]"
     residual = "" if solution.residual is None else f"residual {_text(solution.residual, 2)}, "
-    yield f"{residual}status {describe(solution.status) or 'OK'}"
+    yield f"{residual}status {describe(solution.status, solution.method.remedies) or 'OK'}"
 
 
 def _doubts(solution: Any) -> Iterator[str]:

@@ -20,7 +20,8 @@ from jaxbsde._tolerance.search import Search
 
 def _shortfall(search: Search, fixed: bool) -> str:
     if not search.solution.ok:
-        return f"The solve is not `ok`. {describe(search.solution.status)}"
+        fault = describe(search.solution.status, search.solution.method.remedies)
+        return f"The solve is not `ok`. {fault}"
     source = search.error.largest
     if math.isinf(search.error.time):
         return "The time error could not be estimated. Raise `max_seconds`."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
@@ -32,7 +32,7 @@ class Example:
     source: str = "exact"
     steps: int | None = None
     hard: bool = False
-    method: Method | None = None
+    method: Method | Literal["auto"] | None = None
     bounds: tuple[float, float] | None = None
 
 

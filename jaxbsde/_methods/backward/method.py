@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,7 +30,7 @@ from jaxbsde._methods.interface import (
 from jaxbsde._methods.verdict import either
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.status import Status
+from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._runtime.arrays import nonzero, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.derivatives import first_order_only, without_derivative
@@ -91,6 +91,14 @@ class BackwardRegression(WithTestSamples, Method):
 
     name = "backward"
     closer_fit = "Raise `width`, `samples` and `steps`, and keep all that ξ reads in the state."
+    remedies: ClassVar[Remedies] = {
+        Status.FEW_SAMPLES: "Raise `test_samples`. For a steep driver, raise `steps` too.",
+        Status.NOT_CONVERGED: (
+            "Raise `steps`, `samples` and `width`, or let `solve_to_tolerance` choose them. For a "
+            "driver that is nonlinear in z or u, raise `sweeps` too, and any `bins` of "
+            "`jump_size`."
+        ),
+    }
 
     features: Callable[..., Any] | None = None
     # The types are `int | None` for a user, and `int` once the method is completed.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ from jaxbsde._methods.interface import (
 )
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.status import Status
+from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._runtime.arrays import real, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.derivatives import stationary
@@ -85,6 +85,22 @@ class CorrectedPicard(WithTestSamples, Method):
 
     name = "corrected"
     closer_fit = "Use `BackwardRegression`, or raise `order`, `blocks` and `samples`."
+    remedies: ClassVar[Remedies] = {
+        Status.NOT_FINITE: "Then use `BackwardRegression`, or raise `steps` and `samples`.",
+        Status.DIVERGING: (
+            "Use `BackwardRegression`. To keep this method, raise `samples` and `steps`, or lower "
+            "`order`."
+        ),
+        Status.FEW_SAMPLES: (
+            "Raise `test_samples`. Under a nonlinear driver, use `BackwardRegression`, or raise "
+            "`samples` and lower `order`."
+        ),
+        Status.NOT_CONVERGED: (
+            "Use `BackwardRegression`, or raise `iterations`, `order`, `blocks` or `samples`. "
+            "`solve_to_tolerance` tries all of these. With `jump_size` and a driver that is "
+            "nonlinear in u, raise its `bins`."
+        ),
+    }
 
     # The types are `int | None` for a user, and `int` once the method is completed.
     order: Any = setting(None, "the order of the chaos expansion")

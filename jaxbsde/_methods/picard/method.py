@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxbsde._methods.picard.iteration import Expansion, Means, Passes, last_ite
 from jaxbsde._methods.verdict import MOST_NAN_STATES, too_few_jumps
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.status import Status
+from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._runtime.arrays import nonzero, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths
@@ -53,6 +53,12 @@ class Picard(Method):
     """
 
     name = "picard"
+    remedies: ClassVar[Remedies] = {
+        Status.NOT_FINITE: 'Then pass `method="auto"`, or raise `steps` and `samples`.',
+        Status.DIVERGING: 'Pass `method="auto"`. To keep this method, raise `samples` and `steps`.',
+        Status.FEW_SAMPLES: "The basis may be too large: raise `samples`, or lower `order`.",
+        Status.NOT_CONVERGED: 'Raise `iterations`, or pass `method="auto"`.',
+    }
     takes_present_values = False
 
     order: int = setting(2, "the order of the chaos expansion")
