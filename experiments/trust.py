@@ -24,7 +24,7 @@ import numpy as np
 
 import jaxbsde as jb
 from experiments.common import OUTPUT, header, row
-from experiments.families import FAMILIES, LINEAR, MANY_DIMENSIONS
+from experiments.families import FAMILIES, LINEAR, MANY_DIMENSIONS, WHOLE_PATH
 from experiments.families.hedged import hedge_errors
 
 RIGHT, WRONG, RIGHT_HEDGE = 0.003, 0.01, 0.05
@@ -108,6 +108,9 @@ def report(found: list[Trial]) -> None:
     for family, method in itertools.product(FAMILIES, METHODS):
         if group := [t for t in found if (t.family, t.method) == (family, method)]:
             summarise(family, method, group)
+    for method in METHODS:
+        if group := [t for t in found if t.family in WHOLE_PATH and t.method == method]:
+            summarise("whole path", method, group)
     for method in METHODS:
         if group := [trial for trial in found if trial.method == method]:
             summarise("all", method, group)

@@ -2,14 +2,16 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 from scipy.special import expit
-from scipy.stats import poisson
+from scipy.stats import norm, poisson
 
 import jaxbsde as jb
 from experiments.closed_forms import fourier_call, in_double, merton_call
-from experiments.references import averages, formulas
+from experiments.families import FAMILIES
+from experiments.references import averages, formulas, walks
 from experiments.references.drivers import discounting, two_rates
 from experiments.references.grid import Problem, above
 from experiments.references.largest import spread_bounds
@@ -133,3 +135,40 @@ def test_the_spread_on_the_largest_of_a_hundred_assets():
     lower, upper, stderr = spread_bounds(100, 0.2, 0.5, 0.04, 0.06)
     known = jb.examples.get("two_rates_100").bounds
     assert known[0] <= lower - 2 * stderr and upper + 2 * stderr <= known[1] < 21.299
+
+
+def test_the_largest_row_agrees_with_spitzers_identity():
+    # With mₙ = E exp(the largest of rows 0 to n), n·mₙ = Σ E exp(Bₖ⁺)·mₙ₋ₖ over k from 1 to n.
+    times, means = np.arange(1, 33) / 32, [1.0]
+    positive = 0.5 + np.exp(times / 2) * norm.cdf(np.sqrt(times))
+    for n in range(1, 33):
+        means.append(positive[:n] @ means[::-1] / n)
+    found = walks.largest(walks.Walk(horizon=1.0)).entropic(1.0)
+    assert found == pytest.approx(math.log(means[-1]), abs=1e-6)
+
+
+def simulated_payoffs(problem, rng, paths, steps=32):
+    """ξ on paths that NumPy draws, for a problem without a `forward`."""
+    rates, dt = np.asarray(problem.params["intensity"]), problem.horizon / steps
+    moves = rng.normal(0, math.sqrt(dt), (paths, steps + 1, *problem.brownian_shape))
+    jumps = rng.poisson(rates * dt, (paths, steps + 1, *rates.shape)).astype(float)
+    moves[:, 0] = jumps[:, 0] = 0
+
+    def payoff(brownian, counts):
+        path = jb.Path(dt * np.arange(steps + 1), brownian, counts, counts, None)
+        return problem.terminal(path, problem.params)
+
+    return np.asarray(jax.jit(jax.vmap(payoff))(moves.cumsum(1), jumps.cumsum(1)), float)
+
+
+@pytest.mark.parametrize(
+    "name", ["average", "largest", "drawdown", "clipped", "range", "memory", "channels"]
+)
+def test_an_entropic_payoff_of_the_whole_path_agrees_with_simulation(name):
+    rng = np.random.default_rng(0)
+    case = FAMILIES[f"path_{name}"](rng)
+    aversion = case.problem.params["risk_aversion"]
+    payoffs = simulated_payoffs(case.problem, rng, paths=100_000)
+    weights = np.exp(aversion * (payoffs - case.y0))
+    assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / math.sqrt(len(weights)))
+    assert case.scale == pytest.approx(max(abs(case.y0), payoffs.std()), rel=0.02)

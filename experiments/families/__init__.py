@@ -10,10 +10,30 @@ from collections.abc import Callable
 
 import numpy as np
 
-from experiments.families import chosen, dated, entropic, hedged, kinked, linear, ordinary, prices
+from experiments.families import (
+    chosen,
+    dated,
+    entropic,
+    hedged,
+    kinked,
+    linear,
+    ordinary,
+    path_entropic,
+    prices,
+)
 from experiments.families._case import Case
 
-__all__ = ["FAMILIES", "LINEAR", "MANY_DIMENSIONS", "Case"]
+__all__ = ["FAMILIES", "LINEAR", "MANY_DIMENSIONS", "WHOLE_PATH", "Case"]
+
+_WHOLE_PATH = (
+    path_entropic.path_average,
+    path_entropic.path_largest,
+    path_entropic.path_drawdown,
+    path_entropic.path_clipped,
+    path_entropic.path_range,
+    path_entropic.path_memory,
+    path_entropic.path_channels,
+)
 
 FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
     family.__name__: family
@@ -48,6 +68,7 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
         hedged.forward_start_hedge,
         hedged.lookback_hedge,
         hedged.merton_hedge,
+        *_WHOLE_PATH,
     )
 }
 
@@ -57,3 +78,5 @@ LINEAR = {
     *("autocallable", "started_asian", "dividend_call"),
 }
 MANY_DIMENSIONS = {"ridges_20", "ridges_50", "entropic_20"}
+# Their ξ reads the whole path under a nonlinear driver, and no state is made for it by hand.
+WHOLE_PATH = {family.__name__ for family in _WHOLE_PATH}

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 import jaxbsde as jb
+from experiments.references.walks import Walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,11 @@ class Case:
 def relative(problem: jb.BSDE, y0: float) -> Case:
     """The case whose error is judged against its own Y0."""
     return Case(problem=problem, y0=y0, scale=abs(y0))
+
+
+def of_whole_path(problem: jb.BSDE, y0: float, deviation: float, steps: int = 32) -> Case:
+    """The case whose error is judged against the larger of |Y0| and ξ's standard deviation."""
+    return Case(problem=problem, y0=y0, scale=max(abs(y0), deviation), steps=steps)
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -67,3 +74,32 @@ def merton_jumps(rng: np.random.Generator, horizon: float) -> dict[str, float]:
 
 def intensity(p: Any) -> Any:
     return p["intensity"]
+
+
+def random_walk(rng: np.random.Generator, jumps: bool = True) -> Walk:
+    """Half a year to two, with half a jump to three a year, all upward or all downward."""
+    horizon, sigma = log_uniform(rng, 0.5, 2), rng.uniform(0.7, 1.2)
+    if not jumps:
+        return Walk(horizon=horizon, sigma=sigma)
+    size = float(rng.choice([-1, 1])) * rng.uniform(0.2, 0.6)
+    return Walk(horizon=horizon, sigma=sigma, size=size, intensity=log_uniform(rng, 0.5, 3))
+
+
+def on_walk(
+    walk: Walk, terminal: Callable[..., Array], driver: Callable[..., Array], **params: Any
+) -> jb.BSDE:
+    """The problem without a `forward` whose `terminal` reads this walk by `walk_rows`."""
+    params |= dict(sigma=walk.sigma, size=walk.size, intensity=walk.intensity)
+    jumps = intensity if walk.intensity else None
+    return jb.BSDE(terminal, driver, horizon=walk.horizon, params=params, intensity=jumps)
+
+
+def walk_rows(path: jb.Path, p: Any) -> Array:
+    """`X = sigma·B + size·(N − intensity·t)` at every row."""
+    counts = path.counts if path.counts.size else 0.0
+    return p["sigma"] * path.brownian + p["size"] * (counts - p["intensity"] * path.times)
+
+
+def memory_weights(times: Any, power: Any) -> Any:
+    """Each step's weight: the share of the horizon that is left at its start, to this power."""
+    return (1 - times[:-1] / times[-1]) ** power
