@@ -1,8 +1,9 @@
 """How often a solve at the default settings is right, flagged, or wrong and yet `ok`.
 
 The problems are random, and their answers do not come from the solver. An error is judged against
-|Y0|, or against the size of the payments where Y0 can vanish by cancellation. Where the hedge is
-known too, Z and U are judged along paths, at the row where they are worst.
+|Y0|, or against the size of the payments where Y0 can vanish by cancellation. For a payoff of the
+whole path that size is ξ's standard deviation. Where the hedge is known too, Z and U are judged
+along paths, at the row where they are worst.
 """
 
 from __future__ import annotations
@@ -12,23 +13,27 @@ import itertools
 import json
 import multiprocessing
 import os
-import time
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jaxbsde as jb
-from experiments.common import OUTPUT, header, row
-from experiments.families import FAMILIES, LINEAR, MANY_DIMENSIONS, WHOLE_PATH
+from experiments.common import OUTPUT, header, row, timed
+from experiments.families import FAMILIES, MANY_DIMENSIONS, WHOLE_PATH, Case
 from experiments.families.hedged import hedge_errors
 
 RIGHT, WRONG, RIGHT_HEDGE = 0.003, 0.01, 0.05
-METHODS = {method.name: method for method in (jb.CorrectedPicard(), jb.BackwardRegression())}
+METHODS: dict[str, Any] = {
+    "corrected": jb.CorrectedPicard(),
+    "backward": jb.BackwardRegression(),
+    "auto": "auto",  # the one that the manual recommends
+}
 
 
 class Trial(NamedTuple):
@@ -47,15 +52,24 @@ class Trial(NamedTuple):
     u_error: float | None = None
 
     @property
-    def recommended(self) -> bool:
-        """Whether the manual's table names this method for this problem."""
-        return self.method == ("corrected" if self.family in LINEAR else "backward")
-
-    @property
     def covered(self) -> bool:
         """Whether the true value is within all the errors that the solution states."""
         margin = 2 * self.stderr + self.bias
         return -margin - self.gap <= self.error <= margin
+
+
+def solves(case: Case, seed: int, methods: list[str]) -> Iterator[tuple[str, jb.Solution, float]]:
+    """Each method's name, solution and seconds. Names for the same settings share one solve."""
+    done = {}
+    for name in methods:
+        if name == "corrected" and (case.problem.exercise or case.hedge):
+            continue
+        options = dict(steps=case.steps, method=METHODS[name])
+        solve = partial(jb.solve, case.problem, jax.random.key(seed), **options)
+        settings = jax.eval_shape(solve).method
+        if settings not in done:
+            done[settings] = timed(solve)
+        yield name, *done[settings]
 
 
 def trials(family: str, seeds: range, methods: list[str]) -> list[Trial]:
@@ -64,16 +78,12 @@ def trials(family: str, seeds: range, methods: list[str]) -> list[Trial]:
     found = []
     for seed in seeds[: -(-len(seeds) // 3)] if family in MANY_DIMENSIONS else seeds:
         case = FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
-        for name in methods:
-            if name == "corrected" and (case.problem.exercise or case.hedge):
-                continue
-            start = time.perf_counter()
-            s = jb.solve(case.problem, jax.random.key(seed), steps=case.steps, method=METHODS[name])
+        for name, s, seconds in solves(case, seed, methods):
             bias = s.nonlinear_error + (0.0 if s.step_error is None else s.step_error)
             gap = 0.0 if s.bounds is None else s.bounds.upper - s.bounds.lower
             errors = (float(e) / case.scale for e in (s.y0 - case.y0, s.y0_stderr, bias, gap))
-            seconds = time.perf_counter() - start
-            hedge = hedge_errors(case, s, jax.random.key(~seed)).max(axis=1) if case.hedge else ()
+            hedged = case.hedge and name == "backward"
+            hedge = hedge_errors(case, s, jax.random.key(~seed)).max(axis=1) if hedged else ()
             found.append(Trial(family, name, seed, int(s.status), *errors, seconds, *hedge))  # type: ignore
     jax.clear_caches()
     return found
@@ -114,8 +124,6 @@ def report(found: list[Trial]) -> None:
     for method in METHODS:
         if group := [trial for trial in found if trial.method == method]:
             summarise("all", method, group)
-    if group := [trial for trial in found if trial.recommended]:
-        summarise("all", "recommended", group)
     if hedged := [trial for trial in found if trial.z_error is not None]:
         report_hedges(hedged)
     for trial in found:
@@ -126,6 +134,13 @@ def report(found: list[Trial]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
+    parser.add_argument(
+        "--whole-path",
+        action="store_const",
+        dest="families",
+        const=[family for family in FAMILIES if family in WHOLE_PATH],
+        help="only the payoffs of the whole path",
+    )
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     parser.add_argument("--seeds", nargs=2, type=int, default=[5000, 5025], help="from, and below")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")

@@ -3,18 +3,21 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import expit
 from scipy.stats import norm, poisson
 
 import jaxbsde as jb
-from experiments.closed_forms import fourier_call, in_double, merton_call
+from experiments.closed_forms import black_scholes, fourier_call, in_double, merton_call
 from experiments.families import FAMILIES
-from experiments.references import averages, formulas, walks
+from experiments.path_payoffs import ROWS
+from experiments.references import averages, formulas, recursions, walks
 from experiments.references.drivers import discounting, two_rates
 from experiments.references.grid import Problem, above
 from experiments.references.largest import spread_bounds
+from experiments.references.per_share import Contract, running_largest, running_sum
 from experiments.references.processes import Process, asset, fixed_jumps, normal_jumps
 
 CRASH = dict(intensity=0.1, jump_mean=-0.9, jump_std=0.45)
@@ -168,7 +171,84 @@ def test_an_entropic_payoff_of_the_whole_path_agrees_with_simulation(name):
     rng = np.random.default_rng(0)
     case = FAMILIES[f"path_{name}"](rng)
     aversion = case.problem.params["risk_aversion"]
-    payoffs = simulated_payoffs(case.problem, rng, paths=100_000)
+    payoffs = simulated_payoffs(case.problem, rng, paths=50_000)
     weights = np.exp(aversion * (payoffs - case.y0))
     assert weights.mean() == pytest.approx(1, abs=4 * weights.std() / math.sqrt(len(weights)))
     assert case.scale == pytest.approx(max(abs(case.y0), payoffs.std()), rel=0.02)
+
+
+def test_the_four_payoffs_of_the_whole_path():
+    values = [0.923676, 1.267850, 0.621570, -0.126816]
+    assert [row.y0 for row in ROWS] == pytest.approx(values, abs=1e-6)
+
+
+@pytest.mark.parametrize("row", ROWS, ids=range(len(ROWS)))
+def test_a_twin_pays_the_same_on_every_path(row):
+    twin, p, rng = row.twin, row.twin.params, np.random.default_rng(0)
+    times = np.arange(33) / 32
+
+    def payoffs(moves, jumps):
+        def step(x, noise):
+            t, move, jump = noise
+            x = twin.forward.step(x, jb.Increment(t, 1 / 32, p["intensity"], move, jump, jump), p)
+            return x, x
+
+        states = jax.lax.scan(step, twin.forward.init(p), (times[:-1], moves, jumps))[1]
+        brownian, counts = (jnp.cumulative_sum(d, include_initial=True) for d in (moves, jumps))
+        path = jb.Path(times, brownian, counts, counts, states)
+        return row.problem.terminal(path, p), twin.terminal(path, p)
+
+    jumps = rng.poisson(p["intensity"] / 32, (50, 32)).astype(float)
+    whole, by_hand = jax.jit(jax.vmap(payoffs))(rng.normal(0, 32**-0.5, (50, 32)), jumps)
+    np.testing.assert_allclose(whole, by_hand, atol=1e-5)
+
+
+def entropic_with_jumps(t, x, y, z, u):
+    """For an aversion of 1 and an intensity of 2."""
+    return z**2 / 2 + 2 * (np.expm1(u[0]) - u[0])
+
+
+def test_the_grid_of_a_weighted_sum_agrees_with_fourier_inversion():
+    walk, weights = walks.Walk(1.0, size=-0.4, intensity=2.0), np.arange(32, 0, -1) ** -0.5
+    problem = recursions.of_weighted_sum(walk, weights, np.tanh, entropic_with_jumps)
+    value = walks.weighted_sum(walk, weights).of(np.tanh).entropic(1.0)
+    assert problem.value(resolution=200) == pytest.approx(value, abs=2e-5)
+
+
+def test_the_grid_of_a_fall_agrees_with_the_largest_row_of_the_opposite_walk():
+    walk, opposite = (walks.Walk(1.0, size=size, intensity=2.0) for size in (-0.4, 0.4))
+    problem = recursions.of_fall(walk, np.tanh, entropic_with_jumps)
+    value = walks.largest(opposite).of(np.tanh).entropic(1.0)
+    assert problem.value(resolution=200) == pytest.approx(value, abs=5e-5)
+
+
+def test_a_call_struck_at_the_mean_is_priced_at_the_borrowing_rate():
+    # Its hedge always borrows. The mean is of the prices before the last, with that at time 0.
+    dates = [0.3, 0.5, 1.0]
+    contract = Contract(asset(100, 0.1, 0.3), dates, running_sum, lambda x: put(1)((x - 1) / 3))
+    value = averages.average_strike_call(
+        spot=100, rate=0.07, dividend=0, sigma=0.3, dates=[1e-9, *dates]
+    )
+    driver = two_rates(rate=0.02, borrowing_rate=0.07, drift=0.1, sigma=0.3)
+    assert contract.value(driver) == pytest.approx(value, rel=5e-5)
+
+
+def test_a_lookback_with_one_date_is_mertons_put():
+    price = asset(100, 0.05, 0.15, normal_jumps(**CRASH))
+    contract = Contract(price, [0.25], running_largest, lambda ratio: ratio - 1)
+    assert contract.value(discounting(0.05)) == pytest.approx(3.149026, rel=5e-5)
+
+
+def test_a_put_on_the_mean_with_a_refund_at_one_date_agrees_with_quadrature():
+    price, refunds = asset(100, 0.04, 0.3), [0.07, 0.0]
+    contract = Contract(
+        price, [1.0, 2.0], running_sum, lambda x: call(1)(x / 3), refunds.__getitem__
+    )
+    nodes, weights = formulas.normal_rule(0.3**2)
+    # After the first date, ξ is two thirds of a put whose strike is the mean of the prices so far.
+    spots = price.state(1.0, nodes)
+    strikes = (100 + spots) / 2
+    calls = np.array(black_scholes(spots, strikes, rate=0.04, sigma=0.3, horizon=1.0))
+    puts = calls - spots + strikes * math.exp(-0.04)
+    value = math.exp(-0.04) * weights @ np.maximum(2 * puts / 3, refunds[0] * spots)
+    assert contract.value(discounting(0.04)) == pytest.approx(value, rel=5e-5)

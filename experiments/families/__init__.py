@@ -18,12 +18,14 @@ from experiments.families import (
     kinked,
     linear,
     ordinary,
+    path_drivers,
     path_entropic,
+    path_markets,
     prices,
 )
 from experiments.families._case import Case
 
-__all__ = ["FAMILIES", "LINEAR", "MANY_DIMENSIONS", "WHOLE_PATH", "Case"]
+__all__ = ["FAMILIES", "MANY_DIMENSIONS", "WHOLE_PATH", "Case"]
 
 _WHOLE_PATH = (
     path_entropic.path_average,
@@ -33,6 +35,11 @@ _WHOLE_PATH = (
     path_entropic.path_range,
     path_entropic.path_memory,
     path_entropic.path_channels,
+    path_drivers.path_ambiguity,
+    path_drivers.path_product,
+    path_markets.path_two_rates,
+    path_markets.path_xva,
+    path_markets.path_bermudan,
 )
 
 FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
@@ -72,11 +79,6 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
     )
 }
 
-# These have a driver that is linear in y, z and u, and no early exercise.
-LINEAR = {
-    *("varying_slopes", "heston_call", "merton_call", "vasicek_bond", "cir_bond"),
-    *("autocallable", "started_asian", "dividend_call"),
-}
 MANY_DIMENSIONS = {"ridges_20", "ridges_50", "entropic_20"}
-# Their ξ reads the whole path under a nonlinear driver, and no state is made for it by hand.
+# ξ reads the whole path, under a nonlinear driver or early exercise, with no state made by hand.
 WHOLE_PATH = {family.__name__ for family in _WHOLE_PATH}

@@ -93,7 +93,7 @@ def _extrapolated(law: Callable[[int], Law]) -> Law:
     return Law(values=np.concatenate([coarse.values, fine.values]), masses=masses)
 
 
-def weighted_sum(walk: Walk, weights: np.ndarray, points: int = 2**12) -> Law:
+def weighted_sum(walk: Walk, weights: np.ndarray, points: int = 2**14) -> Law:
     """`Σ weights[i]·ΔX[i]`, by Fourier inversion on a lattice that is fine enough for any kink."""
     spacing = 2 * _REACH * walk.deviation * math.sqrt(np.mean(weights**2)) / points
     # log E exp(iθ·ΔX) = dt·(−(sigma·θ)²/2 + intensity·(exp(iθ·size) − 1 − iθ·size)).
