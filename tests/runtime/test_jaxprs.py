@@ -1,10 +1,11 @@
-"""What reads a jaxpr lives in one module, and gives the general answer to what it cannot read."""
+"""What reads a jaxpr lives in one folder, and gives the general answer to what it cannot read."""
 
 import re
 import types
 
 import jax
 import jax.numpy as jnp
+import pytest
 
 from jaxbsde._runtime import jaxprs
 from tests.test_layers import PACKAGE
@@ -24,12 +25,13 @@ def answers():
         summaries=len(found.narrow),
         stray=len(jaxprs.out_of_range(lambda: jnp.ones(3)[5])),
         empty=jaxprs.makes_empty(total, argument),
+        rows=jaxprs.rows_read(lambda x: x[0], argument[0]).sum(),
     )
 
 
 def test_a_jaxpr_of_another_layout_gets_the_general_answers(monkeypatch):
     assert answers() == dict(
-        ignored=[False, True], affine=True, scope=False, summaries=1, stray=1, empty=False
+        ignored=[False, True], affine=True, scope=False, summaries=1, stray=1, empty=False, rows=1
     )
     unreadable = types.SimpleNamespace()
 
@@ -38,13 +40,39 @@ def test_a_jaxpr_of_another_layout_gets_the_general_answers(monkeypatch):
 
     monkeypatch.setattr(jax, "make_jaxpr", make_jaxpr)
     assert answers() == dict(
-        ignored=[False, False], affine=False, scope=True, summaries=0, stray=0, empty=True
+        ignored=[False, False], affine=False, scope=True, summaries=0, stray=0, empty=True, rows=20
     )
 
 
 def test_no_other_module_reads_one():
     pattern = re.compile(r"make_jaxpr|eval_jaxpr|\.eqns")
-    readers = [
-        file.name for file in PACKAGE.rglob("*.py") if pattern.search(file.read_text("utf-8"))
-    ]
-    assert readers == ["jaxprs.py"]
+    readers = [file for file in PACKAGE.rglob("*.py") if pattern.search(file.read_text("utf-8"))]
+    assert {file.parent.name for file in readers} == {"jaxprs"}
+
+
+ALL = list(range(9))
+
+
+@pytest.mark.parametrize(
+    ("function", "rows"),
+    [
+        (lambda x: x[-1, 0] - x[0, 1], [0, 8]),
+        (lambda x: jnp.exp(x[:, 0] + x @ jnp.ones(3))[-1], [8]),
+        (lambda x: jax.nn.relu(jnp.where(x > 0, x, 1.0).max(axis=1))[-1], [8]),
+        (lambda x: jnp.diff(x[::4, 0]).sum(), [0, 4, 8]),
+        (lambda x: jnp.diff(x[:, 0])[-1], [7, 8]),
+        (lambda x: x[::-1][2], [6]),
+        (lambda x: x[jnp.array([2, -1])], [2, 8]),
+        (lambda x: jnp.take(x, jnp.arange(1, 9, 4), axis=0), [1, 5]),
+        (lambda x: jax.lax.dynamic_slice_in_dim(x, 3, 2), [3, 4]),
+        (lambda x: x[1:].mean(), ALL[1:]),
+        (lambda x: jnp.cumsum(x, axis=0)[-1], ALL),
+        (lambda x: (jnp.tril(jnp.ones((9, 9))) @ x)[-1], ALL),
+        (lambda x: (x - x.mean(axis=0, keepdims=True))[-1], ALL),
+        (lambda x: jnp.sort(x, axis=0)[-1], ALL),
+        (lambda x: x[jnp.argmax(x[-1])], ALL),
+        (lambda x: 1.0, []),
+    ],
+)
+def test_the_rows_that_a_function_reads(function, rows):
+    assert jaxprs.rows_read(function, jnp.ones((9, 3))).nonzero()[0].tolist() == rows

@@ -1,0 +1,69 @@
+"""Roots whose slope at 0 is taken as 0."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from jaxbsde._runtime.jaxprs.general import or_else
+
+
+def _root(operation: JaxprEqn, base: Array, *power: Array) -> Array:
+    """The same value, with no slope where it would be infinite or the value is NaN."""
+
+    def apply(base: Array) -> Array:
+        return operation.primitive.bind(base, *power, **operation.params)
+
+    value = lax.stop_gradient(apply(base))
+    steep = power[0] < 1 if power else True
+    flat = ((base == 0) & steep) | ((base < 0) & jnp.isnan(value))
+    return jnp.where(flat, value, apply(jnp.where(flat, jnp.ones_like(base), base)))
+
+
+def _apply(operation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+    primitive, params = operation.primitive, operation.params
+    is_root = primitive.name in ("sqrt", "cbrt", "pow")
+    if is_root and jnp.issubdtype(jnp.result_type(inputs[0]), jnp.floating):
+        return [_root(operation, *inputs)]
+    if primitive.name == "jit":
+        return _evaluate(params["jaxpr"], *inputs)
+    if primitive.name == "cond":
+        branches = [
+            lambda *x, branch=branch: _evaluate(branch, *x) for branch in params["branches"]
+        ]
+        return lax.switch(inputs[0], branches, *inputs[1:])
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def _evaluate(traced: ClosedJaxpr, *arguments: Any) -> list[Any]:
+    jaxpr = traced.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for operation in jaxpr.eqns:
+        outputs = _apply(operation, read(operation.invars))
+        values.update(zip(operation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def with_flat_roots(function: Callable[..., Any], *arguments: Any) -> Array:
+    """The array `function(*arguments)`, whose roots and powers below 1 have a slope of 0 at 0.
+
+    Use it for a coefficient such as `sigma·sqrt(max(x, 0))` in a step of your own. Where x < 0,
+    autodiff multiplies the root's infinite slope by the maximum's slope of 0, and gets NaN. Roots
+    inside a loop or a function with a derivative rule of its own are left as they are.
+    """
+
+    def call() -> Array:
+        return jnp.asarray(function(*arguments))
+
+    closed = jax.make_jaxpr(call)()
+    return or_else(lambda: _evaluate(closed)[0], call)
