@@ -22,7 +22,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._features.inputs import Place, as_rows
+from jaxbsde._features.inputs import as_rows
+from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Arrival, StepAhead
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
 from jaxbsde._problem.grid import Step
@@ -122,9 +123,9 @@ def carries_over(
 ) -> Array:
     """Whether Z and U at this `arrival` are also those at the start of the step `then`.
 
-    They are if nothing is paid or chosen in between, and if further noise leads to the same state
-    whichever of the two steps it falls in. Some samples are tried with their neighbours' Brownian
-    noise, and a few of those with a jump in every channel, of these `sizes`.
+    They are if nothing is paid, chosen or fixed in between, and if further noise leads to the same
+    state whichever of the two steps it falls in. Some samples are tried with their neighbours'
+    Brownian noise, and a few of those with a jump in every channel, of these `sizes`.
     """
     origin, noise, arrival = at((ahead.origin, noise, arrival), ..., slice(_TRIED))
     jumps = real(jnp.arange(len(arrival.value)) < _TRIED_WITH_JUMPS)
@@ -140,6 +141,8 @@ def carries_over(
     sooner = moved(ahead.step, origin, jax.tree.map(jnp.add, noise, further))
     sooner = moved(then, sooner, jax.tree.map(jnp.zeros_like, noise))
     places = arrival.place, sooner, moved(then, arrival.place, further)
-    now, one, other = (as_rows(place, len(jumps)) for place in places)
+    now, one, other = (as_rows(place.now, len(jumps)) for place in places)
     alike = jnp.abs(one - other) <= _ALIKE * jnp.abs(other - now).mean(axis=1)[:, None]
-    return alike.all() & (arrival.value == arrival.going_on).all()
+    continuations = ahead.valuation.inputs.continuations
+    fixed = continuations.fixes(ahead.step) if continuations else jnp.asarray(False)
+    return alike.all() & (arrival.value == arrival.going_on).all() & ~fixed

@@ -14,22 +14,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbsde._features.past import Continuations, Place
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
 from jaxbsde._runtime.arrays import finite, real
-from jaxbsde._runtime.jaxprs import Summaries, depends, makes_empty, summaries
+from jaxbsde._runtime.jaxprs import FEW, Summaries, depends, makes_empty, summaries
 
 _RANKS = 5  # of a vector whose largest entry matters, so many of the largest do
 _MOST_RANKED = 4
 _MOST_SUMMARIES = 32
 
 
-class Place(NamedTuple):
-    """Where a path is: its state and, if the payoff reads that beside the state, its noise."""
+class Recipe(NamedTuple):
+    """The settings of `BackwardRegression` that choose the inputs."""
 
-    state: Any
-    noise: Noise | None
+    features: Callable[..., Any] | None
+    continuations: int
 
 
 class Rows(NamedTuple):
@@ -80,8 +81,9 @@ def as_rows(tree: Any, *samples: int) -> Array:
 class Inputs:
     """The inputs of one equation. `features(t, x, params)` replaces all but the payoffs."""
 
-    def __init__(self, equation: Equation, features: Callable[..., Any] | None) -> None:
-        self.equation, self._features = equation, features
+    def __init__(self, equation: Equation, recipe: Recipe) -> None:
+        self.equation, self._features = equation, recipe.features
+        follows_past = recipe.continuations > 0 and equation.reads_past
         # The payoff is only an input here, so a short path will do, and its cost is then the same
         # for any number of dates. A payoff that needs its own number of rows gets them.
         self._rows, state = min(3, equation.grid.dates + 1), equation.initial_state
@@ -91,16 +93,20 @@ class Inputs:
 
         try:
             # A slice such as `[4:]` comes out empty.
-            enough = not makes_empty(staying, None)
+            enough = not follows_past and not makes_empty(staying, None)
         except Exception:
             enough = False
         if not enough:
             self._rows = equation.grid.dates + 1
-        own_state = equation.problem.forward is not None or equation.problem.on_date is not None
+        own_state = equation.has_own_state
         # A state with more numbers than its noise can move keeps a record of the past.
         numbers = sum(leaf.size for leaf in jax.tree.leaves(state))
         self._has_records = own_state and numbers > max(equation.brownians, 1)
         self.reads_noise = own_state and depends(staying, equation.no_noise())
+        self.continuations = None
+        if follows_past:
+            read = Place(equation.rows_read[0], equation.rows_read[1] if self.reads_noise else None)
+            self.continuations = Continuations(equation, recipe.continuations, read)
 
     def _at_the_horizon(self, step: Step, x: Any) -> Any:
         """One state after `step`, with its records run on to the horizon in a straight line.
@@ -143,7 +149,9 @@ class Inputs:
         equation, count = self.equation, self._rows
         unread = Noise(*(jnp.zeros((count, *part.shape)) for part in equation.no_noise()))
         noise = rows.noise or (rows.state if isinstance(rows.state, Noise) else unread)
-        times = equation.grid.horizon * real(jnp.arange(count)) / (count - 1)
+        grid = equation.grid
+        times = grid.horizon * real(jnp.arange(count)) / (count - 1)
+        times = grid.at_dates(grid.times) if count == grid.dates + 1 else times
         return real(equation.problem.terminal(Path(times, *noise, rows.state), equation.params))
 
     def _moving(self, part: Any) -> Any:
@@ -158,6 +166,13 @@ class Inputs:
         equation = self.equation
         found: list[Summaries] = [summaries(self._terminal, staying)]
         found += [summaries(value, x) for value in equation.decision.values(step)]
+        if self.continuations is not None:
+            # Of the rows of a path, only the largest matters.
+            own = found[0]
+            largest = [vector.max()[None] for vector in own.ranked if len(vector) > FEW]
+            found[0] = own._replace(
+                narrow=own.narrow + largest, ranked=[v for v in own.ranked if len(v) <= FEW]
+            )
         payoffs = jnp.stack([one.result for one in found])
         if self._features is not None:
             own = self._features(step.end, x, equation.params)
@@ -175,9 +190,22 @@ class Inputs:
     def __call__(self, step: Step, places: Place) -> Rows:
         """At the end of `step`, for a tile."""
         of_each = jax.vmap(self._of_one, (None, -1, -1), -1)
-        final = jax.vmap(lambda one: self._at_the_horizon(step, one.state), -1, -1)(places)
-        staying = self._staying(places._replace(state=final))
+        final = jax.vmap(lambda one: self._at_the_horizon(step, one.state), -1, -1)(places.now)
+        final, further, state = places.now._replace(state=final), [], [places.now]
+        if (continuations := self.continuations) is None:
+            staying = self._staying(final)
+        else:
+            staying = continuations.rows(step, places, final)
+            further = [
+                jax.vmap(self._terminal, -1)(rows)[None]
+                for rows in continuations.others(step, places)
+            ]
+            state.append(continuations.period(step, places))
         derived, payoffs, ranked = of_each(step, places.state, staying)
-        state = [] if self._features is not None else list(map(self._moving, places))
-        derived = jnp.concatenate([derived, *map(_ranks, ranked)])
+        state = (
+            []
+            if self._features is not None
+            else [list(map(self._moving, one)) for one in state if one]
+        )
+        derived = jnp.concatenate([derived, *map(_ranks, ranked), *further])
         return Rows(as_rows(state, payoffs.shape[1]), derived, payoffs)

@@ -47,7 +47,7 @@ _MOST_SHRINKING = 0.7
 # horizon, times √(t/T).
 _LEAST_PAYOFF_SCALE = 0.5
 # With so few inputs, sums of products beat a matrix product on a CPU (measured on jaxlib 0.10).
-_FUSED_INPUTS = 6
+_FUSED_INPUTS = 4
 
 
 class Layer(NamedTuple):

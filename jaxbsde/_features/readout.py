@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._features.hedge import at_end, at_start
-from jaxbsde._features.inputs import Place
+from jaxbsde._features.inputs import Recipe
+from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import UNLIMITED, Arrival, Regressions, StepAhead, Valuation
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns, time_zero
 from jaxbsde._problem.grid import Step
@@ -69,14 +70,14 @@ class Readout:
     def __init__(
         self,
         equation: Equation,
-        features: Callable[..., Any] | None,
+        recipe: Recipe,
         fit: Regressions,
         linearised: Callable[[Step, Any, Unknowns], tuple[Array, Slopes]],
     ) -> None:
         self._linearised = linearised
         problem = without_derivative(equation.problem, _NO_DERIVATIVE)
         self._equation = Equation(problem, equation.steps, equation.parts)
-        self._valuation, self._fit = Valuation(self._equation, features), fit
+        self._valuation, self._fit = Valuation(self._equation, recipe), fit
         self._steps = self._equation.coarse().grid.each
         self._steps_before = jax.tree.map(prepend, time_zero(), self._steps)  # one for each row
 
@@ -127,7 +128,8 @@ class Readout:
         places, samples = self._valuation.places(paths), len(paths.terminal)
 
         def at_row(row: Array) -> Unknowns:
-            (whole, part), step, place = jnp.divmod(row, parts), at(steps, row), at(places, row)
+            (whole, part), step = jnp.divmod(row, parts), at(steps, row)
+            place = self._valuation.place(places, row)
             rest = at(self._steps, whole)._replace(
                 start=step.start, dt=step.dt * real(parts - part)
             )
@@ -136,7 +138,8 @@ class Readout:
             return values._replace(y=y if parts == 1 else jnp.where(part == 0, y, values.y))
 
         rows = lax.map(at_row, jnp.arange(len(steps.dt), dtype=jnp.int32))
-        last = self._at_horizon(at(steps, -1), at(places, -2), at(paths.increments.by_step(), -1))
+        before = self._valuation.place(places, -2)
+        last = self._at_horizon(at(steps, -1), before, at(paths.increments.by_step(), -1))
         last = last._replace(y=self._chosen(-1, at(places.state, -1), paths.terminal))
         first = for_all(self._fit.start, samples)._replace(y=rows.y[0])
         return jax.tree.map(
@@ -170,6 +173,7 @@ class Readout:
         """For one state. At time 0, the corrected start is moved by what x changes in the fit."""
         steps, state = self._equation.grid.steps, self._equation.initial_state
         pair = Place(jax.tree.map(lambda *two: jnp.stack(two, axis=-1), x, state), None)
+        pair = self._valuation.always_at(pair)
         place, early = at(pair, ..., slice(1)), jnp.minimum(row, steps - 1)
         both = self._looking_ahead(self._ahead(early, at(self._steps, early), pair), 2)
 

@@ -7,7 +7,6 @@ v is the regression for that time. Z, U and the fit's martingale are all taken f
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbsde._features.inputs import Inputs, Place
+from jaxbsde._features.inputs import Inputs, Recipe
 from jaxbsde._features.layer import Layer
+from jaxbsde._features.past import Place
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise
 from jaxbsde._runtime.arrays import at, real
-from jaxbsde._sampling.paths import Increments, Paths, advance, initial_states
+from jaxbsde._sampling.paths import Increments, Paths, initial_states
 
 UNLIMITED = -jnp.inf, jnp.inf
 
@@ -42,19 +42,36 @@ def limits_of(open_sides: Array) -> Array:
 class Valuation:
     """Evaluates layers for one equation, on a tile."""
 
-    def __init__(self, equation: Equation, features: Callable[..., Any] | None) -> None:
-        self.equation, self.inputs = equation, Inputs(equation, features)
+    def __init__(self, equation: Equation, recipe: Recipe) -> None:
+        self.equation, self.inputs = equation, Inputs(equation, recipe)
 
     def origin(self, samples: int) -> Place:
         """A tile at time 0."""
         noise = Noise(*(jnp.zeros((*part.shape, samples)) for part in self.equation.no_noise()))
         state = initial_states(self.equation, samples)
-        return Place(state, noise if self.inputs.reads_noise else None)
+        return self.always_at(Place(state, noise if self.inputs.reads_noise else None))
+
+    def always_at(self, place: Place) -> Place:
+        """With a past in which a tile has not moved, if the inputs read one."""
+        if self.inputs.continuations is None:
+            return place
+        rows = self.equation.grid.dates + 1
+        return place._replace(
+            past=jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), place)
+        )
 
     def places(self, paths: Paths) -> Place:
-        """A tile at every time of the grid."""
+        """A tile at every time of the grid, without a past."""
         noise = Noise(paths.path.brownian, paths.path.counts, paths.path.jumps)
         return Place(paths.path.state, noise if self.inputs.reads_noise else None)
+
+    def past(self, places: Place) -> Place | None:
+        """`Place.past` for a tile at any of these `places`."""
+        return self.inputs.continuations and jax.tree.map(self.equation.grid.at_dates, places)
+
+    def place(self, places: Place, row: Array | int) -> Place:
+        """One of these `places`, with its past."""
+        return at(places, row)._replace(past=self.past(places))
 
     def the_payoff(self, width: int) -> Regressions:
         """A first guess: at every time, what the path would be paid if it stayed where it is."""
@@ -82,9 +99,7 @@ class Valuation:
 
     def moved(self, step: Step, place: Place, increments: Increments) -> tuple[Any, Place]:
         """The state at the end of a step before `on_date`, and the place after it."""
-        noise = increments.shaped(self.equation, axis=0)
-        arrival, state = advance(self.equation, step, place.state, noise)
-        return arrival, Place(state, place.noise and jax.tree.map(jnp.add, place.noise, noise))
+        return place.moved(self.equation, step, increments)
 
     def going_on(self, layer: Layer, limits: Array, step: Step, place: Place) -> Array:
         """v at the end of `step`."""

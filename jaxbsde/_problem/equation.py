@@ -13,10 +13,10 @@ from jax import Array
 from jaxbsde._problem.decision import decision_of
 from jaxbsde._problem.grid import Grid, Step
 from jaxbsde._problem.smoothing import calls_indicator
-from jaxbsde._problem.statement import BSDE, Increment, Noise
+from jaxbsde._problem.statement import BSDE, Increment, Noise, Path
 from jaxbsde._runtime.arrays import finite, real, row_sum
 from jaxbsde._runtime.derivatives import value_and_slopes
-from jaxbsde._runtime.jaxprs import depends, is_affine
+from jaxbsde._runtime.jaxprs import depends, is_affine, rows_read
 
 
 class Unknowns(NamedTuple):
@@ -214,6 +214,30 @@ class Equation:
                 break
             state = jax.tree.map(lambda old, new: old.astype(new.dtype), state, after)
         return state
+
+    @property
+    def has_own_state(self) -> bool:
+        """Whether the state is other than the driving processes."""
+        return self.problem.forward is not None or self.problem.on_date is not None
+
+    @cached_property
+    def rows_read(self) -> tuple[Any, Noise]:
+        """For each leaf of the state and of the noise, a flag for each row that ξ may read."""
+
+        def terminal(rows: tuple[Any, Noise]) -> Any:
+            noise = rows[1] if self.has_own_state else rows[0]
+            path = Path(self.grid.at_dates(self.grid.times), *noise, rows[0])
+            return self.problem.terminal(path, self.params)
+
+        def rows(leaf: Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((self.grid.dates + 1, *leaf.shape), leaf.dtype)
+
+        return rows_read(terminal, jax.tree.map(rows, (self.initial_state, self.no_noise())))
+
+    @property
+    def reads_past(self) -> bool:
+        """Whether ξ may read a row of the path between the first and the last."""
+        return any(flags[1:-1].any() for flags in jax.tree.leaves(self.rows_read))
 
     @cached_property
     def reads_integrands(self) -> bool:

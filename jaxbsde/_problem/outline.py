@@ -21,6 +21,7 @@ class Outline:
     is_linear: bool
     reads_integrands: bool
     stops: bool  # whether the holder may stop early
+    rows_read: int  # by ξ, if it may read any between the first and the last, and otherwise 0
 
     @staticmethod
     def of(equation: Equation) -> Outline:
@@ -33,6 +34,7 @@ class Outline:
             is_linear=equation.is_linear,
             reads_integrands=equation.reads_integrands,
             stops=equation.decision.has_choices,
+            rows_read=(equation.grid.dates + 1) * equation.reads_past,
         )
 
     @property

@@ -10,12 +10,14 @@ paths, the payments, the driver and the tilt, but never through a layer.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Regressions, Valuation
 from jaxbsde._methods.adjoint import discounts
 from jaxbsde._methods.backward.linearisation import LinearStep, linearisation_of
@@ -51,7 +53,8 @@ class RegressionFit:
         copies = min(copies, MOST_POINTS // pairs)
         self._inner = Inner(valuation.equation, seed, pairs, sampler.tile, self._probed, copies)
 
-    def _one_step(self, taken: TakenStep) -> tuple[LinearStep, Martingale]:
+    def _one_step(self, past: Place | None, taken: TakenStep) -> tuple[LinearStep, Martingale]:
+        taken = taken._replace(origin=taken.origin._replace(past=past))
         ends = taken.origin.state, taken.arrival, taken.fitted.start, taken.fitted.end
         linear = self._linearisation.over(taken.step, *ends)
         fit = self._valuation, self._fit.limits, self._inner
@@ -74,20 +77,21 @@ class RegressionFit:
         # The drift is held in deviations of a step, so that it does not move with the grid.
         drift = fitted.drift * jnp.sqrt(lax.stop_gradient(steps.dt) / steps.dt)[:, None, None]
         paths = simulate(equation, increments.drifted(drift, steps.dt))
+        places = self._valuation.places(paths)
         taken = TakenStep(
             step=steps,
             layer=self._fit.layers,
-            origin=at(self._valuation.places(paths), slice(-1)),
+            origin=at(places, slice(-1)),
             arrival=paths.arrivals,
             fitted=fitted,
             noise=noise,
             drift=drift,
             shift=self._inner.shifts(index),
         )
-        linear, moves = lax.map(self._one_step, taken)
+        linear, moves = lax.map(partial(self._one_step, self._valuation.past(places)), taken)
 
         payments = linear.early + linear.late + linear.discount * paths.cash
-        plain = Residual.of_zero(payments, steps.dt[0] / 2 * linear.change[0])
+        plain = Residual.of_zero(payments + moves.bend, steps.dt[0] / 2 * linear.change[0])
         own_move = dot(self.start.z, noise.brownian[0]) + dot(self.start.u, noise.counts[0])
         further_move = moves.increment[0] - own_move
         without_martingale = Residual(
@@ -115,12 +119,12 @@ class RegressionFit:
             discounts=discounts(linear.mean_a, steps.dt),
             weights=weighting,
             ending=equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on),
-            residual=without_martingale.less(moves.increment)._replace(control=control),
+            residual=without_martingale.less(moves.increment - moves.bend)._replace(control=control),
             plain=plain,
             linearised=None if equation.is_linear else around,
             probe=Probe(
-                residual=few.less(moves.probed_in_full),
-                for_bounds=few.less(moves.probed),
+                residual=few.less(moves.probed_in_full - moves.probed_bend),
+                for_bounds=few.less(moves.probed - moves.probed_bend),
                 unseen_z=moves.unseen_z,
                 source_noise=moves.source_noise,
             ),

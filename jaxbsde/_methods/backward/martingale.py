@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._features.inputs import Place
 from jaxbsde._features.layer import Layer
+from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import StepAhead, Valuation
+from jaxbsde._methods.backward.isometry import Ends, missed_bend
 from jaxbsde._methods.backward.linearisation import LinearStep, half_step
 from jaxbsde._methods.backward.walk import Walk
 from jaxbsde._problem.equation import Equation
@@ -38,10 +39,12 @@ class TakenStep(NamedTuple):
 
 
 class Martingale(NamedTuple):
-    """Over one step. All but the first two are for the probed samples, with more inner draws."""
+    """Over one step. All but the first three are for the probed samples, with more inner draws."""
 
     increment: Array  # ΔM
     jumps: Array  # (poissons, samples): what one more jump adds to ΔM on average, without bias
+    bend: Array  # the payment of `isometry`, which the same inner draws measure
+    probed_bend: Array  # that again
     probed: Array  # ΔM again
     probed_in_full: Array  # with what several jumps in one step add, whose mean is not quite 0
     unseen_z: Array  # as in `Probe`
@@ -94,13 +97,18 @@ def martingale(
 
     # `half` is the part of the source's end that G follows. It includes f at the start, if any.
     source = dt / 2 * (linear.change + (linear.driver if equation.reads_state else 0.0)) - half
+    ends = Ends(held.origin.state, held.fitted.start, held.fitted.end, value, held.noise)
+    missed = missed_bend(equation, taken.step, ends, means)
+    few = missed_bend(equation, taken.step, at(ends, ..., slice(len(probed.level))), probed)
     rows = factor, value, counts, jumps, source
     factor, value, counts, jumps, source = at(rows, ..., slice(len(probed.level)))
     return Martingale(
         increment=increment,
         jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
+        bend=missed.payment,
+        probed_bend=few.payment,
         probed=factor * probed.deviation(value, counts, jumps),
         probed_in_full=factor * (value - probed.after(jumps)),
-        unseen_z=probed.odd_variance / dt,
-        source_noise=source,
+        unseen_z=few.doubt * probed.odd_variance / dt,
+        source_noise=source + few.payment,
     )

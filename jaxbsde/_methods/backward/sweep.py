@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._features.inputs import Place
+from jaxbsde._features.past import Place
 from jaxbsde._features.regression import Regression, Regressor
 from jaxbsde._features.valuation import Arrival, Regressions, StepAhead, Valuation, limits_of
 from jaxbsde._methods.backward.linearisation import half_step, linearisation_of
@@ -140,15 +140,18 @@ class Sweeps:
             ) -> tuple[Array, _Targets]:
                 (tile, targets), here = own, at(stored, own[0], row)
                 shift = self.inner.shifts(jnp.uint32(sweep) * MAX_TILES + jnp.uint32(index))[row]
-                ahead = StepAhead(valuation, later.layer, limits, at(self.steps, row), here.places)
+                past = valuation.past(at(stored.places, tile))
+                origin = here.places._replace(past=past)
+                ahead = StepAhead(valuation, later.layer, limits, at(self.steps, row), origin)
                 now = self._carried_back(ahead, row, sweep, here, shift, targets)
                 now = jax.tree.map(partial(jnp.where, time == steps), targets, now)
-                return products(inputs(at(stored.places, tile, time)).stacked(), *now), now
+                place = at(stored.places, tile, time)._replace(past=past)
+                return products(inputs(place).stacked(), *now), now
 
             def summed(products: Callable) -> tuple[Array, _Targets]:
                 return over_tiles(partial(one_tile, products), stored=(tiles, targets))
 
-            pilot = inputs(at(first.places, time)), first.noise.counts
+            pilot = inputs(valuation.place(first.places, time)), first.noise.counts
             carry = Regressor(self.sampler, self.samples).fitted(time, *pilot, later, summed)
             return carry, carry[0]._replace(inputs=jnp.zeros(0))
 
@@ -160,7 +163,8 @@ class Sweeps:
 
         # Z and U at time 0 are the means of those at the end of the first step.
         layers, y0 = at(fitted.layer, slice(1, None)), fitted.level[0]
-        ahead = StepAhead(valuation, at(layers, 0), limits, at(self.steps, 0), at(first.places, 0))
+        origin = valuation.place(first.places, 0)
+        ahead = StepAhead(valuation, at(layers, 0), limits, at(self.steps, 0), origin)
         _, z, u = self.hedges.at_end(ahead, at(first.noise, 0))[1]
         start = Unknowns(y0, z.mean(axis=1), u.mean(axis=1))
         history = History(y0=y0, residual=safe_sqrt(fitted.variance[0]), overflow=overflow)

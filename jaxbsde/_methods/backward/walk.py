@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._features.hedge import at_end, at_start, carries_over
-from jaxbsde._features.inputs import Place
 from jaxbsde._features.layer import Layer
+from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Arrival, Regressions, StepAhead, Valuation
 from jaxbsde._methods.backward.linearisation import linearisation_of
 from jaxbsde._problem.equation import Equation, Unknowns
@@ -95,7 +95,7 @@ def walk(
         noise = noise.drifted(slopes.z, step.dt)
         arrival, end = hedges.at_end(ahead, noise)
         now = _Between(
-            place=arrival.place,
+            place=arrival.place.recorded(step),
             guess=end._replace(y=arrival.going_on),
             is_right=carries_over(ahead, noise, arrival, at(steps, next_row), hedges.sizes),
             layer=at(fit.layers, next_row),
