@@ -24,7 +24,7 @@ def test_new_values_do_not_recompile(caplog):
         assert jb.solve(changed, jax.random.PRNGKey(1), **options).y0 != first.y0
         assert jb.solve(SMOOTH, jax.random.PRNGKey(0), **CHEAP).y0 == first.y0
         assert "execute" not in caplog.text
-        jb.solve(SMOOTH, KEY, **CHEAP | dict(steps=1))
+        jb.solve(SMOOTH, KEY, **CHEAP | dict(steps=5))
         assert "Compiling jit(execute)" in caplog.text
 
 

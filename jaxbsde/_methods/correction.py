@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbsde._checks.values import within
 from jaxbsde._methods.fit import Fit, Residual
@@ -37,6 +37,8 @@ from jaxbsde._runtime.batching import Batching, combined
 from jaxbsde._runtime.fusion import unhoisted
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 from jaxbsde._sampling.statistics import Groups
+
+_NOISE_MARGIN = 4  # Two estimates differ by more than noise beyond so many standard errors.
 
 
 class _ByGroup(NamedTuple):
@@ -65,6 +67,11 @@ class Sums(NamedTuple):
     groups: Groups
     by_group: _ByGroup
     overall: _Overall
+
+    def plain_unless(self, usable: Array) -> Sums:
+        """Where the fit is not `usable`, the plain estimate then takes the whole share."""
+        fitted = jnp.where(usable, self.by_group.fitted, jnp.nan)
+        return self._replace(by_group=self.by_group._replace(fitted=fitted))
 
 
 class Corrected(NamedTuple):
@@ -129,8 +136,21 @@ def summed(
     return Sums(start=fit.start, groups=groups, by_group=by_group, overall=overall)
 
 
-def finished(sums: Sums, equation: Equation) -> Corrected:
-    """The estimates from these sums."""
+def _allowing_for_bias(share: Array, groups: Groups, difference: Array) -> Array:
+    """The plain estimate's `share`, where the fitted one's `difference` from it is no mere noise.
+
+    The plain one is the reference, whose time error is assessed. A stiff driver magnifies the
+    defects that a fit drops into a bias β that has no noise. With the variance v of the difference,
+    the mixture with the least squared error leaves the fit v/(v + β²) of its share.
+    """
+    difference = lax.stop_gradient(difference)
+    noise = groups.stderr(difference)
+    bias = jnp.abs(groups.mean(difference)) - _NOISE_MARGIN * noise
+    return jnp.where(bias > 0, 1 - (1 - share) / (1 + (bias / noise) ** 2), share)
+
+
+def finished(sums: Sums, equation: Equation, drops_defects: bool = False) -> Corrected:
+    """The estimates from these sums. A fit that `drops_defects` may have a bias of its own."""
     start, (groups, by_group, overall) = sums.start.stacked(), sums[1:]
 
     def controlled(terms: Array) -> Array:
@@ -143,6 +163,8 @@ def finished(sums: Sums, equation: Equation) -> Corrected:
         # A poor fit adds more noise than it takes, so the two estimates are mixed for the least.
         plain = controlled(by_group.plain)
         share = groups.best_share(means, plain - start[None])
+        if drops_defects:
+            share = _allowing_for_bias(share, groups, plain - start[None] - means)
         # Where the plain one has the whole share, a fit that overflowed must leave no trace.
         start, means = jnp.where(share < 1, start, 0.0), jnp.where(share[None] < 1, means, 0.0)
         means += share[None] * (plain - start[None] - means)

@@ -33,7 +33,8 @@ class Residual(NamedTuple):
     y: Array  # y_{i+1} for a holder who goes on; (steps, samples), or one row for the horizon
     # Z0 and U0 weight the total plus `h/2·(g_1 − g_0) + ΔM_0 − z_0·ΔB − u_0·ΔÑ`. The first term
     # takes the response to the step's noise at the step's start, where the defect has its mean over
-    # the step. The others put back what of ΔM_0 the fit's own Z and U do not account for.
+    # the step. Under a steep discount, `StepWeights.early` stands for its h/2. The others put back
+    # what of ΔM_0 the fit's own Z and U do not account for.
     first_response: Array
     # Any terms with the mean 0 that cancel noise, with a row for each of `Track.weights`.
     control: Array | None = None
@@ -177,5 +178,5 @@ class NoFit:
             discounts=discounts(slopes.y, steps.dt),
             weights=weights(self._sampler, slopes, paths.increments),
             ending=equation.decision.along(steps, later, never),
-            residual=Residual.of_zero(payments, steps.dt[0] / 2 * (late[0] - early[0])),
+            residual=Residual.of_zero(payments, rule.early[0] * (late[0] - early[0])),
         )

@@ -17,7 +17,7 @@ def solution():
 
 
 def test_a_sound_solution_raises_no_doubt(solution):
-    assert len(repr(solution).splitlines()) == 6
+    assert len(repr(dataclasses.replace(solution, step_error=None)).splitlines()) == 6
     assert "Nothing" not in repr(dataclasses.replace(solution, problem=MERTON))
 
 

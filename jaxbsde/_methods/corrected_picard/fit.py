@@ -53,7 +53,7 @@ class ChaosFit:
         features = Features(self._basis, increments.brownian, increments.counts)
         martingale = march.cheapest_martingale(features)
         run = march.run(martingale, paths)
-        residual = Residual.at_horizon(run.last, equation.grid.dt[0] / 2 * run.first_change)
+        residual = Residual.at_horizon(run.last, run.first_response)
 
         own_law = self._sampler.density(increments, equation.rates)
         paid = lax.stop_gradient(paths.terminal + paths.cash.sum(axis=0))

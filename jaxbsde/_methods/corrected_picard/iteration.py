@@ -9,6 +9,7 @@ That has the fixed point of Geiss and Labart's iteration, but its sampling noise
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -133,6 +134,11 @@ def newton_length(new: Array, old: Array) -> Array:
     return jnp.minimum(new, jnp.maximum(old, 1.0))
 
 
+def stayed_finite(history: History) -> Array:
+    """Whether the last pass did. Under a linear driver `iterate` otherwise gives the fit 0."""
+    return jnp.isfinite(history.residual[-1] + history.y0[-1])
+
+
 def iterate(
     sampler: Sampler, batching: Batching, order: int, blocks: int, samples: int, iterations: int
 ) -> tuple[Iterate, History]:
@@ -170,6 +176,5 @@ def iterate(
     start = Iterate(real(0), zero, frame, empty(equation))
     fit, history = lax.scan(one_pass, start, jnp.arange(passes))
     if equation.is_linear:  # Y0 needs no fit then, and an overflow would reach its derivatives
-        finite = jnp.isfinite(history.residual[-1] + fit.y0)
-        fit = jax.tree.map(lambda new, old: jnp.where(finite, new, old), fit, start)
+        fit = jax.tree.map(partial(jnp.where, stayed_finite(history)), fit, start)
     return fit, at(history, np.s_[WARM_UP:])

@@ -44,7 +44,7 @@ class Marched(NamedTuple):
     source: Array  # g, there too
     slopes: Slopes  # there too
     end_slopes: Slopes
-    first_change: Array  # of g over the first step
+    first_response: Array  # see `Residual`
 
 
 class March:
@@ -100,6 +100,7 @@ class March:
         # The scan keeps Y alone, which is faster. What no caller reads is never computed.
         early, value, slopes = jax.vmap(self._source)(starts, before)
         late, _, end_slopes = jax.vmap(self._source)(ends, after)
+        first_step = StepWeights.of(self._growth[0], self.equation.grid.dt[0])
         return Marched(
             last=last,
             start=Unknowns(before, *starts[-1]),
@@ -108,5 +109,5 @@ class March:
             source=early,
             slopes=slopes,
             end_slopes=end_slopes,
-            first_change=first_row(late - early),
+            first_response=first_step.early * first_row(late - early),
         )

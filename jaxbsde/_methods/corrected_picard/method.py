@@ -16,7 +16,7 @@ from jaxbsde._chaos.limits import MAX_ORDER, basis_numbers, check_basis
 from jaxbsde._checks.values import within
 from jaxbsde._methods.corrected_picard.fit import ChaosFit
 from jaxbsde._methods.corrected_picard.frame import centred_basis
-from jaxbsde._methods.corrected_picard.iteration import WARM_UP, iterate
+from jaxbsde._methods.corrected_picard.iteration import WARM_UP, iterate, stayed_finite
 from jaxbsde._methods.corrected_picard.march import Iterate, March
 from jaxbsde._methods.corrected_picard.verdict import faults
 from jaxbsde._methods.correction import finished, summed
@@ -190,7 +190,10 @@ class CorrectedPicard(WithTestSamples, Method):
             start = stationary(last)._replace(frame=last.frame.standardised(equation))
             fit = ChaosFit(sampler, centred_basis(equation, start.frame, *shape), start)
             passes += WARM_UP + self.iterations
-        result = finished(summed(fit, sampler, batching, self.test_samples, passes), equation)
+        sums = summed(fit, sampler, batching, self.test_samples, passes)
+        if self.iterations and equation.is_linear:
+            sums = sums.plain_unless(stayed_finite(history))
+        result = finished(sums, equation, drops_defects=True)
         return Estimate(
             values=result.values,
             stderrs=result.stderrs,

@@ -117,6 +117,8 @@ class Means(NamedTuple):
     square: Array  # of F
     miss: Array  # the square of ξ − Y_T, for the iterate that F was built on
     lost: Array
+    driver: Array  # (steps,): `h·f` at the end of each step
+    cash: Array  # (steps,)
 
 
 class Passes:
@@ -140,7 +142,15 @@ class Passes:
         value, weight = samples.terminal + drift.sum(axis=0), samples.weight / self.samples
         expansion = Expansion(jnp.sum(weight * value), features.project(weight * value))
         miss = jnp.sum(weight * (samples.terminal - last) ** 2)
-        return Means(expansion, jnp.sum(weight * value**2), miss, samples.lost)
+        cash = jnp.zeros(len(drift)) if samples.cash is None else matmul(samples.cash, weight)
+        return Means(
+            expansion=expansion,
+            square=jnp.sum(weight * value**2),
+            miss=miss,
+            lost=samples.lost,
+            driver=matmul(drift, weight) - cash,
+            cash=cash,
+        )
 
     def _pass(self, tile: Any, number: Array | int, stored: Any = None) -> tuple[Means, Any]:
         stage = number, self.iterations + 1

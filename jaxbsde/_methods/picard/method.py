@@ -22,11 +22,12 @@ from jaxbsde._methods.interface import (
     setting,
 )
 from jaxbsde._methods.picard.iteration import Expansion, Means, Passes, last_iterate
+from jaxbsde._methods.picard.step_bias import step_bias
 from jaxbsde._methods.verdict import MOST_NAN_STATES, too_few_jumps
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.status import Remedies, Status
-from jaxbsde._runtime.arrays import nonzero, safe_sqrt
+from jaxbsde._runtime.arrays import at, nonzero, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
@@ -115,8 +116,9 @@ class Picard(Method):
         fit = jax.tree.map(lambda part: part[:-1], means.expansion)
         final = jax.tree.map(lambda part: part[-1], fit)
         residuals = safe_sqrt(means.miss[1:])
+        values = Unknowns(final.mean, *passes.basis.initial(final.coefficients))
         return Estimate(
-            values=Unknowns(final.mean, *passes.basis.initial(final.coefficients)),
+            values=values,
             stderrs=None,
             nonlinear_error=None,
             history=fit.mean,
@@ -124,6 +126,7 @@ class Picard(Method):
             residual_history=residuals,
             faults=self._faults(sampler, means),
             fit=fit,
+            time_error=step_bias(equation, values, at(means, -1)),
         )
 
     def _faults(self, sampler: Sampler, means: Means) -> dict[Status, Array]:
