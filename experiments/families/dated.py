@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+import jaxbsde as jb
 from experiments import contracts
 from experiments.closed_forms import black_scholes
 from experiments.families._case import (
@@ -17,6 +18,8 @@ from experiments.families._case import (
     relative,
     uniform,
 )
+from experiments.references import drivers, grid
+from experiments.references.processes import asset
 
 
 def _dates(rng: np.random.Generator, count: int, shortest: float, longest: float) -> list[float]:
@@ -103,6 +106,22 @@ def _call(rng: np.random.Generator, jumps: bool) -> Case:
 def bermudan_put(rng: np.random.Generator) -> Case:
     """Twelve dates over up to five years, with a dividend yield."""
     return _put(rng, jumps=False)
+
+
+def bermudan_put_value(problem: jb.BSDE) -> float:
+    """Y0 of such a put with any numbers, on a grid that is fine enough to take differences."""
+    p = problem.params
+
+    def payoff(x: np.ndarray) -> np.ndarray:
+        return np.maximum(p["strike"] - x, 0)
+
+    return grid.Problem(
+        process=asset(p["spot"], p["rate"] - p["dividend"], p["sigma"]),
+        dates=problem.dates,
+        terminal=payoff,
+        driver=drivers.discounting(p["rate"]),
+        bermudan=lambda index, x: payoff(x),
+    ).value(steps=1, resolution=600)
 
 
 def bermudan_put_with_jumps(rng: np.random.Generator) -> Case:

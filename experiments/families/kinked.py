@@ -6,6 +6,7 @@ A book has both signs, so the scale is the larger of |Y0| and the discounted mea
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,14 +24,37 @@ def _book(path: jb.Path, p: Any) -> Array:
     return p["amounts"] @ jnp.maximum(path.state.spot[-1] - p["strikes"], 0)
 
 
-def _case(problem: jb.BSDE, driver: grid.Function) -> Case:
-    p, horizon = problem.params, problem.horizon
-    process = asset(p["spot"], p.get("drift", p["rate"]), p["sigma"])
+def _on_the_grid(problem: jb.BSDE, driver: grid.Function) -> grid.Problem:
+    p = problem.params
 
     def payoff(x: np.ndarray) -> np.ndarray:
         return np.maximum(x[:, None] - p["strikes"], 0) @ p["amounts"]
 
-    y0 = grid.Problem(process, [horizon], payoff, driver).value(resolution=250)
+    process = asset(p["spot"], p.get("drift", p["rate"]), p["sigma"])
+    return grid.Problem(process, [problem.horizon], payoff, driver)
+
+
+def two_rates_value(problem: jb.BSDE) -> float:
+    """Y0 of a book under two rates, with any numbers. A dividend adds to what the asset earns.
+
+    Each call is averaged over its cell, so that differences do not see a strike cross the grid.
+    """
+    p = problem.params
+
+    def payoff(x: np.ndarray) -> np.ndarray:
+        excess, cell = x[:, None] - p["strikes"], np.gradient(x)[:, None]
+        rounded = (excess + cell / 2) ** 2 / (2 * cell)
+        return np.where(np.abs(excess) < cell / 2, rounded, np.maximum(excess, 0)) @ p["amounts"]
+
+    driver = drivers.two_rates(
+        p["rate"], p["borrowing_rate"], p["drift"] + p["dividend"], p["sigma"]
+    )
+    return replace(_on_the_grid(problem, driver), terminal=payoff).value(resolution=150)
+
+
+def _case(problem: jb.BSDE, driver: grid.Function) -> Case:
+    p, horizon, reference = problem.params, problem.horizon, _on_the_grid(problem, driver)
+    y0, process, payoff = reference.value(resolution=250), reference.process, reference.terminal
     nodes, weights = normal_rule(p["sigma"] ** 2 * horizon)
     size = math.exp(-p["rate"] * horizon) * weights @ np.abs(payoff(process.state(horizon, nodes)))
     return Case(problem=problem, y0=y0, scale=max(abs(y0), float(size)))

@@ -17,17 +17,25 @@ from jax import Array
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._runtime.arrays import real
-from jaxbsde._sensitivities.numbers import names, vector, with_vector
+from jaxbsde._sensitivities.numbers import names, vector
+from jaxbsde._sensitivities.solves import Solves, rounding_of
 
 _BUMP = 0.01  # relative; wide enough for many samples to cross a discontinuity
 _AGREEMENT = 0.02  # relative
-_MOST_GROUPS = 24  # with more numbers than this, they are bumped in groups
+MOST_GROUPS = 24  # with more numbers than this, they are bumped in groups
+_ROUNDING_MARGIN = 4  # times the rounding error of one solve
 _CONFIRMATIONS = 4  # replications that must agree on a disagreement
 
 
 def solves_needed(problem: BSDE) -> int:
     """About how many the check takes, if nothing disagrees."""
-    return 2 * min(len(vector(problem)), _MOST_GROUPS)
+    return 2 * min(len(vector(problem)), MOST_GROUPS)
+
+
+def bumps(point: np.ndarray) -> np.ndarray:
+    """One for each number. Their signs are random, so that errors do not cancel in a group."""
+    signs = np.random.RandomState(0).choice([-1.0, 1.0], len(point))  # a stream that NumPy keeps
+    return _BUMP * signs * np.where(point == 0, 1.0, np.abs(point))
 
 
 def disagreeing(
@@ -46,12 +54,11 @@ def disagreeing(
         candidates: The indices to check.
         rounding: The rounding error of Y0.
     """
-    signs = np.random.RandomState(0).choice([-1.0, 1.0], len(point))  # a stream that NumPy keeps
-    bumps = _BUMP * signs * np.where(point == 0, 1.0, np.abs(point))
+    sizes = bumps(point)
 
     def contradicted(group: np.ndarray) -> bool:
         move = np.zeros_like(point)
-        move[group] = bumps[group]
+        move[group] = sizes[group]
         slopes = gradients[:, group] @ move[group]
 
         def difference(replication: int, share: float = 1.0) -> float:
@@ -76,7 +83,7 @@ def disagreeing(
             return group.tolist()
         return [index for half in np.array_split(group, 2) for index in search(half)]
 
-    return [index for group in np.array_split(candidates, _MOST_GROUPS) for index in search(group)]
+    return [index for group in np.array_split(candidates, MOST_GROUPS) for index in search(group)]
 
 
 @partial(jax.jit, keep_unused=True)  # an unused number may be all that says which mesh this is on
@@ -91,25 +98,22 @@ def _slope_of_law(problem: BSDE) -> Array:
     return jnp.sum(jnp.sqrt(2 + real(jnp.arange(len(moving)))) * moving)
 
 
-def not_finite(problem: BSDE, gradient: BSDE) -> tuple[str, ...]:
+def not_finite(problem: BSDE, gradient: np.ndarray) -> tuple[str, ...]:
     """The names of the derivatives that should exist, and are not finite."""
-    missing = np.isfinite(vector(problem)) & ~np.isfinite(vector(gradient))
+    missing = np.isfinite(vector(problem)) & ~np.isfinite(gradient)
     if missing.any():
         missing &= np.isfinite(vector(_slope_of_law(problem)))
     return tuple(itertools.compress(names(problem), missing))
 
 
-def suspects(
-    value: Callable[[BSDE, int], float], problem: BSDE, y0: float, gradients: list[BSDE]
-) -> tuple[str, ...]:
-    """The names of the contradicted derivatives. `value` and `gradients` are by replication."""
-    rows = np.stack([vector(gradient) for gradient in gradients])
-    same_law = vector(_slope_of_law(problem)) == 0
-    candidates = np.flatnonzero(same_law & np.isfinite([*rows, vector(problem)]).all(axis=0))
-    rounding = 16 * float(jnp.finfo(jnp.result_type(float)).eps) * abs(y0)
+def suspects(solves: Solves, y0: float, rows: np.ndarray, wanted: np.ndarray) -> tuple[str, ...]:
+    """The names of the `wanted` derivatives that are contradicted. `rows` are by replication."""
+    if not wanted.any():
+        return ()
+    candidates = np.flatnonzero(wanted & (vector(_slope_of_law(solves.problem)) == 0))
 
-    def value_at(point: np.ndarray, replication: int) -> float:
-        return value(with_vector(problem, point), replication)
+    def value(point: np.ndarray, replication: int) -> float:
+        return float(solves.at(point, replication).y0)
 
-    found = disagreeing(value_at, vector(problem), rows, candidates, rounding)
-    return tuple(name for index, name in enumerate(names(problem)) if index in found)
+    found = disagreeing(value, solves.point, rows, candidates, _ROUNDING_MARGIN * rounding_of(y0))
+    return tuple(name for index, name in enumerate(names(solves.problem)) if index in found)

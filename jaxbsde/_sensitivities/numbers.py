@@ -41,6 +41,32 @@ def vector(problem: BSDE) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
 
 
+def positions(problem: BSDE) -> BSDE:
+    """Shaped like `problem`, with the place of each number in its `vector`."""
+    leaves, structure = jax.tree.flatten(problem)
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])
+    places = [
+        np.arange(end - np.size(leaf), end).reshape(np.shape(leaf))
+        for leaf, end in zip(leaves, ends, strict=True)
+    ]
+    return jax.tree.unflatten(structure, places)
+
+
+def on_device(values: Any) -> Any:
+    """Each leaf as an array in the working precision."""
+    return jax.device_put(jax.tree.map(lambda x: np.asarray(x, jnp.result_type(float)), values))
+
+
+def shaped_like(problem: BSDE, values: np.ndarray) -> BSDE:
+    """A `vector` of results, with a leaf for each of the problem's."""
+    return on_device(jax.tree.map(lambda places: values[places], positions(problem)))
+
+
+def mean_and_error(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over the replications, which are the first axis, and its standard error."""
+    return rows.mean(axis=0), rows.std(axis=0, ddof=1) / np.sqrt(len(rows))
+
+
 def with_vector(problem: BSDE, values: np.ndarray) -> BSDE:
     """`problem` with its floats taken from a `vector`."""
     leaves, structure = jax.tree.flatten(problem)

@@ -1,31 +1,35 @@
-"""`sensitivities`: the gradient of Y0 on independent keys, and its spread."""
+"""`sensitivities`: the derivatives of Y0 on independent keys, and their errors."""
 
 from __future__ import annotations
 
 import warnings
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbsde._checks.loops import explaining_loops
+from jaxbsde._checks.problem import prepare
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.values import count, flag, outside_jit, seed_of
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import SolveWarning, describe
 from jaxbsde._runtime.placement import sending_numbers
-from jaxbsde._sampling.uniforms import derived
+from jaxbsde._sensitivities import hessian
+from jaxbsde._sensitivities.bias import Derivatives, of_the_time_step, with_refits
 from jaxbsde._sensitivities.differences import not_finite, solves_needed, suspects
-from jaxbsde._sensitivities.numbers import filled, integers_as_floats
+from jaxbsde._sensitivities.numbers import (
+    integers_as_floats,
+    mean_and_error,
+    on_device,
+    shaped_like,
+    vector,
+)
 from jaxbsde._sensitivities.result import Sensitivities
-from jaxbsde._solve import Plan, execute, planned
-
-# The check needs Y0 alone, which runs about three times as fast as its gradient. Compiling that
-# program too takes seconds, so it pays only where the check's solves cost so many nanoseconds.
-_WORTH_COMPILING = 1.5e9
+from jaxbsde._sensitivities.solves import Solves, Summary, noise_of
+from jaxbsde._solve import Plan, planned
 
 _NOT_FINITE = (
     "The derivatives in {} are not finite. The likely cause is `sqrt`, `log`, a power or a norm at "
@@ -39,23 +43,6 @@ _SUSPECT = (
 )
 
 
-@partial(jax.jit, static_argnums=3)
-def _value(problem: BSDE, seed: Array, replication: int, plan: Plan) -> tuple[Array, Array]:
-    """Y0 alone compiles faster than a whole solution."""
-    solution = execute(problem, derived(seed, replication), plan)
-    return solution.y0, solution.status
-
-
-_value_and_gradient = jax.jit(
-    jax.value_and_grad(_value, has_aux=True, allow_int=True), static_argnums=3
-)
-
-
-@partial(jax.jit, static_argnums=3)
-def _y0(problem: BSDE, seed: Array, replication: int, plan: Plan) -> Array:
-    return _value(problem, seed, replication, plan)[0]
-
-
 def _replication(problem: BSDE, options: dict[str, Any]) -> tuple[BSDE, Plan]:
     """One of the solves, from the options that the user gave."""
     if unknown := options.keys() - {"steps", "method", "mesh", "progress"}:
@@ -67,27 +54,72 @@ def _replication(problem: BSDE, options: dict[str, Any]) -> tuple[BSDE, Plan]:
     return integers_as_floats(problem, plan.steps), plan
 
 
-def _mean_and_error(runs: list[Any]) -> tuple[Any, Any]:
-    """Over the replications, of each leaf."""
-    precision, rows = jnp.result_type(float), jax.tree.map(lambda *r: np.array(r, float), *runs)
-    with np.errstate(invalid="ignore", over="ignore"):  # an infinite derivative has no spread
-        means = jax.tree.map(lambda r: r.mean(axis=0), rows)
-        errors = jax.tree.map(lambda r: r.std(axis=0, ddof=1) / np.sqrt(len(r)), rows)
-        return jax.device_put(jax.tree.map(lambda x: np.asarray(x, precision), (means, errors)))
+class _Runs(NamedTuple):
+    """The replications at the problem's own numbers."""
+
+    summaries: list[Summary]
+    rows: np.ndarray  # the gradient by autodiff; (replications, numbers)
+    refused: bool = False  # whether autodiff gives none, so that the rows are NaN
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.array([summary.y0 for summary in self.summaries], float)
+
+
+def _replicated(solves: Solves, replications: int, or_differences: bool) -> _Runs:
+    """Where autodiff refuses, so does this, unless differences are to take its place."""
+    who = "`sensitivities` differentiates the problem's functions"
+    try:
+        with explaining_loops(who, "Or take `jax.jacfwd` of `solve`."):
+            runs = [solves.differentiated(n) for n in range(replications)]
+    except NotImplementedError:
+        if not or_differences:
+            raise
+        summaries = [solves.at(solves.point, n) for n in range(replications)]
+        return _Runs(summaries, np.full((replications, len(solves.point)), np.nan), refused=True)
+    gradients, summaries = map(list, zip(*runs, strict=True))
+    return _Runs(jax.device_get(summaries), np.stack(list(map(vector, gradients))))
+
+
+def _checked(solves: Solves, runs: _Runs, needs_fit: bool) -> tuple[Derivatives, tuple[str, ...]]:
+    """The first derivatives with their bias, and the names of those that are contradicted."""
+    summary, exists = runs.summaries[0], np.isfinite(runs.rows).all(axis=0)
+    wanted = np.isfinite(solves.point) & (exists | runs.refused)
+    corrected = np.zeros_like(wanted)
+    first = Derivatives(*mean_and_error(runs.rows), bias=np.full(len(wanted), np.nan))
+    # A method that states no error of Y0, such as `Picard`, has none to take the slope of.
+    states_errors = summary.stderr is not None
+    if runs.refused or (states_errors and needs_fit):
+        first, corrected = with_refits(solves, runs.rows, noise_of(runs.summaries), wanted)
+    elif states_errors and summary.step_error is not None:
+        first = first._replace(bias=of_the_time_step(solves, wanted))
+    elif states_errors:
+        first.bias[wanted] = 0.0
+    return first, suspects(solves, runs.values.mean(), runs.rows, wanted & exists & ~corrected)
 
 
 def sensitivities(
-    problem: BSDE, key: Array, *, replications: int = 8, check: bool = True, **solve_options: Any
+    problem: BSDE,
+    key: Array,
+    *,
+    replications: int = 8,
+    check: bool = True,
+    second: str | Sequence[str] = (),
+    **solve_options: Any,
 ) -> Sensitivities:
-    """Every first derivative of Y0, each with a standard error. Not for use under `jit`.
+    """Every first derivative of Y0 and any second ones, with errors. Not for use under `jit`.
 
     Args:
         problem: The equation. Python integers in `params` count as real numbers.
         key: A JAX random key.
         replications: The number of independent solves, at least 2. Unless `test_samples` is
             given, one that needs a fit takes a quarter of the default.
-        check: Compare with finite differences on the same samples, which takes about two more
-            solves for each number. Those that move the dates or the law of the counts are not.
+        check: Compare with finite differences on the same samples, and estimate `gradient_bias`.
+            That takes about two more solves for each number. Under a nonlinear driver or early
+            exercise it takes four to ten, and the differences also correct the gradient.
+        second: Names in `params`, or `"horizon"`, `"intensity"` or `"dates"`. The result has the
+            second derivatives in every pair of their numbers. Each takes about four solves for
+            each replication.
         solve_options: `steps`, `method`, `mesh` and `progress`, as for `solve`.
 
     Warns:
@@ -98,37 +130,40 @@ def sensitivities(
     replications, check = count("replications", replications, least=2), flag("check", check)
     with sending_numbers():
         seed, (problem, plan) = seed_of(key), _replication(problem, solve_options)
+        outline = prepare(problem, plan.steps)[1]
+    chosen = hessian.chosen(problem, second)
     warn_of_slips(problem, plan.steps)
-    costly_check = check and solves_needed(problem) * plan.cost > _WORTH_COMPILING
+    needs_fit = outline.stops or not outline.is_linear
+    expected = check * solves_needed(problem) * (3 if needs_fit else 1)
+    solves = Solves(problem, seed, plan, expected + hessian.solves_needed(chosen, replications))
 
-    def value(moved: BSDE, replication: int) -> float:
-        if costly_check:
-            return float(jax.device_get(_y0(moved, seed, replication, plan)))
-        return float(jax.device_get(_value_and_gradient(moved, seed, replication, plan)[0][0]))
-
-    # Some derivatives are NaN on purpose, and the others are reported below.
-    with jax.debug_nans(False), sending_numbers():
-        who = "`sensitivities` differentiates the problem's functions"
-        with explaining_loops(who, "Or take `jax.jacfwd` of `solve`."):
-            runs = [_value_and_gradient(problem, seed, n, plan) for n in range(replications)]
-        values, status = np.array(jax.device_get([run[0] for run in runs])).T
-        gradients = [filled(run[1]) for run in runs]
-        means, errors = _mean_and_error(list(zip(values, gradients, strict=True)))
-        missing = not_finite(problem, means[1]) if np.isfinite(values).all() else ()
-        suspect = suspects(value, problem, values.mean(), gradients) if check else ()
-    status = status.astype(np.int32)
+    # Some derivatives are NaN or infinite on purpose, and the others are reported below.
+    with jax.debug_nans(False), sending_numbers(), np.errstate(all="ignore"):
+        runs = _replicated(solves, replications, or_differences=check or bool(chosen))
+        (y0, y0_stderr), solved = mean_and_error(runs.values), np.isfinite(runs.values).all()
+        first = Derivatives(*mean_and_error(runs.rows), bias=np.full(len(solves.point), np.nan))
+        missing = not_finite(problem, first.value) if solved and not runs.refused else ()
+        suspect: tuple[str, ...] = ()
+        if solved and (check or runs.refused):
+            first, suspect = _checked(solves, runs, needs_fit)
+        seconds = hessian.estimated(solves, chosen, runs.summaries, first.value)
+        status = np.array([run.status for run in runs.summaries], np.int32)
+        result = Sensitivities(
+            y0=on_device(y0),
+            y0_stderr=on_device(y0_stderr),
+            gradient=shaped_like(problem, first.value),
+            gradient_stderr=shaped_like(problem, first.stderr),
+            suspect=suspect,
+            status=jax.device_put(status),
+            not_finite=missing + (seconds.not_finite if solved else ()),
+            method=plan.method,
+            gradient_bias=shaped_like(problem, first.bias) if check else None,
+            hessian=seconds.values,
+            hessian_stderr=seconds.stderrs,
+        )
     if fault := describe(status, plan.method.remedies):
         warnings.warn(fault, SolveWarning, stacklevel=2)
-    for found, message in ((missing, _NOT_FINITE), (suspect, _SUSPECT)):
+    for found, message in ((result.not_finite, _NOT_FINITE), (suspect, _SUSPECT)):
         if found:
             warnings.warn(message.format(", ".join(found)), SolveWarning, stacklevel=2)
-    return Sensitivities(
-        y0=means[0],
-        y0_stderr=errors[0],
-        gradient=means[1],
-        gradient_stderr=errors[1],
-        suspect=suspect,
-        status=jax.device_put(status),
-        not_finite=missing,
-        method=plan.method,
-    )
+    return result

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,12 +15,20 @@ from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import Status, describe
 from jaxbsde._sensitivities.numbers import names, vector
 
-_SHOWN_ROWS = 40
+_SHOWN_ROWS = 40  # of the first derivatives, and as many of the second
+
+
+class _Row(NamedTuple):
+    label: str
+    value: float
+    stderr: float
+    bias: float = np.nan
+    note: str = ""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivities:
-    """Y0 and its first derivatives, as means over the replications. It prints as a table.
+    """Y0 and its derivatives, as means over the replications. It prints as a table.
 
     Attributes:
         y0, y0_stderr: The value and its sampling error.
@@ -29,6 +40,12 @@ class Sensitivities:
         not_finite: The names of the derivatives that should exist, and are not finite. Those in
             an integer or in an intensity of 0 are not among them.
         method: The method of each replication, with its settings.
+        gradient_bias: Shaped like `gradient`: the estimated size of what the fit and the time step
+            leave in each derivative. It is NaN under a method that states no error of its own,
+            such as `Picard`, and `None` with `check=False`.
+        hessian, hessian_stderr: `hessian[a][b]` is the second derivative in two of the names in
+            `second`, with the axes of a and then those of b. Its standard error includes the error
+            of the finite differences. Both are `None` without `second`.
     """
 
     y0: Array
@@ -39,6 +56,9 @@ class Sensitivities:
     status: Array
     not_finite: tuple[str, ...] = ()
     method: Method | None = None
+    gradient_bias: BSDE | None = None
+    hessian: dict[str, dict[str, Any]] | None = None
+    hessian_stderr: dict[str, dict[str, Any]] | None = None
 
     @property
     def ok(self) -> bool:
@@ -46,20 +66,46 @@ class Sensitivities:
         sound = not (self.suspect or self.not_finite)
         return sound and bool(np.all(np.asarray(self.status) == Status.OK))
 
+    def _first_rows(self) -> list[_Row]:
+        values, errors, rows = vector(self.gradient), vector(self.gradient_stderr), []
+        biases = np.nan * values if self.gradient_bias is None else vector(self.gradient_bias)
+        for name, value, *rest in zip(names(self.gradient), values, errors, biases, strict=True):
+            note = "in doubt" if self.suspect else ""
+            note = note if np.isfinite(value) else "not estimable"
+            note = "not finite" if name in self.not_finite else note
+            note = "suspect" if name in self.suspect else note
+            rows.append(_Row(f"d/d {name}", value, rest[0], rest[1], note))
+        return rows
+
+    def _second_rows(self) -> list[_Row]:
+        """Those of each pair of names, in one order."""
+        rows, chosen = [], list(self.hessian or ())
+        for a, b in itertools.combinations_with_replacement(chosen, 2):
+            assert self.hessian and self.hessian_stderr
+            block, errors = jax.device_get((self.hessian[a][b], self.hessian_stderr[a][b]))
+            leaves = zip(jax.tree.leaves_with_path(block), jax.tree.leaves(errors), strict=True)
+            for (path, values), stderrs in leaves:
+                for index in np.ndindex(values.shape):
+                    entry = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+                    note = "" if np.isfinite(values[index]) else "not finite"
+                    label = f"d2/d {a} d {b} {entry}".rstrip()
+                    rows.append(_Row(label, values[index], stderrs[index], note=note))
+        return rows
+
     def __repr__(self) -> str:
-        columns = names(self.gradient), vector(self.gradient), vector(self.gradient_stderr)
-        rows = [("Y0", float(self.y0), float(self.y0_stderr)), *zip(*columns, strict=True)]
-        width = max(len(row[0]) for row in rows) + 4
-        lines = [f"{'':{width}}{'value':>14}{'stderr':>10}"]
-        for index, (name, value, error) in enumerate(rows):
-            if index <= _SHOWN_ROWS or name in self.suspect:
-                label = f"d/d {name}" if index else name
-                note = "  in doubt" if self.suspect and index else ""
-                note = note if np.isfinite(value) else "  not estimable"
-                note = "  not finite" if name in self.not_finite else note
-                note = "  suspect" if name in self.suspect else note
-                lines.append(f"{label:{width}}{value:>14.6g}{error:>10.2g}{note}")
-        if len(rows) > len(lines) - 1:
-            lines.append(f"... and {len(rows) - len(lines) + 1} more")
-        fault = describe(self.status, self.method.remedies if self.method else {})
-        return "\n".join([*lines, fault or "stderr is sampling error alone."])
+        rows, left_out = [_Row("Y0", *jax.device_get((self.y0, self.y0_stderr)))], 0
+        for part in self._first_rows(), self._second_rows():
+            shown = [r for i, r in enumerate(part) if i < _SHOWN_ROWS or r.note == "suspect"]
+            rows, left_out = rows + shown, left_out + len(part) - len(shown)
+        width, biased = max(len(row.label) for row in rows) + 1, any(row.bias > 0 for row in rows)
+        lines = [f"{'':{width}}{'value':>14}{'stderr':>10}" + biased * f"{'bias':>10}"]
+        for label, value, stderr, bias, note in rows:
+            last = biased * (f"{bias:>10.2g}" if np.isfinite(bias) else 10 * " ")
+            lines.append(f"{label:{width}}{value:>14.6g}{stderr:>10.2g}{last}  {note}".rstrip())
+        if left_out:
+            lines.append(f"... and {left_out} more")
+        legend = "stderr is sampling error alone."
+        if biased:
+            legend = "stderr is sampling error. bias is what the fit and the time step may leave."
+        fault = describe(jax.device_get(self.status), self.method.remedies if self.method else {})
+        return "\n".join([*lines, fault or legend])
