@@ -79,6 +79,7 @@ class Corrected(NamedTuple):
 
     values: Unknowns
     stderrs: Unknowns
+    by_group: Array  # the groups' means of what is added to the fit's own values, stacked
     samples: int
     terms: Spread  # of the terms whose mean is Y0
     payments: Spread  # of the present value of what is paid, where the fit gives `Track.plain`
@@ -175,6 +176,7 @@ def finished(sums: Sums, equation: Equation, drops_defects: bool = False) -> Cor
     return Corrected(
         values=equation.unstacked(start + groups.mean(means)),
         stderrs=equation.unstacked(groups.stderr(means)),
+        by_group=means,
         samples=groups.samples,
         terms=spread,
         payments=overall.plain or overall.fitted,

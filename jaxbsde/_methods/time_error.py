@@ -27,12 +27,12 @@ from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.statistics import Groups
 from jaxbsde._sampling.tilts import step_tilt
 
-_HALVE_EVERY = 8  # One path is halved for this many of the solve's.
-_FEWEST_TILES = 16
+HALVE_EVERY = 8  # One path is halved for this many of the solve's.
+FEWEST_TILES = 16
 _SOURCE_EVERY = 16  # In many dimensions, one path in so many gives the source's term.
 # Halving the step removes half of a first-order bias. Near a boundary, as for a square root at 0,
 # Euler's scheme is slower, and this allows for an order of 3/4.
-_BIAS_OVER_CHANGE = 2.5
+BIAS_OVER_CHANGE = 2.5
 _BIAS_OVER_LEADING_TERM = 1.5  # This allows for the source's higher derivatives.
 _NOISE_MARGIN = 2.5  # An estimate is no mere noise beyond so many of its standard errors.
 
@@ -43,7 +43,9 @@ class TimeError(NamedTuple):
     scale: Array  # the size of the problem to judge it by
 
     @staticmethod
-    def of(groups: Groups, terms: Array, factor: float, margin: float = _NOISE_MARGIN) -> TimeError:
+    def of(
+        groups: Groups, terms: Array, factor: Array | float, margin: float = _NOISE_MARGIN
+    ) -> TimeError:
         """From the groups' means of a bias and of a scale."""
         (bias, scale), noise = jnp.abs(groups.mean(terms)), groups.stderr(terms)[0]
         return TimeError(factor * bias, factor * jnp.maximum(bias - margin * noise, 0.0), scale)
@@ -91,7 +93,7 @@ def by_halves(
     # Two tilts that follow the state differ far more on one path than in the mean. That takes all
     # the samples, and what noise is left counts as a fault: it too comes from long steps.
     noisy = around is None and not fine.has_fixed_tilt
-    samples = max(samples if noisy else samples // _HALVE_EVERY, _FEWEST_TILES * batching.tile)
+    samples = max(samples if noisy else samples // HALVE_EVERY, FEWEST_TILES * batching.tile)
     groups = Groups.of(samples, batching.tile)
 
     def tile(index: Array, mask: Array, _: None) -> tuple[Array, None]:
@@ -103,7 +105,7 @@ def by_halves(
 
     quiet = dataclasses.replace(batching, progress=False, chunk=max(batching.chunk // 3, 1))
     terms = quiet.sum(tile, samples, stage=(0, 1))[0]
-    return TimeError.of(groups, terms, _BIAS_OVER_CHANGE, 0.0 if noisy else _NOISE_MARGIN)
+    return TimeError.of(groups, terms, BIAS_OVER_CHANGE, 0.0 if noisy else _NOISE_MARGIN)
 
 
 def _weights_of_bends(dt: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._runtime.arrays import matmul, nonzero, real, safe_sqrt
+from jaxbsde._runtime.arrays import finite, matmul, nonzero, real, safe_sqrt
 from jaxbsde._sampling.sobol import MOST_POINTS
 
 _MOST_GROUPS = 256
@@ -75,6 +75,13 @@ class Groups:
     def stderr(self, means: Array) -> Array:
         """That of `mean`."""
         return safe_sqrt(self._covariance(means, means))
+
+    def controlled(self, means: Array, control: Array) -> Array:
+        """`means`, less their regression on a `control` whose mean is known to be 0."""
+        one, other = lax.stop_gradient((means, control))
+        slope = finite(self._covariance(one, other) / self._covariance(other, other))
+        # Two groups would leave no degree of freedom for a standard error.
+        return means - slope[None] * control if self.count > 2 else means
 
     def best_share(self, one: Array, other: Array) -> Array:
         """How much of `other` the least noisy mixture of two estimates of the same takes."""

@@ -119,7 +119,9 @@ class RegressionFit:
             discounts=discounts(linear.mean_a, steps.dt),
             weights=weighting,
             ending=equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on),
-            residual=without_martingale.less(moves.increment - moves.bend)._replace(control=control),
+            residual=without_martingale.less(moves.increment - moves.bend)._replace(
+                control=control
+            ),
             plain=plain,
             linearised=None if equation.is_linear else around,
             probe=Probe(

@@ -2,25 +2,30 @@
 
 `March` runs its y forward by the equation itself, so a step's defect is only the error of its
 quadrature, which is left out. What remains of the correction is `Y0 = y_0 + E[L·D_T·(ξ − y_T)]`.
+Under a nonlinear driver, the φ of `second_order` is applied to that residual.
 """
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis
 from jaxbsde._chaos.features import Features
 from jaxbsde._methods.adjoint import discounts, midstep_slopes
+from jaxbsde._methods.corrected_picard.guard import clipped
 from jaxbsde._methods.corrected_picard.march import Iterate, March, Marched
+from jaxbsde._methods.corrected_picard.second_order import exponential
 from jaxbsde._methods.fit import Linearised, NoFit, Probe, Residual, Track
-from jaxbsde._problem.equation import Unknowns
-from jaxbsde._runtime.arrays import at, matmul, nonzero
+from jaxbsde._problem.equation import Slopes, Unknowns
+from jaxbsde._runtime.arrays import at, matmul, nonzero, real, row_sum
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
-from jaxbsde._sampling.tilts import weights
+from jaxbsde._sampling.tilts import expected_jumps, weights
 
 _PROBE_EVERY = 16  # One sample in so many gives the order of magnitude of the fit's error.
 
@@ -41,15 +46,21 @@ class Evidence(NamedTuple):
 
 
 class ChaosFit:
-    def __init__(self, sampler: Sampler, basis: Basis, iterate: Iterate) -> None:
+    """The sampler's grid may be finer than the basis's by a whole factor."""
+
+    def __init__(self, basis: Basis, iterate: Iterate, curvature: Array, sampler: Sampler) -> None:
         self._sampler, self._equation, self._basis = sampler, sampler.equation, basis
         self._march = March(sampler.equation, iterate)
+        self._curvature = curvature
         integrands = (self._march.scale[0] * part for part in basis.initial(iterate.coefficients))
         self.start = Unknowns(iterate.y0, *integrands)
 
     def along(self, increments: Increments, index: Array) -> Track:
-        equation, march = self._equation, self._march
-        paths = simulate(equation, increments)
+        return self.on(simulate(self._equation, increments))
+
+    def on(self, paths: Paths) -> Track:
+        """On paths that are already simulated."""
+        equation, march, increments = self._equation, self._march, paths.increments
         features = Features(self._basis, increments.brownian, increments.counts)
         martingale = march.cheapest_martingale(features)
         run = march.run(martingale, paths)
@@ -76,7 +87,7 @@ class ChaosFit:
         slopes = midstep_slopes(equation, run.slopes, run.end_slopes)
         few = slice(max(self._sampler.tile // _PROBE_EVERY, 2))
         probed, none = at((residual, jnp.zeros_like(run.driver)), ..., few)
-        return Track(
+        track = Track(
             paths=paths,
             discounts=discounts(slopes.y, steps.dt),
             weights=weights(self._sampler, slopes, paths.increments),
@@ -85,3 +96,6 @@ class ChaosFit:
             linearised=Linearised(start=run.start, driver=run.driver, slopes=run.slopes),
             probe=Probe(residual=probed, for_bounds=probed, unseen_z=none, source_noise=none),
         )
+        total = track.total(residual)
+        whole = exponential(self._curvature, total)
+        return track._replace(residual=residual._replace(defects=(whole - total)[None]))

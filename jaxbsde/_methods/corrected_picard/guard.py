@@ -76,17 +76,22 @@ def enclose(equation: Equation, boxes: Array, final: Array) -> Array:
     return within_domain(equation, outer, jnp.where(is_y, final, box))
 
 
-def guarded(equation: Equation, box: Array, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
-    """f and its slopes for each sample."""
+def clipped(equation: Equation, box: Array, at: Unknowns) -> Unknowns:
+    """The nearest point of the box, for each sample."""
 
     def clip(value: Array, low: Array, high: Array) -> Array:
         # Unlike `jnp.clip`, this passes the whole derivative at an edge.
         low, high = low[..., None], high[..., None]
         return jnp.where(value < low, low, jnp.where(value > high, high, value))
 
+    return jax.tree.map(clip, at, equation.unstacked(-box[1]), equation.unstacked(box[0]))
+
+
+def guarded(equation: Equation, box: Array, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+    """f and its slopes for each sample."""
     linearised = jax.vmap(equation.linearised, (None, -1, -1), -1)
     if equation.is_linear:
         return linearised(t, x, at)
-    edge = jax.tree.map(clip, at, equation.unstacked(-box[1]), equation.unstacked(box[0]))
+    edge = clipped(equation, box, at)
     value, slopes = linearised(t, x, edge)
     return value + slopes.times(jax.tree.map(jnp.subtract, at, edge)), slopes

@@ -19,6 +19,8 @@ from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis, Coefficients
 from jaxbsde._chaos.features import Features
+from jaxbsde._methods.corrected_picard import truncation
+from jaxbsde._methods.corrected_picard.curvature import Probes
 from jaxbsde._methods.corrected_picard.frame import (
     Frame,
     centred_basis,
@@ -29,7 +31,7 @@ from jaxbsde._methods.corrected_picard.frame import (
 from jaxbsde._methods.corrected_picard.guard import empty, enclose, extremes
 from jaxbsde._methods.corrected_picard.march import Iterate, March
 from jaxbsde._methods.interface import History
-from jaxbsde._problem.equation import Slopes
+from jaxbsde._problem.equation import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, matmul, nonzero, real, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.fusion import unhoisted
@@ -55,6 +57,13 @@ class _PassSums(NamedTuple):
     slopes: Slopes
     projection: Coefficients
     overflow: Array
+    probes: Probes
+
+
+class Iterated(NamedTuple):
+    fit: Iterate
+    history: History  # after the warm-up
+    probes: Probes  # of the driver's curvature in the last pass
 
 
 def is_driven(number: Array) -> Array:
@@ -97,7 +106,7 @@ def _observe(
 
     nothing = Slopes(*Frame.zero(equation))
 
-    def follow() -> tuple[Array, Array, Slopes, Array]:
+    def follow() -> tuple[Array, Array, Slopes, Array, Probes]:
         run = march.run(march.cheapest_martingale(features), paths)
         a = (run.slopes.y + run.end_slopes.y) / 2
         excess = matmul(grid.dt, a - fit.frame.growth[:, None])
@@ -106,16 +115,18 @@ def _observe(
         z, u = (matmul(grid.dt / grid.horizon, part) for part in (z, u))
         # A driver that reads neither z nor u has no rows of slopes in them, and the frame keeps 0.
         slopes = Slopes(y, z, u) if z.size + u.size else nothing._replace(y=y)
-        return residual, matmul(run.driver, weight), slopes, extremes(run.end, paths.cash, density)
+        reach = extremes(run.end, paths.cash, density)
+        probes = Probes.of(march, run, paths, residual, weight)
+        return residual, matmul(run.driver, weight), slopes, reach, probes
 
-    def first() -> tuple[Array, Array, Slopes, Array]:
-        return paths.terminal + paths.cash.sum(axis=0), nothing.y, nothing, fit.box
+    def first() -> tuple[Array, Array, Slopes, Array, Probes]:
+        return paths.terminal + paths.cash.sum(axis=0), nothing.y, nothing, fit.box, Probes.none()
 
-    residual, driver, slopes, reach = lax.cond(number > 0, follow, first)
+    residual, driver, slopes, reach, probes = lax.cond(number > 0, follow, first)
     moments = matmul(jnp.stack([jnp.ones_like(residual), residual, residual**2]), weight)
     projection = features.project(weight * centred(residual, moments))
     overflow, final = jnp.sum(mask * sampler.overflow(increments)), paths.terminal + paths.cash[-1]
-    sums = _PassSums(moments, driver, slopes, projection, overflow)
+    sums = _PassSums(moments, driver, slopes, projection, overflow, probes)
     return sums, (reach, jnp.stack([final, -final]).max(axis=1))
 
 
@@ -141,11 +152,11 @@ def stayed_finite(history: History) -> Array:
 
 def iterate(
     sampler: Sampler, batching: Batching, order: int, blocks: int, samples: int, iterations: int
-) -> tuple[Iterate, History]:
+) -> Iterated:
     """Fit a solution, on new samples for each pass. Stream 0 of the sampler is left unused."""
     equation, passes, dt = sampler.equation, WARM_UP + iterations, sampler.grid.dt
 
-    def one_pass(fit: Iterate, number: Array) -> tuple[Iterate, History]:
+    def one_pass(fit: Iterate, number: Array) -> tuple[Iterate, tuple[History, Probes]]:
         basis = centred_basis(equation, fit.frame, order, blocks)
         march = March(equation, fit, is_driven(number))
         active = ramped(order, passes)[number]
@@ -169,12 +180,16 @@ def iterate(
         if not equation.is_linear:
             box = enclose(equation, *batching.collect(ranges, samples))
         history = History(y0, safe_sqrt(second / total), sums.overflow)
-        return Iterate(y0, coefficients, frame, box), history
+        return Iterate(y0, coefficients, frame, box), (history, sums.probes)
 
     frame = Frame.zero(equation)
     zero = centred_basis(equation, frame, order, blocks).zeros()
     start = Iterate(real(0), zero, frame, empty(equation))
-    fit, history = lax.scan(one_pass, start, jnp.arange(passes))
+    fit, (history, probes) = lax.scan(one_pass, start, jnp.arange(passes))
     if equation.is_linear:  # Y0 needs no fit then, and an overflow would reach its derivatives
         fit = jax.tree.map(partial(jnp.where, stayed_finite(history)), fit, start)
-    return fit, at(history, np.s_[WARM_UP:])
+    elif equation.reads_integrands:
+        integrands = centred_basis(equation, fit.frame, order, blocks).initial(fit.coefficients)
+        first = Unknowns(fit.y0, *(scales(fit.frame.growth, dt)[0] * part for part in integrands))
+        fit = fit._replace(limits=truncation.limits(equation, first, fit.box))
+    return Iterated(fit=fit, history=at(history, np.s_[WARM_UP:]), probes=at(probes, -1))

@@ -20,6 +20,7 @@ from jaxbsde._chaos.features import Features, Martingale
 from jaxbsde._methods.adjoint import StepWeights
 from jaxbsde._methods.corrected_picard.frame import Frame, scales
 from jaxbsde._methods.corrected_picard.guard import guarded
+from jaxbsde._methods.corrected_picard.truncation import truncated
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
 from jaxbsde._runtime.arrays import dot, expand, first_row, real
 from jaxbsde._sampling.paths import Paths
@@ -32,6 +33,7 @@ class Iterate(NamedTuple):
     coefficients: Coefficients  # of the martingale, in money at the horizon
     frame: Frame
     box: Array  # see `guard`
+    limits: Array | None = None  # see `truncation`
 
 
 class Marched(NamedTuple):
@@ -84,6 +86,10 @@ class March:
 
     def run(self, martingale: Martingale, paths: Paths) -> Marched:
         """Run Y to the horizon."""
+        if self.fit.limits is not None:
+            limits = lax.stop_gradient(self.fit.limits[None] / self.scale[:-1, None, None])
+            noise = paths.increments
+            martingale = truncated(self.equation, self.fit.frame, limits, martingale, noise)
 
         def side(rows: slice, x: Any, integrands: Integrands) -> tuple:
             zu = jax.tree.map(lambda part: expand(self.scale[rows, None], part) * part, integrands)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbsde._chaos.features import Features
 from jaxbsde._chaos.indices import basis_size
@@ -16,11 +17,13 @@ from jaxbsde._chaos.limits import MAX_ORDER, basis_numbers, check_basis
 from jaxbsde._checks.values import within
 from jaxbsde._methods.corrected_picard.fit import ChaosFit
 from jaxbsde._methods.corrected_picard.frame import centred_basis
-from jaxbsde._methods.corrected_picard.iteration import WARM_UP, iterate, stayed_finite
+from jaxbsde._methods.corrected_picard.halves import with_halves
+from jaxbsde._methods.corrected_picard.iteration import WARM_UP, Iterated, iterate, stayed_finite
 from jaxbsde._methods.corrected_picard.march import Iterate, March
+from jaxbsde._methods.corrected_picard.second_order import with_second_order
 from jaxbsde._methods.corrected_picard.verdict import faults
-from jaxbsde._methods.correction import finished, summed
-from jaxbsde._methods.fit import Fit, NoFit
+from jaxbsde._methods.correction import Corrected, finished, summed
+from jaxbsde._methods.fit import NoFit
 from jaxbsde._methods.interface import (
     Estimate,
     History,
@@ -179,21 +182,37 @@ class CorrectedPicard(WithTestSamples, Method):
             lower = replace(patient, order=max(self.order // 2, 1), blocks=2 * self.blocks)
             yield from (Refinement(patient, finer=2), Refinement(lower, finer=2))
 
+    def _corrected(
+        self, iterated: Iterated, sampler: Sampler, seed: Array, batching: Batching
+    ) -> Corrected:
+        equation, (last, history, probes) = sampler.equation, iterated
+
+        def on_its_grid(equation: Equation, start: Iterate) -> Callable[[Sampler], ChaosFit]:
+            basis = centred_basis(equation, start.frame, self.order, self.blocks)
+            return partial(ChaosFit, basis, start, probes.curvature)
+
+        # A Newton step does not depend on where it starts, to first order.
+        start = stationary(last)._replace(frame=last.frame.standardised(equation))
+        fit, passes = on_its_grid(equation, start)(sampler), WARM_UP + self.iterations + 1
+        sums = summed(fit, sampler, batching, self.test_samples, passes)
+        if equation.is_linear:
+            sums = sums.plain_unless(stayed_finite(history))
+            return finished(sums, equation, drops_defects=True)
+        result = with_second_order(finished(sums, equation), sums, probes)
+        held = on_its_grid(equation.held(), lax.stop_gradient(last))
+        return with_halves(result, sums, held, sampler, seed, batching)
+
     def estimate(self, equation: Equation, seed: Array, batching: Batching) -> Estimate:
         sampler = Sampler(equation, seed, batching.tile, stratified=True)
-        fit: Fit = NoFit(sampler)
-        shape, passes = (self.order, self.blocks), 1
         last, history = None, History(*[real([])] * 3)
         if self.iterations:
-            last, history = iterate(sampler, batching, *shape, self.samples, self.iterations)
-            # A Newton step does not depend on where it starts, to first order.
-            start = stationary(last)._replace(frame=last.frame.standardised(equation))
-            fit = ChaosFit(sampler, centred_basis(equation, start.frame, *shape), start)
-            passes += WARM_UP + self.iterations
-        sums = summed(fit, sampler, batching, self.test_samples, passes)
-        if self.iterations and equation.is_linear:
-            sums = sums.plain_unless(stayed_finite(history))
-        result = finished(sums, equation, drops_defects=True)
+            shape = self.order, self.blocks
+            iterated = iterate(sampler, batching, *shape, self.samples, self.iterations)
+            last, history = iterated.fit, iterated.history
+            result = self._corrected(iterated, sampler, seed, batching)
+        else:
+            sums = summed(NoFit(sampler), sampler, batching, self.test_samples, passes=1)
+            result = finished(sums, equation)
         return Estimate(
             values=result.values,
             stderrs=result.stderrs,
@@ -204,6 +223,7 @@ class CorrectedPicard(WithTestSamples, Method):
             faults=faults(sampler, result, history),
             fit=last and last._replace(y0=result.values.y),
             misfit=result.evidence and result.evidence.misfit,
+            time_error=result.time_error,
         )
 
     def trajectories(self, equation: Equation, fit: Iterate, paths: Paths) -> Unknowns:
