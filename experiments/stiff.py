@@ -105,7 +105,7 @@ PROBLEMS = {
     # log Y is linear in B, with the slope exp(a·(1 − t))/2.
     "gompertz": _stiff(
         lambda path, p: jnp.exp(path.brownian[-1] / 2),
-        lambda t, x, y, z, u, p: p["a"] * y * jnp.log(y),
+        lambda t, x, y, z, u, p: p["a"] * y * jnp.log(jnp.maximum(y, 1e-6)),
         lambda a: np.exp(np.exp(a) * _integral(a) / 8),
     ),
     "wave": _stiff(_cosine, _around_a_wave, lambda a: 1.0, jumps=True),

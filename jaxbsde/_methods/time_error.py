@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._methods.fit import NoFit, Track
+from jaxbsde._methods.fit import Linearised, NoFit, Track
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, matmul, real, running_product
 from jaxbsde._runtime.batching import Batching
@@ -119,31 +119,39 @@ def _weights_of_bends(dt: Array) -> Array:
     return (cubes[:-1] + cubes[1:]) / 2 + cubes[0] * real(outer) + cubes[-1] * real(outer[::-1])
 
 
-def source_terms(sampler: Sampler, track: Track) -> Array | None:
-    """One tile's mean of the source's term, and that of D·|y| as a scale for it, if it has one.
+def _bends(sampler: Sampler, around: Linearised, discounts: Array) -> Array:
+    """The source's term on each path. The `discounts` are 0 once a path has stopped.
 
     The second derivative is `(Δg_{i+1}/h_{i+1} − Δg_i/h_i)` over the steps' mean length. Both
     changes must be those of one function under one law, so step i + 1 is given step i's slopes.
     """
     equation, dt = sampler.equation.held(), lax.stop_gradient(sampler.grid.dt)
-    if track.linearised is None or track.linearised.change is None or len(dt) == 1:
-        return None
-    samples = max(sampler.tile // min(max(equation.brownians, 1), _SOURCE_EVERY), 1)
-    along = track.linearised, track.discounts, track.ending.alive, track.paths.increments.weight
-    around, discounts, alive, weight = at(lax.stop_gradient(along), ..., slice(samples))
+    drawn = jnp.broadcast_to(sampler.means, (len(dt), equation.poissons))
+    tilt = jax.vmap(partial(step_tilt, equation))
+    # The paths have Q's drift already, so L has the jumps' factors alone.
+    factors = tilt(dt, drawn, around.slopes.z[:, :0], around.slopes.u, around.noise)
+    if len(dt) == 1:  # One change shows no bend, so all of it is taken for one: g″ = 2·Δg/h².
+        return (dt[:, None] / 6 * factors * around.change)[0]
     this, following = at(around, slice(-1)), at(around, slice(1, None))
     # g is f less the slopes times the fit, so other slopes add their difference times its move.
     back = jax.tree.map(jnp.subtract, this.slopes, following.slopes)
     move = jax.tree.map(jnp.subtract, following.end, following.start)
     change = following.change - jax.vmap(Slopes.times)(back, move)
     # Step i + 1 was drawn with its own drift and the sampler's jumps, and is tilted to step i's.
-    drawn = jnp.broadcast_to(sampler.means, (len(dt), equation.poissons))
-    tilt = jax.vmap(partial(step_tilt, equation))
     change *= tilt(dt[1:], drawn[1:], back.z, this.slopes.u, following.noise)
-    # Up to step i the paths have Q's drift already, so L has the jumps' factors alone.
-    so_far = running_product(tilt(dt[:-1], drawn[:-1], back.z[:, :0], this.slopes.u, this.noise))
     bend = (change / dt[1:, None] - this.change / dt[:-1, None]) * 2 / (dt[:-1] + dt[1:])[:, None]
-    weighted = jnp.where(alive[1:-1], so_far * discounts[1:-1] * bend, 0.0)
-    bias = matmul(_weights_of_bends(dt), weighted)
+    weighted = running_product(factors[:-1]) * discounts[1:-1] * bend
+    return matmul(_weights_of_bends(dt), jnp.where(discounts[1:-1] == 0, 0.0, weighted))
+
+
+def source_terms(sampler: Sampler, track: Track) -> Array | None:
+    """One tile's mean of the source's term, and that of D·|y| as a scale for it, if it has one."""
+    if track.linearised is None or track.linearised.change is None:
+        return None
+    equation, dt = sampler.equation, lax.stop_gradient(sampler.grid.dt)
+    samples = max(sampler.tile // min(max(equation.brownians, 1), _SOURCE_EVERY), 1)
+    along = track.linearised, track.discounts, track.ending.alive, track.paths.increments.weight
+    around, discounts, alive, weight = at(lax.stop_gradient(along), ..., slice(samples))
+    bias = _bends(sampler, around, jnp.where(alive, discounts, 0.0))
     heights = jnp.minimum(discounts[:-1], 1.0) * jnp.abs(around.start.y)
     return matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), weight) / samples

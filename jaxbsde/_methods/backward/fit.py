@@ -90,7 +90,7 @@ class RegressionFit:
         )
         linear, moves = lax.map(partial(self._one_step, self._valuation.past(places)), taken)
 
-        payments = linear.early + linear.late + linear.discount * paths.cash
+        payments = linear.early + linear.late + linear.discount * paths.cash + moves.flow.payment
         plain = Residual.of_zero(payments + moves.bend, steps.dt[0] / 2 * linear.change[0])
         own_move = dot(self.start.z, noise.brownian[0]) + dot(self.start.u, noise.counts[0])
         further_move = moves.increment[0] - own_move
@@ -109,19 +109,18 @@ class RegressionFit:
             start=fitted.start,
             driver=linear.driver,
             slopes=linear.slopes,
-            end=fitted.end,
-            change=linear.change,
+            end=fitted.end._replace(y=fitted.end.y - moves.flow.move),
+            change=linear.change - moves.flow.change,
             noise=noise,
         )
+        residual = without_martingale.less(moves.increment - moves.bend)
         capped = jax.vmap(self._linearisation.is_capped)(steps, linear.slopes)
         return Track(
             paths=paths,
             discounts=discounts(linear.mean_a, steps.dt),
             weights=weighting,
             ending=equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on),
-            residual=without_martingale.less(moves.increment - moves.bend)._replace(
-                control=control
-            ),
+            residual=residual._replace(control=control),
             plain=plain,
             linearised=None if equation.is_linear else around,
             probe=Probe(

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxbsde._features.layer import Layer
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import StepAhead, Valuation
+from jaxbsde._methods.backward.flow import MissedFlow, missed_flow
 from jaxbsde._methods.backward.isometry import Ends, missed_bend
 from jaxbsde._methods.backward.linearisation import LinearStep, half_step
 from jaxbsde._methods.backward.walk import Walk
@@ -39,10 +40,11 @@ class TakenStep(NamedTuple):
 
 
 class Martingale(NamedTuple):
-    """Over one step. All but the first three are for the probed samples, with more inner draws."""
+    """Over one step. All but the first four are for the probed samples, with more inner draws."""
 
     increment: Array  # ΔM
     jumps: Array  # (poissons, samples): what one more jump adds to ΔM on average, without bias
+    flow: MissedFlow
     bend: Array  # the payment of `isometry`, which the same inner draws measure
     probed_bend: Array  # that again
     probed: Array  # ΔM again
@@ -100,11 +102,14 @@ def martingale(
     ends = Ends(held.origin.state, held.fitted.start, held.fitted.end, value, held.noise)
     missed = missed_bend(equation, taken.step, ends, means)
     few = missed_bend(equation, taken.step, at(ends, ..., slice(len(probed.level))), probed)
+    level = means.after(lax.stop_gradient(jumps))
+    flow = missed_flow(equation, taken.step, taken.origin.state, held.fitted.start, level, linear)
     rows = factor, value, counts, jumps, source
     factor, value, counts, jumps, source = at(rows, ..., slice(len(probed.level)))
     return Martingale(
         increment=increment,
         jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
+        flow=flow,
         bend=missed.payment,
         probed_bend=few.payment,
         probed=factor * probed.deviation(value, counts, jumps),

@@ -24,6 +24,7 @@ from jax import Array, lax
 from jaxbsde._features.past import Place
 from jaxbsde._features.regression import Regression, Regressor
 from jaxbsde._features.valuation import Arrival, Regressions, StepAhead, Valuation, limits_of
+from jaxbsde._methods.backward.flow import missed_flow
 from jaxbsde._methods.backward.linearisation import half_step, linearisation_of
 from jaxbsde._methods.backward.walk import Hedges, walk
 from jaxbsde._methods.interface import History
@@ -109,7 +110,8 @@ class Sweeps:
         jumps = expected_jumps(equation, linear.slopes.u, step.dt)
         tilt, level = count_density(jumps, own_jumps, counts), means.after(jumps)
         mean = level + tilt * (end.y - level - means.deviation(followed(arrival)[0], counts, jumps))
-        driven = linear.early + tilt * linear.late + linear.discount * mean
+        flow = missed_flow(equation, step, ahead.origin.state, start, level, linear)
+        driven = linear.early + tilt * linear.late + linear.discount * mean + flow.payment
 
         # At the horizon the holder knows what going on pays.
         going_on = jnp.where(row == equation.grid.steps - 1, later.values, arrival.going_on)
