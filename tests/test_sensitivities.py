@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import jax
@@ -7,7 +8,10 @@ import pytest
 
 import jaxbsde as jb
 from experiments.closed_forms import black_scholes, merton_call
+from experiments.families import burgers, dated
+from experiments.references import derivatives
 from jaxbsde._sensitivities.differences import disagreeing
+from jaxbsde._sensitivities.numbers import vector
 from tests.problems import KEY, approx
 
 OPTIONS = dict(steps=1, method=jb.Picard(1, 200_000, 3))
@@ -79,3 +83,63 @@ def test_a_derivative_that_should_exist_and_is_not_finite_is_named():
     with pytest.warns(jb.SolveWarning, match=r"params\['shift'\] are not finite.*sqrt"):
         result = jb.sensitivities(problem, KEY, check=False, **OPTIONS)
     assert set(result.not_finite) == {"horizon", "params['shift']"} and not result.ok
+
+
+def call(path, p):
+    return jnp.maximum(path.state.spot[-1] - p["strike"], 0)
+
+
+CALL = jb.models.gbm(spot=100, rate=0.05, sigma=0.2).problem(call, horizon=1, strike=105)
+
+
+def test_second_derivatives_need_no_smoothing_of_a_kink():
+    result = jb.sensitivities(CALL, KEY, steps=1, second=("spot", "sigma"))
+    exact = jax.hessian(lambda p: black_scholes(p["spot"], 105.0, 0.05, p["sigma"], 1.0))(
+        dict(spot=100.0, sigma=0.2)
+    )
+    for a, b in itertools.product(exact, repeat=2):
+        value, stderr = result.hessian[a][b], result.hessian_stderr[a][b]
+        assert value == approx(exact[a][b], abs=3 * float(stderr)) and value == result.hessian[b][a]
+    assert result.hessian["spot"]["spot"] == approx(exact["spot"]["spot"], rel=0.01)
+    assert result.ok and "d2/d spot d sigma" in repr(result)
+    # No fit moves Y0 here, and the steps are exact.
+    assert result.gradient_bias.params["spot"] == 0
+
+    plain = jb.sensitivities(CALL, KEY, steps=1, check=False)
+    assert plain.gradient_bias is plain.hessian is plain.hessian_stderr is None
+
+
+def test_second_derivatives_of_a_bare_discontinuity_under_the_papers_method():
+    result = jb.sensitivities(digital_problem(False), KEY, check=False, second="strike", **OPTIONS)
+    exact = 5 * np.exp(-0.5) / np.sqrt(2 * np.pi)
+    value, stderr = (part["strike"]["strike"] for part in (result.hessian, result.hessian_stderr))
+    assert abs(value - exact) < 3 * stderr < 0.3 * exact
+
+
+@pytest.mark.parametrize(
+    ("second", "error", "message"),
+    [(("spot", "vol"), ValueError, "`vol`.*Choose from.*sigma"), (3, TypeError, "names in")],
+)
+def test_a_wrong_second_is_refused(second, error, message):
+    with pytest.raises(error, match=message):
+        jb.sensitivities(CALL, KEY, second=second)
+
+
+@pytest.mark.slow
+def test_the_gamma_of_a_bermudan_put():
+    problem = dated.bermudan_put(np.random.default_rng(0)).problem
+    result = jb.sensitivities(problem, KEY, steps=12, replications=4, check=False, second="spot")
+    exact = derivatives.second_derivative(dated.bermudan_put_value, problem, "spot", "spot")
+    assert result.hessian["spot"]["spot"] == approx(exact, rel=0.03)
+
+
+@pytest.mark.slow
+def test_refits_remove_the_bias_of_a_held_fit_and_state_what_is_left():
+    """Under the driver `y·z`, a poor fit misleads autodiff far more than it moves Y0."""
+    problem = burgers.front(np.random.default_rng(0)).problem
+    exact = vector(derivatives.gradient(burgers.value, problem))
+    options = dict(steps=16, method=jb.BackwardRegression(width=2, samples=4096, test_samples=8192))
+    held, checked = (jb.sensitivities(problem, KEY, check=c, **options) for c in (False, True))
+    before, after = (np.abs(vector(result.gradient) - exact) for result in (held, checked))
+    assert (before > 3 * vector(held.gradient_stderr)).any() and after.sum() < before.sum() / 2
+    assert (after <= vector(checked.gradient_bias) + 3 * vector(checked.gradient_stderr)).all()

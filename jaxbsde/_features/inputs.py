@@ -2,7 +2,8 @@
 
 They are the state itself, the payoff if the path stayed there, the exercise value, and the
 summaries of the state that the contract and the driver compute on the way to their results. A
-basket's value, a norm or the few largest prices are thus found without the user's help.
+basket's value, a norm or the few largest prices are thus found without the user's help. A payoff
+that reads earlier rows adds those of `past`.
 """
 
 from __future__ import annotations
@@ -24,13 +25,6 @@ from jaxbsde._runtime.jaxprs import FEW, Summaries, depends, makes_empty, summar
 _RANKS = 5  # of a vector whose largest entry matters, so many of the largest do
 _MOST_RANKED = 4
 _MOST_SUMMARIES = 32
-
-
-class Recipe(NamedTuple):
-    """The settings of `BackwardRegression` that choose the inputs."""
-
-    features: Callable[..., Any] | None
-    continuations: int
 
 
 class Rows(NamedTuple):
@@ -81,11 +75,10 @@ def as_rows(tree: Any, *samples: int) -> Array:
 class Inputs:
     """The inputs of one equation. `features(t, x, params)` replaces all but the payoffs."""
 
-    def __init__(self, equation: Equation, recipe: Recipe) -> None:
-        self.equation, self._features = equation, recipe.features
-        follows_past = recipe.continuations > 0 and equation.reads_past
-        # The payoff is only an input here, so a short path will do, and its cost is then the same
-        # for any number of dates. A payoff that needs its own number of rows gets them.
+    def __init__(self, equation: Equation, features: Callable[..., Any] | None) -> None:
+        self.equation, self._features = equation, features
+        # For a payoff of the last row a short path will do, and its cost is then the same for any
+        # number of dates. A payoff that needs its own number of rows gets them.
         self._rows, state = min(3, equation.grid.dates + 1), equation.initial_state
 
         def staying(noise: Noise | None) -> Array:
@@ -93,7 +86,7 @@ class Inputs:
 
         try:
             # A slice such as `[4:]` comes out empty.
-            enough = not follows_past and not makes_empty(staying, None)
+            enough = not equation.reads_past and not makes_empty(staying, None)
         except Exception:
             enough = False
         if not enough:
@@ -104,9 +97,9 @@ class Inputs:
         self._has_records = own_state and numbers > max(equation.brownians, 1)
         self.reads_noise = own_state and depends(staying, equation.no_noise())
         self.continuations = None
-        if follows_past:
+        if equation.reads_past:
             read = Place(equation.rows_read[0], equation.rows_read[1] if self.reads_noise else None)
-            self.continuations = Continuations(equation, recipe.continuations, read)
+            self.continuations = Continuations(equation, read)
 
     def _at_the_horizon(self, step: Step, x: Any) -> Any:
         """One state after `step`, with its records run on to the horizon in a straight line.
@@ -191,7 +184,7 @@ class Inputs:
         """At the end of `step`, for a tile."""
         of_each = jax.vmap(self._of_one, (None, -1, -1), -1)
         final = jax.vmap(lambda one: self._at_the_horizon(step, one.state), -1, -1)(places.now)
-        final, further, state = places.now._replace(state=final), [], [places.now]
+        final, further, period = places.now._replace(state=final), [], None
         if (continuations := self.continuations) is None:
             staying = self._staying(final)
         else:
@@ -200,12 +193,9 @@ class Inputs:
                 jax.vmap(self._terminal, -1)(rows)[None]
                 for rows in continuations.others(step, places)
             ]
-            state.append(continuations.period(step, places))
+            period = continuations.period(step, places)
         derived, payoffs, ranked = of_each(step, places.state, staying)
-        state = (
-            []
-            if self._features is not None
-            else [list(map(self._moving, one)) for one in state if one]
-        )
+        states = (places.now, period) if self._features is None else ()
+        own = [list(map(self._moving, one)) for one in states if one]
         derived = jnp.concatenate([derived, *map(_ranks, ranked), *further])
-        return Rows(as_rows(state, payoffs.shape[1]), derived, payoffs)
+        return Rows(as_rows(own, payoffs.shape[1]), derived, payoffs)

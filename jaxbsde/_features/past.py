@@ -1,8 +1,8 @@
 """Inputs for a payoff that reads earlier rows of the path, so that no state need be made by hand.
 
 The past matters only through what it does to ξ. So the path so far is *continued* to the horizon in
-a few fixed ways, and ξ of each is an input. The first continuation stays where the path is. Each
-of the others is moved once, by a step with a fixed noise, and then stays.
+three fixed ways, and ξ of each is an input. The first continuation stays where the path is. The
+other two take one step, in which every Brownian motion moves far up or far down, and then stay.
 
 A far move isolates what the past has locked in. After a far fall, the largest row is the running
 maximum. After a far move either way, the time spent in a range is the time spent there so far.
@@ -20,7 +20,6 @@ from jax import Array
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise
-from jaxbsde._runtime.arrays import fixed_signs, real
 from jaxbsde._sampling.paths import Increments, advance
 
 FAR = 3.5  # deviations of the noise over the whole horizon
@@ -59,15 +58,15 @@ class Place(NamedTuple):
         return self._replace(past=past)
 
 
-def _chosen(flags: Array, rows: Array, others: Array) -> Array:
+def _chosen(flags: Any, rows: Array, others: Array) -> Array:
     return jnp.where(jnp.expand_dims(flags, range(1, max(rows.ndim, others.ndim))), rows, others)
 
 
 class Continuations:
-    """So many continuations of one equation's paths, of which the payoff reads these rows."""
+    """The continuations of one equation's paths, of which the payoff reads these rows."""
 
-    def __init__(self, equation: Equation, count: int, read: Place) -> None:
-        self._equation, self._count, self._read = equation, count, read
+    def __init__(self, equation: Equation, read: Place) -> None:
+        self._equation, self._read = equation, read
         self._rows = np.arange(equation.grid.dates + 1)
         self._read_by_any = np.any(jax.tree.leaves(read), axis=0)
 
@@ -85,40 +84,17 @@ class Continuations:
 
         return jax.tree.map(joined, place.past, place.now, later.now)
 
-    def _noises(self, step: Step) -> Increments:
-        """Along a first axis, in opposite pairs. The far pair comes first."""
-        equation, number = self._equation, np.arange(self._count - 1)
-        pair, side = number // 2, real(1 - number % 2 * 2)
-        horizon = equation.grid.horizon
-        import os
-
-        near = float(os.environ.get("NEAR", 0.7))
-        reach = jnp.where(
-            pair == 0,
-            FAR * jnp.sqrt(horizon),
-            near * real(pair) * jnp.sqrt(jnp.maximum(horizon - step.end, 0)),
-        )
-        signs = jnp.where(
-            pair[:, None] == 0, 1.0, fixed_signs(self._count, equation.brownians)[pair]
-        )
-        brownian = (side * reach)[:, None] * signs
-        counts = jnp.zeros((len(number), equation.poissons))
-        sizes = None if equation.problem.jump_size is None else jnp.zeros(len(number))
-        return Increments(brownian, counts, sizes, None)
-
     def others(self, step: Step, place: Place) -> list[Place]:
-        """The rows of all the continuations but the first."""
+        """The rows of the two continuations that move far."""
         equation, grid = self._equation, self._equation.grid
         start = jnp.minimum(step.end, grid.horizon - step.dt)
         then = step._replace(start=start, at_date=jnp.asarray(False))
         samples = jax.tree.leaves(place)[0].shape[-1]
-        noises = self._noises(step)
-        from jaxbsde._runtime.arrays import at, for_all
-
-        return [
-            self.rows(step, place, place.moved(equation, then, for_all(at(noises, k), samples))[1])
-            for k in range(self._count - 1)
-        ]
+        far = jnp.full((equation.brownians, samples), FAR * jnp.sqrt(grid.horizon))
+        counts = jnp.zeros((equation.poissons, samples))
+        sizes = None if equation.problem.jump_size is None else jnp.zeros(samples)
+        moves = (Increments(side * far, counts, sizes, None) for side in (1, -1))
+        return [self.rows(step, place, place.moved(equation, then, move)[1]) for move in moves]
 
     def period(self, step: Step, place: Place) -> Place | None:
         """The move since the latest row that the payoff reads, unless it reads one at each step."""

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._features.hedge import at_end, at_start
-from jaxbsde._features.inputs import Recipe
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import UNLIMITED, Arrival, Regressions, StepAhead, Valuation
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns, time_zero
@@ -70,14 +69,14 @@ class Readout:
     def __init__(
         self,
         equation: Equation,
-        recipe: Recipe,
+        features: Callable[..., Any] | None,
         fit: Regressions,
         linearised: Callable[[Step, Any, Unknowns], tuple[Array, Slopes]],
     ) -> None:
         self._linearised = linearised
         problem = without_derivative(equation.problem, _NO_DERIVATIVE)
         self._equation = Equation(problem, equation.steps, equation.parts)
-        self._valuation, self._fit = Valuation(self._equation, recipe), fit
+        self._valuation, self._fit = Valuation(self._equation, features), fit
         self._steps = self._equation.coarse().grid.each
         self._steps_before = jax.tree.map(prepend, time_zero(), self._steps)  # one for each row
 

@@ -7,6 +7,7 @@ v is the regression for that time. Z, U and the fit's martingale are all taken f
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbsde._features.inputs import Inputs, Recipe
+from jaxbsde._features.inputs import Inputs
 from jaxbsde._features.layer import Layer
 from jaxbsde._features.past import Place
 from jaxbsde._problem.equation import Equation, Unknowns
@@ -42,8 +43,8 @@ def limits_of(open_sides: Array) -> Array:
 class Valuation:
     """Evaluates layers for one equation, on a tile."""
 
-    def __init__(self, equation: Equation, recipe: Recipe) -> None:
-        self.equation, self.inputs = equation, Inputs(equation, recipe)
+    def __init__(self, equation: Equation, features: Callable[..., Any] | None) -> None:
+        self.equation, self.inputs = equation, Inputs(equation, features)
 
     def origin(self, samples: int) -> Place:
         """A tile at time 0."""
@@ -67,7 +68,9 @@ class Valuation:
 
     def past(self, places: Place) -> Place | None:
         """`Place.past` for a tile at any of these `places`."""
-        return self.inputs.continuations and jax.tree.map(self.equation.grid.at_dates, places)
+        if self.inputs.continuations is None:
+            return None
+        return jax.tree.map(self.equation.grid.at_dates, places)
 
     def place(self, places: Place, row: Array | int) -> Place:
         """One of these `places`, with its past."""

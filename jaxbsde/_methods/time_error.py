@@ -125,6 +125,7 @@ def _bends(sampler: Sampler, around: Linearised, discounts: Array) -> Array:
     The second derivative is `(Δg_{i+1}/h_{i+1} − Δg_i/h_i)` over the steps' mean length. Both
     changes must be those of one function under one law, so step i + 1 is given step i's slopes.
     """
+    assert around.change is not None and around.noise is not None
     equation, dt = sampler.equation.held(), lax.stop_gradient(sampler.grid.dt)
     drawn = jnp.broadcast_to(sampler.means, (len(dt), equation.poissons))
     tilt = jax.vmap(partial(step_tilt, equation))

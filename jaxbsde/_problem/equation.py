@@ -225,7 +225,7 @@ class Equation:
         """For each leaf of the state and of the noise, a flag for each row that ξ may read."""
 
         def terminal(rows: tuple[Any, Noise]) -> Any:
-            noise = rows[1] if self.has_own_state else rows[0]
+            noise: Noise = rows[1] if self.has_own_state else rows[0]
             path = Path(self.grid.at_dates(self.grid.times), *noise, rows[0])
             return self.problem.terminal(path, self.params)
 

@@ -45,7 +45,8 @@ _MESSAGES = {
     Status.NOT_FINITE: (
         "The estimate or the forward state is not finite. Check `params`, and your functions for "
         "log, sqrt or division outside their domain, and clip their arguments: `find_nan` shows "
-        "where. If they are sound, the fit overflowed.",
+        "where. Sums of money near 1e15 or beyond need a larger unit, or `jax_enable_x64`. "
+        "Otherwise the fit overflowed.",
         "Then raise `steps` and `samples`.",
     ),
     Status.DIVERGING: (
@@ -73,8 +74,8 @@ _MESSAGES = {
         "If the gap stays, pass what the choice to stop depends on as `features`.",
     ),
     Status.INCOMPLETE_STATE: (
-        "The payoff depends on more of the path than the state shows, which leaves the fit too "
-        "poor for this driver or this exercise right.",
+        "The fit's inputs miss some of what the payoff reads, which leaves the fit too poor for "
+        "this driver or this exercise right.",
         "Add what it reads, such as a running sum, a maximum or a knock-out flag, to the state "
         "(`Forward`, or `model.with_state` and `on_date`), and let the payoff read it from the "
         "last row.",

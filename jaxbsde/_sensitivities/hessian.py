@@ -21,7 +21,7 @@ from jaxbsde._sensitivities.numbers import mean_and_error, names, on_device, pos
 from jaxbsde._sensitivities.solves import Solves, Summary, noise_of, rounding_of
 from jaxbsde._sensitivities.stencil import Stencil
 
-MOST_NUMBERS = 32  # whose 528 pairs take some 17,000 solves
+MOST_NUMBERS = 32  # whose 528 pairs take some 25,000 solves
 # The first bump that is tried is this share of a number, or else this amount. The amount is for a
 # rate, whose own size says nothing of how far it can move.
 _WIDEST_SHARE, _WIDEST_AMOUNT = 0.2, 0.04
@@ -91,7 +91,7 @@ def chosen(problem: BSDE, second: Any) -> Chosen:
 def solves_needed(chosen: Chosen, replications: int) -> int:
     """About how many the second derivatives take."""
     size = len(_numbers(chosen))
-    return 4 * replications * size * (size + 1) // 2
+    return 6 * replications * size * (size + 1) // 2
 
 
 class _Bend(NamedTuple):
@@ -110,7 +110,7 @@ def _bend(stencil: Stencil, runs: list[Summary]) -> _Bend:
         terms, stderrs = mean_and_error(rows)
         rounding = rounding_of(abs(float(runs[0].y0)) + np.abs(terms).sum()) * stencil.gains
         noise = np.hypot(stderrs, rounding)
-        if stencil.resolves(2, terms, noise):
+        if stencil.resolves(2, terms, noise) and stencil.is_confirmed(2, rows, rounding[2]):
             error = np.hypot(stencil.truncation(2, terms, noise), rounding[2])
             return _Bend(stencil=stencil, values=2 * rows[:, 2], error=2 * error)
         stencil = stencil.halved()

@@ -118,7 +118,7 @@ def sensitivities(
             That takes about two more solves for each number. Under a nonlinear driver or early
             exercise it takes four to ten, and the differences also correct the gradient.
         second: Names in `params`, or `"horizon"`, `"intensity"` or `"dates"`. The result has the
-            second derivatives in every pair of their numbers. Each takes about four solves for
+            second derivatives in every pair of their numbers. Each takes about six solves for
             each replication.
         solve_options: `steps`, `method`, `mesh` and `progress`, as for `solve`.
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxbsde._sensitivities.numbers import mean_and_error
 from jaxbsde._sensitivities.solves import Solves, Summary
 
 _MOST_TRUNCATION = 0.002  # relative to the derivative
@@ -71,6 +72,18 @@ class Stencil:
         allowed = _MOST_TRUNCATION * np.abs(terms[order : order + 2]).max()
         is_narrow = np.isfinite(terms).all() and self.truncation(order, terms, noise) <= allowed
         return bool(is_narrow) or self.halvings >= _MOST_HALVINGS
+
+    def is_confirmed(self, order: int, rows: np.ndarray, rounding: float) -> bool:
+        """Whether half the move agrees with these `terms` of each replication, within its noise.
+
+        The terms cannot show a kink near the outer points, such as an exercise boundary.
+        """
+        halved = self.halved()
+        narrow = np.array([halved.terms(n)[order] for n in range(len(rows))]) * 2**order
+        gap, stderr = mean_and_error(narrow - rows[:, order])
+        allowed = _MOST_TRUNCATION * np.abs(rows.mean(axis=0)[order : order + 2]).max()
+        allowed += _NOISE_MARGIN * np.hypot(stderr, rounding * 2**order)
+        return not abs(gap) > allowed or self.halvings >= _MOST_HALVINGS
 
     def halved(self) -> Stencil:
         """Three of its points are among these, so it takes two more solves."""

@@ -144,6 +144,21 @@ EQUATIONS = {
         hard=True,
         method=BackwardRegression(),
     ),
+    "path_maximum": Example(
+        BSDE(
+            lambda path, p: jnp.max(
+                path.brownian - 0.4 * (path.counts - p["intensity"] * path.times)
+            ),
+            drivers.entropic,
+            horizon=1.0,
+            intensity=lambda p: p["intensity"],
+            params=dict(risk_aversion=1.5, intensity=2.0),
+        ),
+        y0=1.267850,
+        source="Cole and Hopf's formula, with Spitzer's identity",
+        steps=32,
+        method="auto",
+    ),
     "cosine": cosine_example(5),
     "cosine_long": cosine_example(1, horizon=2.0, steps=64),
 }

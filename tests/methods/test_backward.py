@@ -117,17 +117,14 @@ def entropic(t, x, y, z, u, p):
 
 
 @pytest.mark.slow
-def test_a_state_that_misses_the_payoff_is_right_or_says_so():
+def test_a_payoff_that_the_state_misses():
     """The mean of B on the grid is normal, so Y0 is p/2 times its variance."""
-    solve = quiet_solve(steps=8, method=dataclasses.replace(BACKWARD, samples=4096))
-    times = np.arange(1, 9) / 8
+    method = dataclasses.replace(BACKWARD, samples=4096)
+    solve, times = quiet_solve(steps=8, method=method), np.arange(1, 9) / 8
     for strength in (0.0, 1.5):
         solution = solve(jb.BSDE(hidden_sum, entropic, horizon=1.0, params=strength))
         exact = strength / 2 * np.minimum.outer(times, times).mean()
-        if strength:
-            assert solution.status == jb.Status.INCOMPLETE_STATE and "running sum" in repr(solution)
-        else:
-            assert solution.ok and abs(solution.y0 - exact) < 4 * solution.y0_stderr
+        assert solution.ok and solution.y0 == approx(exact, abs=0.003 * 0.63)  # of ξ's deviation
 
 
 @pytest.mark.slow

@@ -34,9 +34,42 @@ def test_a_steep_linear_driver(a):
         assert solution.z0 == approx(0.5, abs=4 * float(solution.z0_stderr))
 
 
-@pytest.mark.parametrize("method", [jb.Picard(1, 100_000, 3)], ids=["picard"])
-def test_one_step_of_a_quadratic_driver_is_flagged_unless_it_is_mild(method):
-    solve, (problem, exact) = quiet_solve(steps=1, method=method), PROBLEMS["quadratic"]
+def test_one_step_of_the_papers_method_is_flagged_unless_the_driver_is_mild():
+    problem, exact = PROBLEMS["quadratic"]
+    solve = quiet_solve(steps=1, method=jb.Picard(1, 100_000, 3))
     assert solve(problem.with_values(a=-1.5)).status == jb.Status.STEP_TOO_LARGE
     mild = solve(problem.with_values(a=-0.05))
     assert mild.ok and 0.8 < mild.step_error / abs(mild.y0 - exact(-0.05)) < 3
+
+
+@pytest.mark.slow
+def test_the_backward_method_on_a_steep_linear_driver():
+    solve, (problem, exact) = quiet_solve(method=TINY["backward"]), PROBLEMS["reverting"]
+    for slope in (-1000.0, -60.0, -5.0, 10.0):
+        solution = solve(problem.with_values(a=slope))
+        assert solution.ok and solution.y0 == approx(exact(slope), rel=1e-3)
+
+
+def _with_a_state(t, x, y, z, u, p):
+    return p["a"] * y**2 + p["b"] * (y - jnp.cos(x.brownian)) ** 3
+
+
+def test_one_long_step_of_the_backward_method_follows_the_drivers_bend_in_y():
+    solve = quiet_solve(steps=1, method=TINY["backward"])
+    problem = jb.BSDE(lambda path, p: 1.0, _with_a_state, horizon=1.0, params=dict(a=-1.5, b=0.0))
+    for a in (-20.0, -1.5, 0.5):
+        solution = solve(problem.with_values(a=a))
+        assert solution.ok and solution.y0 == approx(1 / (1 - a), rel=2e-3)
+    assert solve(problem.with_values(a=3.0)).status == jb.Status.NOT_FINITE  # Y explodes.
+    # What the state's noise adds within the step is not followed, and the status says so.
+    assert not solve(problem.with_values(a=0.0, b=-0.5)).ok
+
+
+@pytest.mark.slow
+def test_the_chaos_method_states_its_time_error_under_a_nonlinear_driver():
+    problem, exact = PROBLEMS["quadratic"]
+    solve = quiet_solve(steps=2, method=dataclasses.replace(TINY["corrected"], iterations=8))
+    assert not solve(problem.with_values(a=-1.5)).ok
+    mild = solve(problem.with_values(a=-0.3))
+    error = abs(mild.y0 - exact(-0.3))
+    assert mild.ok and mild.nonlinear_error < error < mild.nonlinear_error + mild.step_error

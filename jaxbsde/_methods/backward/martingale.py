@@ -103,6 +103,7 @@ def martingale(
     missed = missed_bend(equation, taken.step, ends, means)
     few = missed_bend(equation, taken.step, at(ends, ..., slice(len(probed.level))), probed)
     level = means.after(lax.stop_gradient(jumps))
+    level -= half_step(valuation.equation, held.step, held.origin.state, held.fitted.start)
     flow = missed_flow(equation, taken.step, taken.origin.state, held.fitted.start, level, linear)
     rows = factor, value, counts, jumps, source
     factor, value, counts, jumps, source = at(rows, ..., slice(len(probed.level)))

@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxbsde._checks.functions import check_features
 from jaxbsde._checks.values import within
-from jaxbsde._features.inputs import Recipe
 from jaxbsde._features.readout import Readout
 from jaxbsde._features.valuation import Regressions, Valuation
 from jaxbsde._methods.backward.fit import RegressionFit
@@ -63,7 +62,6 @@ def _defaults(outline: Outline) -> dict[str, int]:
     paths = 2 ** min(max(round(math.log2(2**20 / outline.steps)), 15), 17)
     dearer = 8 if outline.brownians > 64 else 2 if outline.brownians > 32 else 1
     settings = dict(width=128 if outline.brownians > 1 else 64, sweeps=sweeps)
-    settings["continuations"] = 3 if outline.rows_read else 0
     if outline.stops and outline.brownians > 1:
         test_samples = paths // 4 if outline.brownians >= 20 else paths
         return settings | dict(samples=paths // 2, inner_samples=8, test_samples=test_samples)
@@ -77,8 +75,9 @@ def _defaults(outline: Outline) -> dict[str, int]:
 class BackwardRegression(WithTestSamples, Method):
     """Regression on the state, backward in time, then a correction on fresh samples.
 
-    It is the method for early exercise, strongly nonlinear drivers and many dimensions. `None` is
-    chosen from the problem's size, and the choice may improve between releases.
+    It is the method for early exercise, strongly nonlinear drivers and many dimensions. A payoff of
+    the whole path needs no state of its own. `None` is chosen from the problem's size, and the
+    choice may improve between releases.
 
     Attributes:
         features: `features(t, x, params)`, a vector that replaces the default inputs of the
@@ -92,7 +91,7 @@ class BackwardRegression(WithTestSamples, Method):
     """
 
     name = "backward"
-    closer_fit = "Raise `width`, `samples` and `steps`, and keep all that ξ reads in the state."
+    closer_fit = "Raise `width`, `samples` and `steps`, or keep what ξ reads in the state."
     remedies: ClassVar[Remedies] = {
         Status.FEW_SAMPLES: "Raise `test_samples`. For a steep driver, raise `steps` too.",
         Status.NOT_CONVERGED: (
@@ -109,11 +108,6 @@ class BackwardRegression(WithTestSamples, Method):
     sweeps: Any = setting(None, "the number of backward sweeps")
     inner_samples: Any = setting(None, "the draws that average each step of the correction")
     test_samples: Any = setting(None, "the paths of the correction")
-    continuations: Any = setting(None, "the continuations of a path whose past ξ reads", least=0)
-
-    @property
-    def _recipe(self) -> Recipe:
-        return Recipe(self.features, self.continuations)
 
     def completed(self, outline: Outline) -> Self:
         settings: dict[str, Any] = _defaults(outline) | self.given()
@@ -132,10 +126,11 @@ class BackwardRegression(WithTestSamples, Method):
 
     def numbers_per_sample(self, outline: Outline) -> int:
         layer = self.width + 3 * (outline.state + outline.channels) + 40
-        return 3 * path_numbers(outline) + 40 * layer
+        return 3 * path_numbers(outline) + 40 * layer + 12 * outline.rows_read * outline.state
 
     def cost(self, outline: Outline) -> float:
         layer = self.width * (2 + (outline.state + outline.channels) / 20) + 10 * outline.channels
+        layer += 3 * outline.rows_read * outline.state  # for the continuations
         inner = 2 * self.inner_samples * (2 if outline.poissons else 1)
         passes = self.test_samples * (4 + outline.poissons + inner)
         return (
@@ -164,7 +159,7 @@ class BackwardRegression(WithTestSamples, Method):
     def estimate(self, equation: Equation, seed: Array, batching: Batching) -> Estimate:
         held = equation.held()
         check_features(held, self.features)
-        valuation, pairs = Valuation(held, self._recipe), self.inner_samples // 2
+        valuation, pairs = Valuation(held, self.features), self.inner_samples // 2
         sampler = Sampler(equation, seed, batching.tile, stratified=True)
         inner = Inner(held, derived(seed, 2**32 - 3), max(pairs // 4, 1), batching.tile)
         sweeps = Sweeps(valuation, sampler.held(), inner, batching, self.samples)
@@ -195,13 +190,13 @@ class BackwardRegression(WithTestSamples, Method):
         )
 
     def _readout(self, equation: Equation, fit: Regressions) -> Readout:
-        return Readout(equation, self._recipe, fit, linearisation_of(equation.held()).at_start)
+        return Readout(equation, self.features, fit, linearisation_of(equation.held()).at_start)
 
     def trajectories(self, equation: Equation, fit: Regressions, paths: Paths) -> Unknowns:
         return self._readout(equation, fit).along(paths)
 
     def check_state_suffices(self, equation: Equation) -> None:
-        if Valuation(equation, self._recipe).inputs.reads_noise:
+        if Valuation(equation, self.features).inputs.reads_noise:
             raise ValueError(
                 "`terminal` reads the path's noise beside its state, so the fit is no function of "
                 "the state alone. Keep what it reads in the state, or use `evaluate`."

@@ -110,7 +110,8 @@ class Sweeps:
         jumps = expected_jumps(equation, linear.slopes.u, step.dt)
         tilt, level = count_density(jumps, own_jumps, counts), means.after(jumps)
         mean = level + tilt * (end.y - level - means.deviation(followed(arrival)[0], counts, jumps))
-        flow = missed_flow(equation, step, ahead.origin.state, start, level, linear)
+        without_half = level - half_step(equation, step, states[0], frozen)
+        flow = missed_flow(equation, step, states[0], start, without_half, linear)
         driven = linear.early + tilt * linear.late + linear.discount * mean + flow.payment
 
         # At the horizon the holder knows what going on pays.

@@ -8,6 +8,9 @@ By Itô's isometry, the discounted residual R has the variance `E∫ D²·(|δz|
 under Q. So the miss is `α/2·Var R` if the driver bends alike wherever that variance arises. Each
 probe lets all of it arise at one time, on one path and in one direction, and finds the α of that
 case by a second difference. Where the probes disagree, the miss depends on what is not known.
+
+The variance may also lie in few and large errors. So each probe is repeated with a further move. At
+a kink ρ grows only as |δ|, and that part of it is not counted as curvature.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.tilts import LEAST_RATE, expected_jumps
 
 _PROBE_EVERY = 16  # One sample in so many is probed at each step.
+_FURTHER = 4  # times as far as the first move
 
 
 def _directions(equation: Equation, z: Array, c: Array, turn: Array) -> tuple[Array, Array]:
@@ -50,17 +54,19 @@ class Probes(NamedTuple):
     weight: Array
     first: Array  # of α
     second: Array  # of α²
+    further: Array  # of the α of the further move
 
     @staticmethod
     def none() -> Probes:
-        return Probes(*[real(0)] * 3)
+        return Probes(*[real(0)] * 4)
 
     @staticmethod
     def of(march: March, run: Marched, paths: Paths, residual: Array, weight: Array) -> Probes:
         """One tile's summand. The `residual` is in money at the horizon."""
-        equation, grid = march.equation.held(), march.equation.held().grid
-        if equation.is_linear:
+        if march.equation.is_linear:
             return Probes.none()
+        equation = march.equation.held()
+        grid = equation.grid
         run, states, residual, weight, scale, box = lax.stop_gradient(
             (run, paths.departures, residual, weight, march.scale[:-1], march.fit.box)
         )
@@ -80,20 +86,25 @@ class Probes(NamedTuple):
                 moved = jax.tree.map(lambda at, by: at + side * reach * by, fit, move)
                 return equation.driver_tile(t, x, moved)
 
-            below, here, above = jax.vmap(driver)(real([-1, 0, 1]))
-            return finite((below - 2 * here + above) * scale / reach**2)
+            values = jax.vmap(driver)(real([0, -1, 1, -_FURTHER, _FURTHER]))
+            bends = values[1::2] - 2 * values[:1] + values[2::2]
+            return finite(bends * scale / (reach * real([[1], [_FURTHER]])) ** 2)
 
         few = slice(max(len(weight) // _PROBE_EVERY, 2))
         along = at((states, run.start, run.slopes.u), ..., few)
         turns = jnp.asarray(np.arange(grid.steps)), fixed_signs(grid.steps)
         alphas = jax.vmap(one_step)(*turns, grid.times[:-1], scale, along) / scale[0]
-        powers = jnp.stack([jnp.ones_like(alphas), alphas, alphas**2])
-        return Probes(*matmul(matmul(powers, weight[few]), grid.dt))
+        near, far = alphas[:, 0], alphas[:, 1]
+        rows = jnp.stack([jnp.ones_like(near), near, near**2, far])
+        return Probes(*matmul(matmul(rows, weight[few]), grid.dt))
 
     @property
     def agreement(self) -> Array:
-        """The square of α's mean over its mean square: 1 if all agree, and near 0 at a kink."""
-        return jnp.minimum(finite(self.first / self.weight * self.first / self.second), 1.0)
+        """1 if all probes find the same α, and near 0 at a kink."""
+        across_probes = self.first / self.weight * self.first / self.second
+        # With `ρ = q·δ² + k·|δ|`, this is the share of the first term in the nearer move.
+        quadratic = (_FURTHER * self.further / self.first - 1) / (_FURTHER - 1)
+        return jnp.prod(jnp.clip(finite(jnp.stack([across_probes, quadratic])), 0, 1))
 
     @property
     def curvature(self) -> Array:

@@ -9,23 +9,20 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis
 from jaxbsde._chaos.features import Features
 from jaxbsde._methods.adjoint import discounts, midstep_slopes
-from jaxbsde._methods.corrected_picard.guard import clipped
 from jaxbsde._methods.corrected_picard.march import Iterate, March, Marched
 from jaxbsde._methods.corrected_picard.second_order import exponential
 from jaxbsde._methods.fit import Linearised, NoFit, Probe, Residual, Track
-from jaxbsde._problem.equation import Slopes, Unknowns
-from jaxbsde._runtime.arrays import at, matmul, nonzero, real, row_sum
+from jaxbsde._problem.equation import Unknowns
+from jaxbsde._runtime.arrays import at, matmul, nonzero
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
-from jaxbsde._sampling.tilts import expected_jumps, weights
+from jaxbsde._sampling.tilts import weights
 
 _PROBE_EVERY = 16  # One sample in so many gives the order of magnitude of the fit's error.
 

@@ -185,7 +185,9 @@ def iterate(
     frame = Frame.zero(equation)
     zero = centred_basis(equation, frame, order, blocks).zeros()
     start = Iterate(real(0), zero, frame, empty(equation))
-    fit, (history, probes) = lax.scan(one_pass, start, jnp.arange(passes))
+    passed: tuple[History, Probes]
+    fit, passed = lax.scan(one_pass, start, jnp.arange(passes))
+    history, probes = passed
     if equation.is_linear:  # Y0 needs no fit then, and an overflow would reach its derivatives
         fit = jax.tree.map(partial(jnp.where, stayed_finite(history)), fit, start)
     elif equation.reads_integrands:

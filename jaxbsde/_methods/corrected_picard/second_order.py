@@ -24,7 +24,7 @@ from jaxbsde._runtime.arrays import nonzero
 # Beyond this exponent φ goes on in a straight line, so that no single path can overflow it.
 _MOST_EXPONENT = 2.0
 _SERIES_BELOW = 1e-3
-# So much of the remainder stays in doubt where all probes agree, since they have one size alone.
+# So much of the remainder stays in doubt where all probes agree, since they are few in kind.
 _LEAST_DOUBT = 0.2
 
 
