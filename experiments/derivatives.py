@@ -10,6 +10,7 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -73,7 +74,7 @@ def first(families: list[str], methods: list[str], seeds: range) -> None:
             found, times = [], []
             for n, problem in problems.items():
                 key, options = jax.random.key(n), dict(method=METHODS[method])
-                result, seconds = timed(lambda: jb.sensitivities(problem, key, **options))  # noqa: B023
+                result, seconds = timed(partial(jb.sensitivities, problem, key, **options))
                 own = list(compared(problem, exact[n], result))
                 found, times = found + own, [*times, seconds]
                 missed = (d for d in own if not d.is_covered or (d.counts and not d.is_right))

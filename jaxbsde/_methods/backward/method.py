@@ -46,13 +46,13 @@ MAX_STORED = 2_000_000_000  # numbers that a sweep keeps: 8 GB in single precisi
 
 _SECOND_DERIVATIVES = (
     "`BackwardRegression` has no second derivatives under early exercise or a nonlinear driver, "
-    "since they would miss how the exercise rule and the fit move. Take a central difference of "
-    "the first derivative on the same key, with a bump of about 1 %."
+    "since they would miss how the exercise rule and the fit move. Use "
+    "`sensitivities(..., second=...)`, which takes central differences on common random numbers."
 )
 _ACROSS_A_BARRIER = (
     "With `exercise`, there is no derivative through an `indicator` in the state or the exercise "
-    "value: the exercise rule differs on its two sides, so it would be biased at any width. Take "
-    "central differences of `solve` on one key, with bumps of about 1 %. `z0` gives the hedge."
+    "value: the exercise rule differs on its two sides, so it would be biased at any width. Use "
+    "`sensitivities` with its `check`, which takes central differences there. `z0` gives the hedge."
 )
 
 
