@@ -73,10 +73,11 @@ def solves(case: Case, seed: int, methods: list[str]) -> Iterator[tuple[str, jb.
 
 
 def trials(family: str, seeds: range, methods: list[str]) -> list[Trial]:
-    """A family compiles once for each method."""
+    """A family compiles once for each method. A dear one takes a third of the seeds."""
     warnings.simplefilter("ignore", jb.SolveWarning)
     found = []
-    for seed in seeds[: -(-len(seeds) // 3)] if family in MANY_DIMENSIONS else seeds:
+    is_dear = family in MANY_DIMENSIONS or family in WHOLE_PATH
+    for seed in seeds[: -(-len(seeds) // 3)] if is_dear else seeds:
         case = FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
         for name, s, seconds in solves(case, seed, methods):
             bias = s.nonlinear_error + (0.0 if s.step_error is None else s.step_error)

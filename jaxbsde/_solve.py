@@ -21,7 +21,7 @@ from jaxbsde._checks.values import check_mesh, count, flag, seed_of
 from jaxbsde._methods.default import Choice, chosen
 from jaxbsde._methods.interface import Method
 from jaxbsde._methods.time_error import by_halves
-from jaxbsde._methods.verdict import either, time_faults
+from jaxbsde._methods.verdict import either, with_time_faults
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
@@ -142,7 +142,7 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
     if integrates or equation.is_approximate:
         arguments = equation, estimate.values, seed, plan.batching, plan.method.y0_samples
         bias = by_halves(*arguments).plus(bias)
-    status = first_fault(either(faults, estimate.faults, time_faults(bias, estimate.values.y)))
+    status = first_fault(with_time_faults(either(faults, estimate.faults), bias, estimate.values.y))
 
     # Under `grad` nobody sees the status, so a meaningless result must be NaN, and by
     # multiplication, so that its derivatives are too.

@@ -98,7 +98,7 @@ def test_a_derivative_across_a_knock_out_is_refused():
     problem = model.problem(lambda path, p: 0.0, horizon=1, on_date=watch, exercise=right)
     assert jax.eval_shape(lambda: jb.solve(problem, KEY, steps=12)).y0.shape == ()
     with pytest.raises(NotImplementedError, match="central differences"):
-        jb.sensitivities(problem, KEY, steps=12)
+        jb.sensitivities(problem, KEY, steps=12, check=False)
 
 
 @pytest.mark.slow

@@ -87,6 +87,7 @@ class Track(NamedTuple):
     plain: Residual | None = None  # `Residual.of_zero`, as a second estimate to mix with
     linearised: Linearised | None = None
     probe: Probe | None = None
+    within_steps: Any = 0.0  # the size of a time error that the ends of the steps do not show
     evidence: Any = None  # the method's own record of values by sample, whose means it judges
 
     @property
@@ -98,11 +99,8 @@ class Track(NamedTuple):
         alive, (ends, payments) = self.ending.alive, self.ending.choices
         defects = jnp.where(alive[: len(residual.defects)], self._defects(residual), 0.0)
         early = jnp.where(ends, self._misses(payments, residual), 0.0)
-        return row_sum(defects) + row_sum(early) + self.terminal_miss(residual)
-
-    def terminal_miss(self, residual: Residual) -> Array:
-        """`D_N·(ξ − y_N)` for the paths that receive ξ, and 0 for the others."""
-        return jnp.where(self.ending.alive[-1], self._at_horizon(residual), 0.0)
+        last = jnp.where(alive[-1], self._at_horizon(residual), 0.0)
+        return row_sum(defects) + row_sum(early) + last
 
     def best_total(self, residual: Residual) -> Array:
         """The largest `total` over all τ, for a holder with hindsight."""

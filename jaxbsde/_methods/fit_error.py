@@ -36,8 +36,7 @@ class FitError(NamedTuple):
     remainder: Array  # of the Newton step, if all of the residual were the fit's error
     gap: Array  # between the bounds
     residual_square: Array  # of a path's total residual
-    terminal_square: Array  # of the part of it that comes from missing ξ
-    noise_square: Array  # of the part that is the source's noise
+    noise_square: Array  # of the part of it that is the source's noise
 
     @property
     def nonlinear_error(self) -> Array:
@@ -101,7 +100,6 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
         remainder=remainder,
         gap=jnp.maximum(few.best_total(probe.for_bounds) - few.total(probe.for_bounds), 0.0),
         residual_square=total**2,
-        terminal_square=few.terminal_miss(probe.residual) ** 2,
         noise_square=row_sum(jnp.where(few.ending.alive[1:-1], noise, 0.0) ** 2) / 2,
     )
     return matmul(jnp.stack(errors), jnp.abs(few.tilt)) / samples

@@ -52,7 +52,11 @@ class TimeError(NamedTuple):
 
     @staticmethod
     def of_source(groups: Groups, terms: Array) -> TimeError:
-        return TimeError.of(groups, terms, _BIAS_OVER_LEADING_TERM)
+        across, within = (
+            TimeError.of(groups, terms[:, np.array([bias, 1])], _BIAS_OVER_LEADING_TERM)
+            for bias in (0, 2)
+        )
+        return across.plus(within)
 
     def plus(self, other: TimeError | None) -> TimeError:
         if other is None:
@@ -146,7 +150,7 @@ def _bends(sampler: Sampler, around: Linearised, discounts: Array) -> Array:
 
 
 def source_terms(sampler: Sampler, track: Track) -> Array | None:
-    """One tile's mean of the source's term, and that of D·|y| as a scale for it, if it has one."""
+    """One tile's mean of the source's term, of D·|y| as a scale for it, and `within_steps`."""
     if track.linearised is None or track.linearised.change is None:
         return None
     equation, dt = sampler.equation, lax.stop_gradient(sampler.grid.dt)
@@ -155,4 +159,5 @@ def source_terms(sampler: Sampler, track: Track) -> Array | None:
     around, discounts, alive, weight = at(lax.stop_gradient(along), ..., slice(samples))
     bias = _bends(sampler, around, jnp.where(alive, discounts, 0.0))
     heights = jnp.minimum(discounts[:-1], 1.0) * jnp.abs(around.start.y)
-    return matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), weight) / samples
+    means = matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), weight) / samples
+    return jnp.append(means, track.within_steps)

@@ -113,10 +113,13 @@ def is_large(bias: Array, *sizes: Array) -> Array:
     return ~(bias <= MOST_BIAS * jnp.abs(jnp.stack(sizes)).max())
 
 
-def time_faults(error: TimeError | None, y0: Array) -> Faults:
+def with_time_faults(faults: Faults, error: TimeError | None, y0: Array) -> Faults:
+    """No shorter step mends an incomplete state, so that fault is left to be the one reported."""
     if error is None:
-        return {}
-    return {Status.STEP_TOO_LARGE: is_large(error.at_least, error.scale, y0)}
+        return faults
+    too_large = is_large(error.at_least, error.scale, y0)
+    mendable = ~faults.get(Status.INCOMPLETE_STATE, jnp.asarray(False))
+    return either(faults, {Status.STEP_TOO_LARGE: too_large & mendable})
 
 
 def either(*faults: Faults) -> Faults:

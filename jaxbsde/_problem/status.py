@@ -74,8 +74,8 @@ _MESSAGES = {
         "If the gap stays, pass what the choice to stop depends on as `features`.",
     ),
     Status.INCOMPLETE_STATE: (
-        "The fit's inputs miss some of what the payoff reads, which leaves the fit too poor for "
-        "this driver or this exercise right.",
+        "The fit is too poor for this driver or this exercise right. The payoff reads earlier "
+        "rows of the path, and the fit's inputs seem to miss some of that.",
         "Add what it reads, such as a running sum, a maximum or a knock-out flag, to the state "
         "(`Forward`, or `model.with_state` and `on_date`), and let the payoff read it from the "
         "last row.",

@@ -43,7 +43,8 @@ class Means(NamedTuple):
     jumps: Array  # (poissons, samples): what one jump adds
     odd_variance: Array  # of a second value, the variance of its part that is odd in ΔB
     centre: Array  # G(0), the value without any noise
-    even_square: Array  # the mean square of the part of `G − G(0)` that is even in ΔB
+    # The second to fourth moments of that odd part plus the even part of `G − G(0)`.
+    powers: tuple[Array, Array, Array]
 
     def after(self, counts: Array) -> Array:
         """The mean after so many jumps, if each added the same."""
@@ -144,8 +145,11 @@ class Inner:
             u = jnp.zeros_like(u)
         jumps = jnp.sum(channels * ((changes[-1] - bend[None])[:, None] - u[None]), axis=0)
         jumps = u + jumps / (pairs * nonzero(shares)[:, None])
-        odd_variance, even_square = (row_sum(weights * part**2) for part in (odd, changes[0]))
-        return Means(centre + bend, jumps, odd_variance, centre, even_square)
+        up, down = changes[0] + odd, changes[0] - odd
+        square, cube, fourth = (row_sum(weights * (up**k + down**k)) / 2 for k in (2, 3, 4))
+        return Means(
+            centre + bend, jumps, row_sum(weights * odd**2), centre, (square, cube, fourth)
+        )
 
     def means(self, value: Values, dt: Array, drift: Array, guess: Unknowns, shift: Array) -> Means:
         """Of a function of one step's noise, which has this `drift`.
@@ -162,5 +166,6 @@ class Inner:
             return jax.tree.map(lambda a, b: a + b / len(self._nets), total, some), None
 
         zeros = jnp.zeros(self._own.shape[1])
-        start = Means(zeros, jnp.zeros((self._equation.poissons, len(zeros))), *(zeros,) * 3)
+        jumps = jnp.zeros((self._equation.poissons, len(zeros)))
+        start = Means(zeros, jumps, zeros, zeros, (zeros, zeros, zeros))
         return lax.scan(add, start, self._nets)[0]

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxbsde as jb
 from experiments.families import FAMILIES
@@ -50,6 +51,37 @@ def test_auto_finds_the_value_without_a_state():
     """The maximum has a kink at every step, where the trapezoid rule alone is 0.5 % off."""
     solution = quiet_solve(method="auto")(LARGEST.problem)
     assert solution.ok and solution.y0 == approx(LARGEST.y0, abs=0.003 * LARGEST.deviation)
+
+
+def _rough(path, p):
+    moves, b = jnp.diff(path.brownian), path.brownian
+    tangled = jnp.sin(3 * b[4]) * jnp.sin(3 * b[10] + b[16]) + jnp.cos(2 * b[2] * b[14])
+    return p["parts"] @ jnp.stack([jnp.sum(moves**2), jnp.clip(moves, -0.05, 0.15).sum(), tangled])
+
+
+def _averse(t, x, y, z, u, p):
+    return p["aversion"] * z**2 / 2 + p["ambiguity"] * jnp.abs(z)
+
+
+@pytest.mark.slow
+def test_payoffs_that_bend_in_each_steps_own_noise():
+    solve = quiet_solve(steps=16, method=jb.BackwardRegression(samples=4096, test_samples=16_384))
+
+    def solved(part, aversion=0.0, ambiguity=0.0):
+        params = dict(parts=np.eye(3)[part], aversion=aversion, ambiguity=ambiguity)
+        return solve(jb.BSDE(_rough, _averse, horizon=1.0, params=params))
+
+    # A realised variance is a χ². Without its third and fourth cumulants, this is 3 % low.
+    variance = solved(0, aversion=2.0)
+    assert variance.ok and variance.y0 == approx(-4 * np.log(0.75), rel=0.005)
+    # A cliquet rises with every move, so its Z never reaches the kink, and B has the drift 0.5.
+    cliquet, move = solved(1, ambiguity=0.5), stats.norm(0.5 / 16, 0.25)
+    exact = 16 * move.expect(lambda x: np.clip(x, -0.05, 0.15))
+    assert cliquet.ok and cliquet.y0 == approx(exact, rel=0.005)
+    # At a kink of the driver, the drift turns within the step, and the status says so.
+    assert solved(0, ambiguity=0.5).status == jb.Status.STEP_TOO_LARGE
+    tangled = solved(2, aversion=2.0)
+    assert tangled.status == jb.Status.INCOMPLETE_STATE and "to the state" in repr(tangled)
 
 
 @pytest.mark.slow

@@ -15,16 +15,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Regressions, Valuation
 from jaxbsde._methods.adjoint import discounts
+from jaxbsde._methods.backward.isometry import MissedBend
 from jaxbsde._methods.backward.linearisation import LinearStep, linearisation_of
 from jaxbsde._methods.backward.martingale import Martingale, TakenStep, martingale
 from jaxbsde._methods.backward.walk import walk
 from jaxbsde._methods.fit import Linearised, Probe, Residual, Track
-from jaxbsde._runtime.arrays import at, dot
+from jaxbsde._runtime.arrays import at, dot, finite
 from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import Increments, simulate
 from jaxbsde._sampling.sampler import Sampler
@@ -38,6 +40,24 @@ _COPIES, _COPIES_FOR_BOUNDS = 16, 64
 
 class Evidence(NamedTuple):
     capped: Array  # the share of the steps whose drift falls short of the driver's slope in z
+
+
+def _with_higher_terms(track: Track, bend: MissedBend) -> Track:
+    """Only the probed paths measure the higher terms of `isometry`, so all are paid their mean."""
+    if track.linearised is None or track.plain is None:
+        return track
+    few = track.first(bend.higher.shape[-1])
+    weights = jnp.where(few.ending.alive[:-1], few.discounts[:-1], 0.0) * jnp.abs(few.tilt)[None]
+    means = (
+        jnp.sum(weights * part) / jnp.abs(few.tilt).sum() for part in (bend.higher, bend.beyond)
+    )
+    higher, beyond = lax.stop_gradient(tuple(map(finite, means)))
+    at_first = jnp.where(np.arange(len(weights))[:, None] == 0, -higher, 0.0)
+    return track._replace(
+        residual=track.residual.less(at_first),
+        plain=track.plain.less(at_first),
+        within_steps=beyond,
+    )
 
 
 class RegressionFit:
@@ -115,7 +135,7 @@ class RegressionFit:
         )
         residual = without_martingale.less(moves.increment - moves.bend)
         capped = jax.vmap(self._linearisation.is_capped)(steps, linear.slopes)
-        return Track(
+        track = Track(
             paths=paths,
             discounts=discounts(linear.mean_a, steps.dt),
             weights=weighting,
@@ -124,10 +144,11 @@ class RegressionFit:
             plain=plain,
             linearised=None if equation.is_linear else around,
             probe=Probe(
-                residual=few.less(moves.probed_in_full - moves.probed_bend),
-                for_bounds=few.less(moves.probed - moves.probed_bend),
+                residual=few.less(moves.probed_in_full - moves.probed_bend.payment),
+                for_bounds=few.less(moves.probed - moves.probed_bend.payment),
                 unseen_z=moves.unseen_z,
                 source_noise=moves.source_noise,
             ),
             evidence=Evidence(capped.mean(axis=0)),
         )
+        return _with_higher_terms(track, moves.probed_bend)

@@ -15,7 +15,7 @@ from jaxbsde._features.layer import Layer
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import StepAhead, Valuation
 from jaxbsde._methods.backward.flow import MissedFlow, missed_flow
-from jaxbsde._methods.backward.isometry import Ends, missed_bend
+from jaxbsde._methods.backward.isometry import Ends, MissedBend, missed_bend
 from jaxbsde._methods.backward.linearisation import LinearStep, half_step
 from jaxbsde._methods.backward.walk import Walk
 from jaxbsde._problem.equation import Equation
@@ -46,7 +46,7 @@ class Martingale(NamedTuple):
     jumps: Array  # (poissons, samples): what one more jump adds to ΔM on average, without bias
     flow: MissedFlow
     bend: Array  # the payment of `isometry`, which the same inner draws measure
-    probed_bend: Array  # that again
+    probed_bend: MissedBend  # that again, with its further terms
     probed: Array  # ΔM again
     probed_in_full: Array  # with what several jumps in one step add, whose mean is not quite 0
     unseen_z: Array  # as in `Probe`
@@ -99,7 +99,9 @@ def martingale(
 
     # `half` is the part of the source's end that G follows. It includes f at the start, if any.
     source = dt / 2 * (linear.change + (linear.driver if equation.reads_state else 0.0)) - half
-    ends = Ends(held.origin.state, held.fitted.start, held.fitted.end, value, held.noise)
+    ends = Ends(
+        held.origin.state, held.fitted.start, linear.slopes.z, held.fitted.end, value, held.noise
+    )
     missed = missed_bend(equation, taken.step, ends, means)
     few = missed_bend(equation, taken.step, at(ends, ..., slice(len(probed.level))), probed)
     level = means.after(lax.stop_gradient(jumps))
@@ -112,7 +114,7 @@ def martingale(
         jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
         flow=flow,
         bend=missed.payment,
-        probed_bend=few.payment,
+        probed_bend=few,
         probed=factor * probed.deviation(value, counts, jumps),
         probed_in_full=factor * (value - probed.after(jumps)),
         unseen_z=few.doubt * probed.odd_variance / dt,

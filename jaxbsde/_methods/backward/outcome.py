@@ -20,9 +20,9 @@ from jaxbsde._sampling.sampler import Sampler
 # The drift may fall short of the driver's slope on this share of the steps. Beyond that, the
 # correction is no Newton step, and the grid is too coarse for the driver.
 MOST_CAPPED = 0.1
-# The state is to blame for a poor fit if the last layer's miss of ξ makes this share of the squared
-# residual. With ξ among its inputs, that layer is exact for a function of the state.
-MOST_TERMINAL_SHARE = 0.5
+# Where ξ reads the past, the inputs are blamed for a poor fit if its residual is above this share
+# of the payments' deviation. Inputs that sum up the past leave about half of that at the most.
+MOST_MISFIT = 0.2
 
 
 class Outcome(NamedTuple):
@@ -61,7 +61,8 @@ def faults(sampler: Sampler, result: Corrected, bounds: Bounds | None) -> Faults
     gap = error.gap if bounds is None else bounds.upper - bounds.lower
     unconverged = is_large(error.nonlinear_error, size)
     wide = is_large(gap, result.values.y, result.payments.level)
-    hidden = error.terminal_square > MOST_TERMINAL_SHARE * error.residual_square
+    hidden = error.residual_square > MOST_MISFIT**2 * result.payments.variance
+    hidden &= sampler.equation.reads_past
     of_the_fit = {
         Status.NOT_FINITE: ~jnp.isfinite(gap),
         Status.NOT_CONVERGED: (unconverged & ~hidden) | (result.evidence.capped > MOST_CAPPED),
