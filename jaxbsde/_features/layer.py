@@ -43,6 +43,9 @@ _CONSTANT = 1e-5
 # An input's scale shrinks by no more than this from one time to the one before, beyond what √t
 # explains. The few samples that set it may have missed a jump.
 _MOST_SHRINKING = 0.7
+# A constant input is dropped once that has taken it to this share of its scale at the horizon.
+# Its rounding would be stretched into a feature otherwise.
+_LEAST_KEPT = 0.01
 # Early on, few paths have reached a far strike. A payoff keeps this share of its scale at the
 # horizon, times √(t/T).
 _LEAST_PAYOFF_SCALE = 0.5
@@ -174,10 +177,12 @@ def placed(
     centre = matmul(inputs, shares)
     deviations = inputs - centre[:, None]
     scale = jnp.sqrt(matmul(deviations**2, shares))
-    scale = jnp.where(scale > _CONSTANT * jnp.abs(centre), scale, 0.0) * lax.rsqrt(t)
+    size = jnp.maximum(jnp.abs(centre), scales.final * jnp.sqrt(t))
+    scale = jnp.where(scale > _CONSTANT * size, scale, 0.0) * lax.rsqrt(t)
     is_payoff = np.arange(len(inputs)) >= len(inputs) - sizes[-1]
     final = jnp.where(scales.final == 0, scale, scales.final)
     floor = jnp.where(is_payoff, _LEAST_PAYOFF_SCALE * final, _MOST_SHRINKING * scales.later)
+    floor = jnp.where((scale == 0) & (floor < _LEAST_KEPT * final), 0.0, floor)
     scales = Scales(jnp.maximum(scale, floor), final)
     scale = scales.later * jnp.sqrt(t)
     inverse = jnp.where(scale == 0, 0.0, 1 / nonzero(scale))

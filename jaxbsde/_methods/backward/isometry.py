@@ -69,6 +69,7 @@ def _higher_terms(bend: Array, varies: Array, means: Means) -> tuple[Array, Arra
     mean, (square, cube, fourth) = means.level - means.centre, means.powers
     k2, k3 = square - mean**2, cube - 3 * mean * square + 2 * mean**3
     k4 = fourth - 4 * mean * cube + 6 * mean**2 * square - 3 * mean**4 - 3 * k2**2
+    k2 = jnp.maximum(k2, 0.0)  # Its estimate may be negative where G has a discontinuity.
     # A kink gives less than its κ says, both to the drift and to what that drift then earns.
     share, last, most = (1 - varies) ** 2, bend**3 * k4 / 24, jnp.abs(bend * k2) / 2
     higher = share * jnp.clip(finite(bend**2 * k3 / 6 + last), -most, most)
@@ -92,8 +93,8 @@ def missed_bend(equation: Equation, step: Step, ends: Ends, means: Means) -> Mis
     other = _bend(equation, step.start, ends, move, _FURTHER * reach)
     both = jnp.abs(bend) + jnp.abs(other)
     varies = jnp.abs(bend - other) / nonzero(both)
-    # The next order is smaller by the change of the drift over the step, in the step's deviations.
-    doubt = varies + jnp.abs(bend) * reach * jnp.sqrt(dt)
+    # Each order is smaller by the change of the drift over the step, in the step's deviations.
+    doubt = varies + (bend * reach) ** 2 * dt
 
     here, half, whole = (_driver(equation, step.start, ends, s * move) for s in (0, 1 / 2, 1))
     linear, length = row_sum(ends.slope * move), row_sum(move**2)
