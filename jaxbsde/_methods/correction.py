@@ -173,6 +173,7 @@ def finished(sums: Sums, equation: Equation, drops_defects: bool = False) -> Cor
     errors, in_time = by_group.fit_error, by_group.time_terms
     if errors is None:
         errors = jnp.zeros((len(means), len(FitError._fields)))
+    error, noise = FitError(*groups.mean(errors)), FitError(*groups.stderr(errors))
     return Corrected(
         values=equation.unstacked(start + groups.mean(means)),
         stderrs=equation.unstacked(groups.stderr(means)),
@@ -181,8 +182,9 @@ def finished(sums: Sums, equation: Equation, drops_defects: bool = False) -> Cor
         terms=spread,
         payments=overall.plain or overall.fitted,
         coverage=overall.coverage,
-        fit_error=FitError(*groups.mean(errors)),
-        gap_stderr=FitError(*groups.stderr(errors)).gap,
+        # The covariance counts only as far as it is no mere noise.
+        fit_error=error._replace(covariance=error.covariance + 2 * noise.covariance),
+        gap_stderr=noise.gap,
         time_error=None if in_time is None else TimeError.of_source(groups, in_time),
         evidence=overall.evidence,
     )

@@ -74,6 +74,8 @@ class Probe(NamedTuple):
     # For each step, `E[o²]/h`, where o is the part of the next value less `z·ΔW` that is odd in ΔW.
     unseen_z: Array  # It is the mean square of the error of z that ΔM hides by cancelling it.
     source_noise: Array  # `h/2·(g_{i+1} − g_i)`, less the part of it that ΔM_i cancels
+    # What of ΔM_i is not linear in the noise, as far as the step is paid for its variance.
+    within: Array
 
 
 class Track(NamedTuple):

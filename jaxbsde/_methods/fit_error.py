@@ -11,6 +11,10 @@ integral of the absolute misses, so it is a size and has no sign.
 
 Part of that mean square is no error of the fit, but noise from taking the source at one point of
 each step's end. The remainder is lowered by that part's share.
+
+A fit's error that changes within one step is also in the part X of its martingale that is not
+linear in the noise, and the step is paid for X's variance. What is then missed goes with
+`Var(total + ΣX) − Var(ΣX)`, so a negative covariance of the two lowers the remainder as well.
 """
 
 from __future__ import annotations
@@ -23,11 +27,13 @@ from jax import Array, lax
 
 from jaxbsde._methods.fit import Linearised, Track
 from jaxbsde._problem.equation import Equation, Unknowns
-from jaxbsde._runtime.arrays import at, fixed_signs, matmul, nonzero, real, row_sum, unit
+from jaxbsde._runtime.arrays import at, finite, fixed_signs, matmul, nonzero, real, row_sum, unit
 from jaxbsde._sampling.tilts import LEAST_RATE, expected_jumps
 
 # So much of the source's noise is taken off. Its estimate is too rough to take off all of it.
 NOISE_TAKEN_OFF = 0.9
+# The covariance leaves at least this share, since errors of two kinds cancel in it.
+LEAST_LEFT = 0.4
 
 
 class FitError(NamedTuple):
@@ -37,11 +43,13 @@ class FitError(NamedTuple):
     gap: Array  # between the bounds
     residual_square: Array  # of a path's total residual
     noise_square: Array  # of the part of it that is the source's noise
+    covariance: Array  # of the total residual and ΣX
 
     @property
     def nonlinear_error(self) -> Array:
         noise_share = jnp.minimum(self.noise_square / nonzero(self.residual_square), 1.0)
-        return self.remainder * (1 - NOISE_TAKEN_OFF * noise_share)
+        left = jnp.clip(1 + 2 * finite(self.covariance / self.residual_square), LEAST_LEFT, 1.0)
+        return self.remainder * jnp.minimum(1 - NOISE_TAKEN_OFF * noise_share, left)
 
 
 def _move(
@@ -96,10 +104,12 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
     # The noise has a mean too, which changes little from one step to the next. Differences take
     # that out, and double the variance.
     noise = few.discounts[1:-1] * jnp.diff(probe.source_noise, axis=0)
+    within = few.discounts[:-1] * probe.within
     errors = FitError(
         remainder=remainder,
         gap=jnp.maximum(few.best_total(probe.for_bounds) - few.total(probe.for_bounds), 0.0),
         residual_square=total**2,
         noise_square=row_sum(jnp.where(few.ending.alive[1:-1], noise, 0.0) ** 2) / 2,
+        covariance=total * row_sum(jnp.where(few.ending.alive[:-1], within, 0.0)),
     )
     return matmul(jnp.stack(errors), jnp.abs(few.tilt)) / samples

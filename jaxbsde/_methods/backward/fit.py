@@ -148,6 +148,7 @@ class RegressionFit:
                 for_bounds=few.less(moves.probed - moves.probed_bend.payment),
                 unseen_z=moves.unseen_z,
                 source_noise=moves.source_noise,
+                within=moves.within,
             ),
             evidence=Evidence(capped.mean(axis=0)),
         )

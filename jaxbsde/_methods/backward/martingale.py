@@ -51,6 +51,7 @@ class Martingale(NamedTuple):
     probed_in_full: Array  # with what several jumps in one step add, whose mean is not quite 0
     unseen_z: Array  # as in `Probe`
     source_noise: Array  # likewise
+    within: Array  # likewise
 
 
 def _means(
@@ -107,8 +108,9 @@ def martingale(
     level = means.after(lax.stop_gradient(jumps))
     level -= half_step(valuation.equation, held.step, held.origin.state, held.fitted.start)
     flow = missed_flow(equation, taken.step, taken.origin.state, held.fitted.start, level, linear)
-    rows = factor, value, counts, jumps, source
-    factor, value, counts, jumps, source = at(rows, ..., slice(len(probed.level)))
+    hedged = row_sum(z * brownian) + row_sum(held.fitted.start.u * (counts - jumps))
+    rows = factor, value, counts, jumps, source, hedged
+    factor, value, counts, jumps, source, hedged = at(rows, ..., slice(len(probed.level)))
     return Martingale(
         increment=increment,
         jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
@@ -119,4 +121,5 @@ def martingale(
         probed_in_full=factor * (value - probed.after(jumps)),
         unseen_z=few.doubt * probed.odd_variance / dt,
         source_noise=source + few.payment,
+        within=factor * (1 - few.doubt) * (value - probed.after(jumps) - hedged),
     )

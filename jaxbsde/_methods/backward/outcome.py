@@ -21,8 +21,8 @@ from jaxbsde._sampling.sampler import Sampler
 # correction is no Newton step, and the grid is too coarse for the driver.
 MOST_CAPPED = 0.1
 # Where ξ reads the past, the inputs are blamed for a poor fit if its residual is above this share
-# of the payments' deviation. Inputs that sum up the past leave about half of that at the most.
-MOST_MISFIT = 0.2
+# of the problem's size. Inputs that sum up the past seldom leave more than half of that.
+MOST_MISFIT = 0.3
 
 
 class Outcome(NamedTuple):
@@ -61,7 +61,7 @@ def faults(sampler: Sampler, result: Corrected, bounds: Bounds | None) -> Faults
     gap = error.gap if bounds is None else bounds.upper - bounds.lower
     unconverged = is_large(error.nonlinear_error, size)
     wide = is_large(gap, result.values.y, result.payments.level)
-    hidden = error.residual_square > MOST_MISFIT**2 * result.payments.variance
+    hidden = error.residual_square > (MOST_MISFIT * size) ** 2
     hidden &= sampler.equation.reads_past
     of_the_fit = {
         Status.NOT_FINITE: ~jnp.isfinite(gap),

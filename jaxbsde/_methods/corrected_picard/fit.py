@@ -91,7 +91,9 @@ class ChaosFit:
             ending=equation.decision.along(steps, paths.arrivals, run.end.y),
             residual=residual,
             linearised=Linearised(start=run.start, driver=run.driver, slopes=run.slopes),
-            probe=Probe(residual=probed, for_bounds=probed, unseen_z=none, source_noise=none),
+            probe=Probe(
+                residual=probed, for_bounds=probed, unseen_z=none, source_noise=none, within=none
+            ),
         )
         total = track.total(residual)
         whole = exponential(self._curvature, total)
