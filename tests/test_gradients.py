@@ -12,6 +12,7 @@ from experiments.references.formulas import normal_rule
 from jaxbsde._methods.corrected_picard.iteration import iterate
 from jaxbsde._problem.equation import Equation
 from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._sampling.statistics import Groups
 from tests.problems import KEY, SEED, SMOOTH, approx, assert_trees_close, assert_within
 
 EXPONENTIAL = jb.examples.get("exponential").problem
@@ -83,7 +84,12 @@ def test_picard_sees_the_intensity_and_the_horizon():
     ids=["picard", "corrected"],
 )
 def test_both_modes_equal_central_differences(x64, monkeypatch, method):
-    """`CorrectedPicard` differentiates its Newton step from a fit that stays where it is."""
+    """`CorrectedPicard` differentiates its Newton step from a fit that stays where it is.
+
+    It also holds the change from halved steps and the slope of a control, so those are left out.
+    """
+    monkeypatch.setattr("jaxbsde._methods.corrected_picard.method.with_halves", lambda r, *_: r)
+    monkeypatch.setattr(Groups, "controlled", lambda self, means, control: means)
 
     def outputs(point):
         problem = dataclasses.replace(SMOOTH, params=dict(a=point[0], b=point[1]))
@@ -103,6 +109,7 @@ def test_both_modes_equal_central_differences(x64, monkeypatch, method):
     jax.clear_caches()
     moved = jax.jit(outputs)
     differences = [(moved(point + move) - moved(point - move)) / 2e-6 for move in 1e-6 * jnp.eye(2)]
+    jax.clear_caches()  # No other test may meet these altered solves.
     np.testing.assert_allclose(reverse, differences, rtol=1e-5)
 
 
