@@ -182,8 +182,7 @@ def finished(sums: Sums, equation: Equation, drops_defects: bool = False) -> Cor
         terms=spread,
         payments=overall.plain or overall.fitted,
         coverage=overall.coverage,
-        # The covariance counts only as far as it is no mere noise.
-        fit_error=error._replace(covariance=error.covariance + 2 * noise.covariance),
+        fit_error=error.at_its_worst(noise),
         gap_stderr=noise.gap,
         time_error=None if in_time is None else TimeError.of_source(groups, in_time),
         evidence=overall.evidence,

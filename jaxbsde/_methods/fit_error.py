@@ -14,7 +14,8 @@ each step's end. The remainder is lowered by that part's share.
 
 A fit's error that changes within one step is also in the part X of its martingale that is not
 linear in the noise, and the step is paid for X's variance. What is then missed goes with
-`Var(total + ΣX) − Var(ΣX)`, so a negative covariance of the two lowers the remainder as well.
+`Var(total + ΣX) − Var(ΣX)`, so a negative covariance of the two lowers the remainder, or turns it
+around.
 """
 
 from __future__ import annotations
@@ -45,11 +46,17 @@ class FitError(NamedTuple):
     noise_square: Array  # of the part of it that is the source's noise
     covariance: Array  # of the total residual and ΣX
 
+    def at_its_worst(self, stderrs: FitError) -> FitError:
+        """With the covariance, within two standard errors, that takes off the least."""
+        side = jnp.where(self.residual_square + 2 * self.covariance < 0, -1.0, 1.0)
+        return self._replace(covariance=self.covariance + 2 * side * stderrs.covariance)
+
     @property
     def nonlinear_error(self) -> Array:
         noise_share = jnp.minimum(self.noise_square / nonzero(self.residual_square), 1.0)
-        left = jnp.clip(1 + 2 * finite(self.covariance / self.residual_square), LEAST_LEFT, 1.0)
-        return self.remainder * jnp.minimum(1 - NOISE_TAKEN_OFF * noise_share, left)
+        left = jnp.abs(1 + 2 * finite(self.covariance / self.residual_square))
+        left = jnp.minimum(1 - NOISE_TAKEN_OFF * noise_share, jnp.maximum(left, LEAST_LEFT))
+        return self.remainder * left
 
 
 def _move(

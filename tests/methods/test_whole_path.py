@@ -53,9 +53,12 @@ def test_auto_finds_the_value_without_a_state():
     assert solution.ok and solution.y0 == approx(LARGEST.y0, abs=0.003 * LARGEST.deviation)
 
 
+def _tangled(b, xp=jnp):
+    return xp.sin(3 * b[4]) * xp.sin(3 * b[10] + b[16]) + xp.cos(2 * b[2] * b[14])
+
+
 def _rough(path, p):
-    moves, b = jnp.diff(path.brownian), path.brownian
-    tangled = jnp.sin(3 * b[4]) * jnp.sin(3 * b[10] + b[16]) + jnp.cos(2 * b[2] * b[14])
+    moves, tangled = jnp.diff(path.brownian), _tangled(path.brownian)
     return p["parts"] @ jnp.stack([jnp.sum(moves**2), jnp.clip(moves, -0.05, 0.15).sum(), tangled])
 
 
@@ -80,7 +83,12 @@ def test_payoffs_that_bend_in_each_steps_own_noise():
     assert cliquet.ok and cliquet.y0 == approx(exact, rel=0.005)
     # At a kink of the driver, the drift turns within the step, and the status says so.
     assert solved(0, ambiguity=0.5).status == jb.Status.STEP_TOO_LARGE
-    tangled = solved(2, aversion=2.0)
+    # Three continuations cannot sum up this past. The exact value is by plain Monte Carlo.
+    b = np.random.default_rng(0).normal(0, 0.25, (17, 1_000_000))
+    b = np.cumsum(b, axis=0) - b[0]
+    exact, mild = np.log(np.exp(_tangled(b, np)).mean()), solved(2, aversion=1.0)
+    assert abs(mild.y0 - exact) < mild.nonlinear_error + mild.step_error + 3 * mild.y0_stderr
+    tangled = solved(2, aversion=-2.0)
     assert tangled.status == jb.Status.INCOMPLETE_STATE and "to the state" in repr(tangled)
 
 

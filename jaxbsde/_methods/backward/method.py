@@ -97,7 +97,7 @@ class BackwardRegression(WithTestSamples, Method):
         Status.NOT_CONVERGED: (
             "Raise `steps`, `samples` and `width`, or let `solve_to_tolerance` choose them. For a "
             "driver that is nonlinear in z or u, raise `sweeps` too, and any `bins` of "
-            "`jump_size`."
+            "`jump_size`. If the payoff reads earlier rows, keep what it reads in the state."
         ),
     }
 
