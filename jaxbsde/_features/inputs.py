@@ -109,7 +109,7 @@ class Inputs:
         """
         equation, grid = self.equation, self.equation.grid
         if equation.problem.on_date is not None:
-            date = step.date + step.at_date.astype(step.date.dtype)
+            date = step.dates_reached
             then = step._replace(date=jnp.minimum(date, grid.dates - 1), at_date=jnp.asarray(True))
             moved, repeats = equation.settle(then, x), real(grid.dates - date)
         elif self._has_records:

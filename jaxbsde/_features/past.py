@@ -77,7 +77,7 @@ class Continuations:
     def rows(self, step: Step, place: Place, later: Place) -> Place:
         """The rows of a tile that is at `place` when `step` ends, and at `later` from then on."""
         passed = self._rows <= step.date
-        reached = self._rows <= step.date + step.at_date.astype(step.date.dtype)
+        reached = self._rows <= step.dates_reached
 
         def joined(past: Array, now: Array, later: Array) -> Array:
             return _chosen(reached, _chosen(passed, past, now[None]), later[None])
@@ -100,7 +100,7 @@ class Continuations:
         """The move since the latest row that the payoff reads, unless it reads one at each step."""
         if self._read_by_any[1:].all() and self._equation.grid.dates == self._equation.grid.steps:
             return None
-        reached = step.date + step.at_date.astype(step.date.dtype)
+        reached = step.dates_reached
 
         def since(read: np.ndarray, past: Array, now: Array) -> Array | None:
             if not (read[1:-1].any() and jnp.issubdtype(now.dtype, jnp.floating)):

@@ -28,8 +28,8 @@ from jax import Array, lax
 
 from jaxbsde._methods.fit import Linearised, Track
 from jaxbsde._problem.equation import Equation, Unknowns
-from jaxbsde._runtime.arrays import at, finite, fixed_signs, matmul, nonzero, real, row_sum, unit
-from jaxbsde._sampling.tilts import LEAST_RATE, expected_jumps
+from jaxbsde._runtime.arrays import at, finite, fixed_signs, matmul, nonzero, row_sum, unit
+from jaxbsde._sampling.tilts import unit_moves_of_u
 
 # So much of the source's noise is taken off. Its estimate is too rough to take off all of it.
 NOISE_TAKEN_OFF = 0.9
@@ -69,9 +69,7 @@ def _move(
         along = unit(around.start.z)
         along *= jnp.sign(row_sum(along * z))[None]
         z = unit(unit(z) + along) * (equation.brownians / equation.channels) ** 0.5
-    rates = expected_jumps(equation, around.slopes.u, real(1))
-    rates = jnp.maximum(rates, LEAST_RATE * equation.rates[:, None])
-    u *= jnp.where(rates == 0, 0.0, lax.rsqrt(nonzero(rates)))
+    u *= unit_moves_of_u(equation, around.slopes.u)
     per_root_time = size * lax.rsqrt(equation.grid.horizon)  # so that ∫ δ² dt = size²
     z_length = jnp.copysign(jnp.sqrt(per_root_time**2 + unseen_z), size)
     # On average over time, half of the residual's variance lies ahead, and is an error in y.

@@ -21,6 +21,11 @@ class Step(NamedTuple):
     date: Array  # the number of the next date, counted from 0
     at_date: Array  # whether the step ends at that date
 
+    @property
+    def dates_reached(self) -> Array:
+        """How many dates have been reached when the step ends."""
+        return self.date + self.at_date.astype(self.date.dtype)
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:

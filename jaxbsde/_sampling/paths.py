@@ -97,7 +97,7 @@ def simulate(equation: Equation, increments: Increments) -> Paths:
     cumulative = Noise(brownian, counts, jumps)
     states: Any = cumulative
     arrivals = None
-    if problem.forward is not None or problem.on_date is not None:
+    if equation.has_own_state:
 
         def one_step(x: Any, inputs: tuple[Step, Noise]) -> tuple[Any, Any]:
             arrival, x = advance(equation, inputs[0], x, inputs[1])

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation, Slopes, Unknowns
-from jaxbsde._runtime.arrays import first_row, nonzero, row_sum
+from jaxbsde._runtime.arrays import first_row, nonzero, real, row_sum
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
 
@@ -42,6 +42,13 @@ def count_density(means: Array, drawn: Array, counts: Array) -> Array:
 def expected_jumps(equation: Equation, c: Array, dt: Array) -> Array:
     """`(κ + c)·h`: each channel's mean count over one step under Q."""
     return (equation.rates[:, None] + c if len(c) else equation.rates[:, None]) * dt
+
+
+def unit_moves_of_u(equation: Equation, c: Array) -> Array:
+    """Each channel's δu with `(κ + c)·δu² = 1`, or 0 for a channel that never jumps."""
+    rates = expected_jumps(equation, c, real(1))
+    rates = jnp.maximum(rates, LEAST_RATE * equation.rates[:, None])
+    return jnp.where(rates == 0, 0.0, lax.rsqrt(nonzero(rates)))
 
 
 def brownian_tilt(b: Array, dt: Array, brownian: Array) -> Array:

@@ -27,7 +27,7 @@ from jaxbsde._methods.corrected_picard.march import March, Marched
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._runtime.arrays import at, finite, fixed_signs, matmul, nonzero, real, row_sum, unit
 from jaxbsde._sampling.paths import Paths
-from jaxbsde._sampling.tilts import LEAST_RATE, expected_jumps
+from jaxbsde._sampling.tilts import unit_moves_of_u
 
 _PROBE_EVERY = 16  # One sample in so many is probed at each step.
 _FURTHER = 4  # times as far as the first move
@@ -43,9 +43,7 @@ def _directions(equation: Equation, z: Array, c: Array, turn: Array) -> tuple[Ar
         # The axes would miss the few directions that matter, so every other move goes along Z.
         is_along = ((place // channels + turn) % 2 == 1) & (row_sum(z**2) > 0)
         of_z = jnp.where(is_along[None], unit(z) * row_sum(of_z)[None], of_z)
-    rates = expected_jumps(equation, c, real(1))
-    rates = jnp.maximum(rates, LEAST_RATE * equation.rates[:, None])
-    return of_z, jnp.where(rates == 0, 0.0, of_u * lax.rsqrt(nonzero(rates)))
+    return of_z, of_u * unit_moves_of_u(equation, c)
 
 
 class Probes(NamedTuple):

@@ -198,7 +198,7 @@ class CorrectedPicard(WithTestSamples, Method):
         if equation.is_linear:
             sums = sums.plain_unless(stayed_finite(history))
             return finished(sums, equation, drops_defects=True)
-        result = with_second_order(finished(sums, equation), sums, probes)
+        result = with_second_order(finished(sums, equation), sums, probes, equation)
         held = on_its_grid(equation.held(), lax.stop_gradient(last))
         return with_halves(result, sums, held, sampler, seed, batching)
 

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxbsde._methods.corrected_picard.curvature import Probes
 from jaxbsde._methods.correction import Corrected, Sums
-from jaxbsde._problem.equation import Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._runtime.arrays import nonzero
 
 # Beyond this exponent φ goes on in a straight line, so that no single path can overflow it.
@@ -36,7 +36,9 @@ def exponential(curvature: Array, residual: Array) -> Array:
     return jnp.where(jnp.abs(x) < _SERIES_BELOW, residual * (1 + x / 2 + x**2 / 6), closed)
 
 
-def with_second_order(result: Corrected, sums: Sums, probes: Probes) -> Corrected:
+def with_second_order(
+    result: Corrected, sums: Sums, probes: Probes, equation: Equation
+) -> Corrected:
     """From the `result` of `sums` whose residuals were φ(R)."""
     groups, alpha = sums.groups, probes.curvature
     terms = groups.controlled(result.by_group[:, :1], sums.by_group.weights[:, :1] - 1)
@@ -46,12 +48,10 @@ def with_second_order(result: Corrected, sums: Sums, probes: Probes) -> Correcte
     small = jnp.abs(x) < _SERIES_BELOW
     y = jnp.where(small, mean[0] * (1 - x / 2 + x**2 / 3), jnp.log1p(x) / nonzero(alpha))
     # Z0 and U0 are responses of that logarithm, so they are divided by its argument.
-    sizes = [1, 1 + len(sums.start.z)]
-    _, z, u = jnp.split(mean / (1 + x), sizes)
-    errors = jnp.split(groups.stderr(means) / (1 + x), sizes)
+    change = equation.unstacked(mean / (1 + x))._replace(y=y)
     doubt = jnp.maximum(jnp.sqrt(1 - probes.agreement), _LEAST_DOUBT)
     return result._replace(
-        values=jax.tree.map(jnp.add, sums.start, Unknowns(y, z, u)),
-        stderrs=Unknowns(errors[0][0], *errors[1:]),
+        values=jax.tree.map(jnp.add, sums.start, change),
+        stderrs=equation.unstacked(groups.stderr(means) / (1 + x)),
         fit_error=result.fit_error._replace(remainder=doubt * result.fit_error.remainder),
     )
