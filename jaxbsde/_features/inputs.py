@@ -9,6 +9,7 @@ that reads earlier rows adds those of `past`.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
 from jaxbsde._runtime.arrays import finite, real
-from jaxbsde._runtime.jaxprs import FEW, Summaries, depends, makes_empty, summaries
+from jaxbsde._runtime.jaxprs import FEW, Summaries, depends, makes_empty, on_tile, summaries
 
 _RANKS = 5  # of a vector whose largest entry matters, so many of the largest do
 _MOST_RANKED = 4
@@ -182,19 +183,15 @@ class Inputs:
 
     def __call__(self, step: Step, places: Place) -> Rows:
         """At the end of `step`, for a tile."""
-        of_each = jax.vmap(self._of_one, (None, -1, -1), -1)
         final = jax.vmap(lambda one: self._at_the_horizon(step, one.state), -1, -1)(places.now)
         final, further, period = places.now._replace(state=final), [], None
         if (continuations := self.continuations) is None:
             staying = self._staying(final)
         else:
             staying = continuations.rows(step, places, final)
-            further = [
-                jax.vmap(self._terminal, -1)(rows)[None]
-                for rows in continuations.others(step, places)
-            ]
+            further = [on_tile(self._terminal, rows)[None] for rows in continuations.others(step, places)]
             period = continuations.period(step, places)
-        derived, payoffs, ranked = of_each(step, places.state, staying)
+        derived, payoffs, ranked = on_tile(partial(self._of_one, step), places.state, staying)
         states = (places.now, period) if self._features is None else ()
         own = [list(map(self._moving, one)) for one in states if one]
         derived = jnp.concatenate([derived, *map(_ranks, ranked), *further])

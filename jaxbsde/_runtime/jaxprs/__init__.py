@@ -16,6 +16,7 @@ from jaxbsde._runtime.jaxprs.indices import makes_empty, out_of_range
 from jaxbsde._runtime.jaxprs.roots import with_flat_roots
 from jaxbsde._runtime.jaxprs.rows import rows_read
 from jaxbsde._runtime.jaxprs.summary import FEW, Summaries, summaries
+from jaxbsde._runtime.jaxprs.tiles import on_tile
 
 __all__ = [
     "FEW",
@@ -25,6 +26,7 @@ __all__ = [
     "ignored",
     "is_affine",
     "makes_empty",
+    "on_tile",
     "out_of_range",
     "rows_read",
     "summaries",

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr
 
 from jaxbsde._runtime.jaxprs.general import or_else
@@ -25,20 +24,6 @@ class Summaries(NamedTuple):
     reads_argument: bool
     narrow: list[Array]  # such as a basket's value, a norm, or a few projections
     ranked: list[Array]  # vectors whose largest entry it took, or the negatives for the smallest
-
-
-def _keeping_axes(operation: Any) -> Any:
-    """A `squeeze` as a sum, or any other operation as it is.
-
-    Under `vmap`, JAX 0.10 moves the batch axis of a `squeeze`, and so of `x[-1]`, to the front.
-    Those transpositions took a quarter of a solve in 100 dimensions.
-    """
-    operand = operation.invars[0].aval if operation.primitive.name == "squeeze" else None
-    if operand is None or not jnp.issubdtype(operand.dtype, jnp.floating):
-        return operation
-    total = partial(lax.reduce_sum, axes=operation.params["dimensions"])
-    (model,) = jax.make_jaxpr(total)(jax.ShapeDtypeStruct(operand.shape, operand.dtype)).eqns
-    return operation.replace(primitive=model.primitive, params=model.params)
 
 
 def _summaries(closed: ClosedJaxpr, shape: Any, argument: Any) -> Summaries:
@@ -61,8 +46,7 @@ def _summaries(closed: ClosedJaxpr, shape: Any, argument: Any) -> Summaries:
             # The result and a few entries of the argument are known to the caller already.
             elif not is_final and (name not in _SELECTIONS or size > 3 * FEW):
                 narrow.append(result)
-    operations = list(map(_keeping_axes, jaxpr.eqns))
-    extended = jaxpr.replace(eqns=operations, outvars=[*jaxpr.outvars, *narrow, *ranked])
+    extended = jaxpr.replace(outvars=[*jaxpr.outvars, *narrow, *ranked])
     values = jax.core.eval_jaxpr(extended, closed.consts, *jax.tree.leaves(argument))
     own, kept = len(jaxpr.outvars), len(jaxpr.outvars) + len(narrow)
     return Summaries(

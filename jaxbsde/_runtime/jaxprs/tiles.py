@@ -1,0 +1,81 @@
+"""A function of one sample, applied to a tile whose samples stay on the last axis.
+
+`vmap` moves the samples to the front as soon as they meet an array that all of them share, as in
+`path.counts - intensity * path.times`. A CPU then works along a path's few rows, and not along the
+tile's many samples. Here each operation is mapped by itself, so that none of them does that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Literal
+
+from jaxbsde._runtime.jaxprs.general import or_else
+
+_ENTRYWISE = frozenset(
+    {"add", "sub", "mul", "div", "pow", "max", "min", "clamp", "select_n"}
+    | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or"}
+)
+
+
+class _Value(NamedTuple):
+    array: Any
+    has_samples: bool
+
+    def spread(self, shape: tuple[int, ...], samples: int) -> Any:
+        array = self.array if self.has_samples else jnp.expand_dims(self.array, -1)
+        return jax.lax.broadcast_in_dim(
+            array, (*shape, samples), range(len(shape) + 1 - array.ndim, len(shape) + 1)
+        )
+
+
+def _applied(operation: Any, operands: list[_Value], samples: int) -> list[_Value]:
+    primitive, arrays = operation.primitive, [operand.array for operand in operands]
+
+    def call(*arrays: Any) -> list[Any]:
+        results = primitive.bind(*arrays, **primitive.get_bind_params(operation.params))
+        return results if primitive.multiple_results else [results]
+
+    if not any(operand.has_samples for operand in operands):
+        return [_Value(result, False) for result in call(*arrays)]
+    if primitive.name == "jit":
+        return _evaluated(operation.params["jaxpr"], operands, samples)
+    if primitive.name in _ENTRYWISE:
+        shape = operation.outvars[0].aval.shape
+        results = call(*(operand.spread(shape, samples) for operand in operands))
+    else:
+        axes = tuple(-1 if operand.has_samples else None for operand in operands)
+        results = jax.vmap(call, axes, -1)(*arrays)
+    return [_Value(result, True) for result in results]
+
+
+def _evaluated(closed: ClosedJaxpr, arguments: Sequence[_Value], samples: int) -> list[_Value]:
+    jaxpr, constants = closed.jaxpr, (_Value(constant, False) for constant in closed.consts)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(variable: Any) -> _Value:
+        return _Value(variable.val, False) if isinstance(variable, Literal) else known[variable]
+
+    for operation in jaxpr.eqns:
+        results = _applied(operation, list(map(read, operation.invars)), samples)
+        known.update(zip(operation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def on_tile(function: Callable[..., Any], *tile: Any) -> Any:
+    """`jax.vmap(function, -1, -1)(*tile)`."""
+    leaves = jax.tree.leaves(tile)
+    samples, one = leaves[0].shape[-1], jax.tree.map(lambda leaf: leaf[..., 0], tile)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+
+    def by_operation() -> Any:
+        values = _evaluated(closed, [_Value(leaf, True) for leaf in leaves], samples)
+        values = jax.tree.structure(shapes).unflatten(values)
+        return jax.tree.map(lambda like, value: value.spread(like.shape, samples), shapes, values)
+
+    return or_else(by_operation, partial(jax.vmap(function, -1, -1), *tile))
