@@ -189,7 +189,9 @@ class Inputs:
             staying = self._staying(final)
         else:
             staying = continuations.rows(step, places, final)
-            further = [on_tile(self._terminal, rows)[None] for rows in continuations.others(step, places)]
+            further = [
+                on_tile(self._terminal, rows)[None] for rows in continuations.others(step, places)
+            ]
             period = continuations.period(step, places)
         derived, payoffs, ranked = on_tile(partial(self._of_one, step), places.state, staying)
         states = (places.now, period) if self._features is None else ()

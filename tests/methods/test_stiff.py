@@ -50,6 +50,16 @@ def test_the_backward_method_on_a_steep_linear_driver():
         assert solution.ok and solution.y0 == approx(exact(slope), rel=1e-3)
 
 
+@pytest.mark.slow
+def test_the_backward_methods_z0_under_a_steep_linear_driver():
+    """Y is 1 + b·B at once, whatever ξ is."""
+    problem = jb.BSDE(lambda path, p: 0.0, tracking, horizon=1.0, params=dict(a=0.0, b=0.5))
+    solve = quiet_solve(method=TINY["backward"])
+    for a in (-1000.0, -100.0, -20.0):
+        solution = solve(problem.with_values(a=a))
+        assert solution.ok and solution.z0 == approx(0.5, rel=0.01)
+
+
 def _with_a_state(t, x, y, z, u, p):
     return p["a"] * y**2 + p["b"] * (y - jnp.cos(x.brownian)) ** 3
 

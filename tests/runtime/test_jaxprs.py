@@ -18,6 +18,7 @@ def answers():
     argument = jnp.ones(20), 1.0
     found = jaxprs.summaries(total, argument)
     assert found.result == 40 and jaxprs.with_flat_roots(jnp.sqrt, 4.0) == 2
+    assert jaxprs.on_tile(jnp.sum, jnp.ones((3, 2))).tolist() == [3, 3]
     return dict(
         ignored=jaxprs.ignored(total, argument),
         affine=jaxprs.is_affine(total, argument),
@@ -76,3 +77,27 @@ ALL = list(range(9))
 )
 def test_the_rows_that_a_function_reads(function, rows):
     assert jaxprs.rows_read(function, jnp.ones((9, 3))).nonzero()[0].tolist() == rows
+
+
+def test_a_tile_is_mapped_as_by_vmap_but_is_never_transposed():
+    times = jnp.linspace(0, 1, 5)
+
+    def of_one(rows, level):
+        clipped = jnp.clip(rows[:, 0] - level * times, 0.1 * times, 1.0)
+        return jnp.where(times > 0, clipped, level).max(), rows * times[:, None], 2 * times
+
+    def mapped(tile):
+        return jax.vmap(of_one, -1, -1)(*tile)
+
+    def by_operation(tile):
+        return jaxprs.on_tile(of_one, *tile)
+
+    tile = jax.random.normal(jax.random.key(0), (5, 2, 7)), jnp.linspace(-1, 1, 7)
+    found, expected = ((f(tile), jax.jacrev(f)(tile)) for f in (by_operation, mapped))
+    assert jax.tree.all(jax.tree.map(jnp.allclose, found, expected))
+
+    def transposes(function):
+        text = jax.jit(function).lower(tile).compile().as_text()
+        return len(re.findall(r"f32\[7,5(,2)?\]", text))
+
+    assert transposes(by_operation) == 0 < transposes(mapped)

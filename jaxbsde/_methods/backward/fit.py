@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Regressions, Valuation
-from jaxbsde._methods.adjoint import discounts
+from jaxbsde._methods.adjoint import StepWeights, discounts
 from jaxbsde._methods.backward.isometry import MissedBend
 from jaxbsde._methods.backward.linearisation import LinearStep, linearisation_of
 from jaxbsde._methods.backward.martingale import Martingale, TakenStep, martingale
@@ -111,7 +111,8 @@ class RegressionFit:
         linear, moves = lax.map(partial(self._one_step, self._valuation.past(places)), taken)
 
         payments = linear.early + linear.late + linear.discount * paths.cash + moves.flow.payment
-        plain = Residual.of_zero(payments + moves.bend, steps.dt[0] / 2 * linear.change[0])
+        first_step = StepWeights.of(linear.mean_a[0], steps.dt[0])
+        plain = Residual.of_zero(payments + moves.bend, first_step.early * linear.change[0])
         own_move = dot(self.start.z, noise.brownian[0]) + dot(self.start.u, noise.counts[0])
         further_move = moves.increment[0] - own_move
         without_martingale = Residual(

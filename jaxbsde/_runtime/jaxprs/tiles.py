@@ -1,8 +1,9 @@
 """A function of one sample, applied to a tile whose samples stay on the last axis.
 
 `vmap` moves the samples to the front as soon as they meet an array that all of them share, as in
-`path.counts - intensity * path.times`. A CPU then works along a path's few rows, and not along the
-tile's many samples. Here each operation is mapped by itself, so that none of them does that.
+`path.counts - intensity * path.times`, and at any `x[-1]`. A CPU then works along a path's few
+rows, and not along the tile's many samples. That took two thirds of a solve for a running maximum
+with jaxlib 0.10.2. Here each operation is mapped by itself, and leaves the samples where they are.
 """
 
 from __future__ import annotations
@@ -48,6 +49,8 @@ def _applied(operation: Any, operands: list[_Value], samples: int) -> list[_Valu
     if primitive.name in _ENTRYWISE:
         shape = operation.outvars[0].aval.shape
         results = call(*(operand.spread(shape, samples) for operand in operands))
+    elif primitive.name == "squeeze":  # It counts axes from the front, so the last one may stay.
+        results = call(*arrays)
     else:
         axes = tuple(-1 if operand.has_samples else None for operand in operands)
         results = jax.vmap(call, axes, -1)(*arrays)
@@ -75,7 +78,7 @@ def on_tile(function: Callable[..., Any], *tile: Any) -> Any:
 
     def by_operation() -> Any:
         values = _evaluated(closed, [_Value(leaf, True) for leaf in leaves], samples)
-        values = jax.tree.structure(shapes).unflatten(values)
+        values = jax.tree.unflatten(jax.tree.structure(shapes), values)
         return jax.tree.map(lambda like, value: value.spread(like.shape, samples), shapes, values)
 
     return or_else(by_operation, partial(jax.vmap(function, -1, -1), *tile))
