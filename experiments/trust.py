@@ -143,7 +143,7 @@ def main() -> None:
         help="only the payoffs of the whole path",
     )
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
-    parser.add_argument("--seeds", nargs=2, type=int, default=[5000, 5025], help="from, and below")
+    parser.add_argument("--seeds", nargs=2, type=int, default=[7000, 7025], help="from, and below")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
     parser.add_argument("--log", type=Path, default=OUTPUT / "trust.jsonl", help="for each solve")
     options, found = parser.parse_args(), []
