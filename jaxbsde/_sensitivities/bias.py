@@ -26,7 +26,6 @@ from jaxbsde._sensitivities.solves import Solves, Summary
 from jaxbsde._sensitivities.stencil import Stencil
 
 _PRECISION = 0.002  # A bump is sized so that the noise of its difference is this share of it.
-_MOST_REPLICATIONS = 4  # of a difference that falls short of that precision
 _SHARED_LINES = 4  # for all the numbers that get no line of their own
 # Where Y0 hardly moves with a number, its bump is at most this share of it, or else this amount.
 # The amount is for a rate, whose own size says nothing of how far it can move.
@@ -93,7 +92,8 @@ def _difference(stencil: Stencil, noise: float, replications: int) -> Derivative
     # The two nearest points carry nearly all the noise, so only those are repeated.
     near = (np.abs(stencil.offsets) == 1) | stencil.one_sided
     repeated, once = (noise**2 * np.sum(weights[part] ** 2) for part in (near, ~near))
-    count, most = 1, min(replications, _MOST_REPLICATIONS)
+    # A difference that falls short of the precision is repeated on up to half of the keys.
+    count, most = 1, max(replications // 2, 2)
     while count < most and repeated / count > 2 * (_PRECISION * terms[1]) ** 2:
         count += 1
     values = [[stencil.at(s, n).y0 for s in stencil.offsets[near]] for n in range(count)]
