@@ -80,8 +80,8 @@ def _slope_of_errors(summaries: list[Summary]) -> float:
     return float(np.ptp(rows, axis=0).sum() / (len(rows) - 1)) if len(rows) > 1 else np.nan
 
 
-def _difference(stencil: Stencil, noise: float, replications: int) -> Derivatives:
-    """d along the stencil's move.
+def _difference(stencil: Stencil, doubt: float, noise: float, replications: int) -> Derivatives:
+    """d along the stencil's move, from which that of half the move differs by `doubt`.
 
     A new fit makes the noise of two solves nearly independent, even on the same key. The standard
     error assumes that it is so, and is too large where it is not.
@@ -101,7 +101,7 @@ def _difference(stencil: Stencil, noise: float, replications: int) -> Derivative
     return Derivatives(
         value=terms[1] + parts.mean() - parts[0],
         stderr=np.sqrt(repeated / count + once),
-        bias=stencil.truncation(1, terms, noise * stencil.gains),
+        bias=max(stencil.truncation(1, terms, noise * stencil.gains), doubt),
     )
 
 
@@ -139,9 +139,10 @@ def with_refits(
     corrected = np.zeros(len(point), bool)
     for line in _lines(solves.problem, wanted):
         stencil = Stencil(solves, _move(line, point, sizes)).narrowed(1, noise)
+        stencil, doubt = stencil.slope_confirmed(noise)
         move, members = stencil.move, line.members
         a, a_stderr = mean_and_error(rows[:, members] @ move[members])
-        d = _difference(stencil, noise, replications)
+        d = _difference(stencil, doubt, noise, replications)
         if len(members) == 1 and np.isfinite(d.value):
             value, stderr, bias = mixed(float(a), float(a_stderr), d)
             result.value[members] = value / move[members]

@@ -85,6 +85,22 @@ class Stencil:
         allowed += _NOISE_MARGIN * np.hypot(stderr, rounding * 2**order)
         return not abs(gap) > allowed or self.halvings >= _MOST_HALVINGS
 
+    def slope_confirmed(self, noise: float) -> tuple[Stencil, float]:
+        """The widest whose a_1 agrees with that of half its move, and how far the two differ.
+
+        Near a kink the terms stop shrinking, as they do in the rate at which early exercise starts
+        to pay. Half the move is tried only where an a_5 as large as a_3 or a_4 would matter.
+        """
+        terms, leak = self.terms(), abs(self.weights[1] @ self.offsets**5)
+        allowed = _MOST_TRUNCATION * abs(terms[1])
+        if not leak * (np.abs(terms) - _NOISE_MARGIN * noise * self.gains)[3:].max() > allowed:
+            return self, 0.0
+        gap = abs(2 * self.halved().terms()[1] - terms[1])
+        allowed += _NOISE_MARGIN * np.hypot(2, 1) * self.gains[1] * noise
+        if gap > allowed and self.halvings < _MOST_HALVINGS:
+            return self.halved().slope_confirmed(noise)
+        return self, float(gap)
+
     def halved(self) -> Stencil:
         """Three of its points are among these, so it takes two more solves."""
         return replace(self, move=self.move / 2, halvings=self.halvings + 1)
