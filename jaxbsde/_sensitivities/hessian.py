@@ -99,19 +99,23 @@ class _Bend(NamedTuple):
 
     stencil: Stencil
     values: np.ndarray  # by replication
-    error: float  # from truncation and rounding, which the replications may share
+    error: float  # from truncation and roughness, which the replications may share
 
 
 def _bend(stencil: Stencil, runs: list[Summary]) -> _Bend:
     """One replication finds a move that is not plainly too wide, and all of them confirm it."""
     stencil = stencil.narrowed(2, noise_of(runs))
+    # A new fit makes Y0 rough, and no narrower move gets rid of that. Every move has the same
+    # middle point, so roughness there would contradict each of them in turn.
+    of_refits = stencil.solves.refits * noise_of(runs) / np.sqrt(len(runs))
     while True:
         rows = np.array([stencil.terms(n) for n in range(len(runs))])
         terms, stderrs = mean_and_error(rows)
         rounding = rounding_of(abs(float(runs[0].y0)) + np.abs(terms).sum()) * stencil.gains
-        noise = np.hypot(stderrs, rounding)
-        if stencil.resolves(2, terms, noise) and stencil.is_confirmed(2, rows, rounding[2]):
-            error = np.hypot(stencil.truncation(2, terms, noise), rounding[2])
+        rough = np.hypot(rounding, of_refits * stencil.gains)
+        noise = np.hypot(stderrs, rough)
+        if stencil.resolves(2, terms, noise) and stencil.is_confirmed(2, rows, rough[2]):
+            error = np.hypot(stencil.truncation(2, terms, noise), rough[2])
             return _Bend(stencil=stencil, values=2 * rows[:, 2], error=2 * error)
         stencil = stencil.halved()
 

@@ -81,7 +81,7 @@ def _replicated(solves: Solves, replications: int, or_differences: bool) -> _Run
     return _Runs(jax.device_get(summaries), np.stack(list(map(vector, gradients))))
 
 
-def _checked(solves: Solves, runs: _Runs, needs_fit: bool) -> tuple[Derivatives, tuple[str, ...]]:
+def _checked(solves: Solves, runs: _Runs) -> tuple[Derivatives, tuple[str, ...]]:
     """The first derivatives with their bias, and the names of those that are contradicted."""
     summary, exists = runs.summaries[0], np.isfinite(runs.rows).all(axis=0)
     wanted = np.isfinite(solves.point) & (exists | runs.refused)
@@ -89,7 +89,7 @@ def _checked(solves: Solves, runs: _Runs, needs_fit: bool) -> tuple[Derivatives,
     first = Derivatives(*mean_and_error(runs.rows), bias=np.full(len(wanted), np.nan))
     # A method that states no error of Y0, such as `Picard`, has none to take the slope of.
     states_errors = summary.stderr is not None
-    if runs.refused or (states_errors and needs_fit):
+    if runs.refused or (states_errors and solves.refits):
         first, corrected = with_refits(solves, runs.rows, noise_of(runs.summaries), wanted)
     elif states_errors and summary.step_error is not None:
         first = first._replace(bias=of_the_time_step(solves, wanted))
@@ -135,7 +135,8 @@ def sensitivities(
     warn_of_slips(problem, plan.steps)
     needs_fit = outline.stops or not outline.is_linear
     expected = check * solves_needed(problem) * (3 if needs_fit else 1)
-    solves = Solves(problem, seed, plan, expected + hessian.solves_needed(chosen, replications))
+    expected += hessian.solves_needed(chosen, replications)
+    solves = Solves(problem, seed, plan, expected, refits=needs_fit)
 
     # Some derivatives are NaN or infinite on purpose, and the others are reported below.
     with jax.debug_nans(False), sending_numbers(), np.errstate(all="ignore"):
@@ -145,7 +146,7 @@ def sensitivities(
         missing = not_finite(problem, first.value) if solved and not runs.refused else ()
         suspect: tuple[str, ...] = ()
         if solved and (check or runs.refused):
-            first, suspect = _checked(solves, runs, needs_fit)
+            first, suspect = _checked(solves, runs)
         seconds = hessian.estimated(solves, chosen, runs.summaries, first.value)
         status = np.array([run.status for run in runs.summaries], np.int32)
         result = Sensitivities(

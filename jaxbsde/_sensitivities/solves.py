@@ -59,12 +59,12 @@ class Solves:
     """Solves of one problem with other numbers. Each is made once.
 
     All the solves of one *replication* have the same key, and so common random numbers. Each makes
-    its own fit. About `expected` of them will be asked for.
+    its own fit, on which its Y0 depends if it `refits`. About `expected` will be asked for.
     """
 
-    def __init__(self, problem: BSDE, seed: Array, plan: Plan, expected: int) -> None:
+    def __init__(self, problem: BSDE, seed: Array, plan: Plan, expected: int, refits: bool) -> None:
         self.problem, self.point, self._seed, self._plan = problem, vector(problem), seed, plan
-        self._by_gradient = False
+        self.refits, self._by_gradient = refits, False
         self._few = expected * plan.cost <= _WORTH_COMPILING
         self._made: dict[tuple[bytes, int], Summary] = {}
 

@@ -69,11 +69,12 @@ class Stencil:
 
     def resolves(self, order: int, terms: np.ndarray, noise: np.ndarray) -> bool:
         """Whether the move is narrow enough for that derivative, or can get no narrower."""
-        allowed = _MOST_TRUNCATION * np.abs(terms[order : order + 2]).max()
+        # Halving multiplies the noise, so it cannot pay for an error that is within the noise.
+        allowed = _MOST_TRUNCATION * np.abs(terms[order : order + 2]).max() + noise[order]
         is_narrow = np.isfinite(terms).all() and self.truncation(order, terms, noise) <= allowed
         return bool(is_narrow) or self.halvings >= _MOST_HALVINGS
 
-    def is_confirmed(self, order: int, rows: np.ndarray, rounding: float) -> bool:
+    def is_confirmed(self, order: int, rows: np.ndarray, roughness: float) -> bool:
         """Whether half the move agrees with these `terms` of each replication, within its noise.
 
         The terms cannot show a kink near the outer points, such as an exercise boundary.
@@ -82,7 +83,7 @@ class Stencil:
         narrow = np.array([halved.terms(n)[order] for n in range(len(rows))]) * 2**order
         gap, stderr = mean_and_error(narrow - rows[:, order])
         allowed = _MOST_TRUNCATION * np.abs(rows.mean(axis=0)[order : order + 2]).max()
-        allowed += _NOISE_MARGIN * np.hypot(stderr, rounding * 2**order)
+        allowed += _NOISE_MARGIN * np.hypot(stderr, roughness * 2**order)
         return not abs(gap) > allowed or self.halvings >= _MOST_HALVINGS
 
     def slope_confirmed(self, noise: float) -> tuple[Stencil, float]:
