@@ -120,9 +120,9 @@ def second(methods: list[str], seeds: range) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("order", choices=["first", "second"])
-    parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
+    parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES)[:3])
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=["auto"])
-    parser.add_argument("--seeds", nargs=2, type=int, default=[7000, 7006], help="from, and below")
+    parser.add_argument("--seeds", nargs=2, type=int, default=[8000, 8005], help="from, and below")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jb.SolveWarning)
     if options.order == "first":
