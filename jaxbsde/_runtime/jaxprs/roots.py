@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxbsde._runtime.jaxprs.general import or_else
+from jaxbsde._runtime.jaxprs.interpreter import as_traced, interpreted
 
 
 def _root(operation: JaxprEqn, base: Array, *power: Array) -> Array:
@@ -37,21 +38,11 @@ def _apply(operation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
             lambda *x, branch=branch: _evaluate(branch, *x) for branch in params["branches"]
         ]
         return lax.switch(inputs[0], branches, *inputs[1:])
-    outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    return outputs if primitive.multiple_results else [outputs]
+    return as_traced(operation, *inputs)
 
 
 def _evaluate(traced: ClosedJaxpr, *arguments: Any) -> list[Any]:
-    jaxpr = traced.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *arguments], strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for operation in jaxpr.eqns:
-        outputs = _apply(operation, read(operation.invars))
-        values.update(zip(operation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+    return interpreted(traced, arguments, _apply)
 
 
 def with_flat_roots(function: Callable[..., Any], *arguments: Any) -> Array:

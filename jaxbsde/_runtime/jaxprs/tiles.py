@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 
 from jaxbsde._runtime.jaxprs.general import or_else
+from jaxbsde._runtime.jaxprs.interpreter import as_traced, interpreted
 
 _ENTRYWISE = frozenset(
     {"add", "sub", "mul", "div", "pow", "max", "min", "clamp", "select_n"}
@@ -37,11 +38,7 @@ class _Value(NamedTuple):
 
 def _applied(operation: Any, operands: list[_Value], samples: int) -> list[_Value]:
     primitive, arrays = operation.primitive, [operand.array for operand in operands]
-
-    def call(*arrays: Any) -> list[Any]:
-        results = primitive.bind(*arrays, **primitive.get_bind_params(operation.params))
-        return results if primitive.multiple_results else [results]
-
+    call = partial(as_traced, operation)
     if not any(operand.has_samples for operand in operands):
         return [_Value(result, False) for result in call(*arrays)]
     if primitive.name == "jit":
@@ -58,16 +55,8 @@ def _applied(operation: Any, operands: list[_Value], samples: int) -> list[_Valu
 
 
 def _evaluated(closed: ClosedJaxpr, arguments: Sequence[_Value], samples: int) -> list[_Value]:
-    jaxpr, constants = closed.jaxpr, (_Value(constant, False) for constant in closed.consts)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-    def read(variable: Any) -> _Value:
-        return _Value(variable.val, False) if isinstance(variable, Literal) else known[variable]
-
-    for operation in jaxpr.eqns:
-        results = _applied(operation, list(map(read, operation.invars)), samples)
-        known.update(zip(operation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    rule = partial(_applied, samples=samples)
+    return interpreted(closed, arguments, rule, of_constant=partial(_Value, has_samples=False))
 
 
 def on_tile(function: Callable[..., Any], *tile: Any) -> Any:

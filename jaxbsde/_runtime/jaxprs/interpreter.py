@@ -1,0 +1,34 @@
+"""A traced function, run again with another rule for its operations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+
+def as_traced(operation: JaxprEqn, *inputs: Any) -> list[Any]:
+    """The results of the operation itself."""
+    primitive = operation.primitive
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(operation.params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def interpreted(
+    traced: ClosedJaxpr,
+    arguments: Sequence[Any],
+    rule: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
+    of_constant: Callable[[Any], Any] = lambda constant: constant,
+) -> list[Any]:
+    """`rule` gives each operation's results, and `of_constant` puts a constant in its form."""
+    jaxpr, constants = traced.jaxpr, map(of_constant, traced.consts)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [of_constant(a.val) if isinstance(a, Literal) else values[a] for a in atoms]
+
+    for operation in jaxpr.eqns:
+        outputs = rule(operation, read(operation.invars))
+        values.update(zip(operation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
