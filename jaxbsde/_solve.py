@@ -5,8 +5,7 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +28,9 @@ from jaxbsde._problem.status import SolveWarning, Status, describe, first_fault
 from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.batching import Batching, tiles_per_chunk
 from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._runtime.jaxprs import Fingerprint
 from jaxbsde._runtime.placement import platform_of, sending_numbers, uncommitted, usable
+from jaxbsde._runtime.programs import program
 from jaxbsde._runtime.progress import bar_class
 from jaxbsde._solution.solution import Solution
 from jaxbsde._solution.unfitted import Unfitted
@@ -68,7 +69,7 @@ def solve(
     with sending_numbers():
         seed = seed_of(key)
         problem, plan = planned(problem, steps, method, mesh, progress)
-        warn_of_slips(problem, plan.steps)
+        warn_of_slips(problem, plan.outline)
         solution = execute(problem, seed, plan)
     if plan.batching.mesh != mesh:  # the solve ran on a twin, which arrays on `mesh` would refuse
         solution = uncommitted(solution)
@@ -77,14 +78,25 @@ def solve(
     return solution
 
 
-class Plan(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Plan:
     """The static half of a solve."""
 
-    steps: int
+    outline: Outline
     method: Method
     batching: Batching
-    cost: float  # by `Method.cost`
+    functions: Fingerprint  # of the problem and the method
     parts: int = 1  # each step is cut into so many, and the dates stay
+
+    @property
+    def steps(self) -> int:
+        return self.outline.steps
+
+    @property
+    def meaning(self) -> Fingerprint:
+        """What a `program` of this plan and its problem is known by."""
+        return self.functions.along_with(self.batching, self.parts)
 
 
 def planned(
@@ -109,7 +121,8 @@ def planned(
     platform = platform_of(problem, mesh)
     chunk = tiles_per_chunk(platform, method.tile * method.numbers_per_sample(outline))
     batching = Batching(method.tile, chunk, mesh, bool(progress))
-    return problem, Plan(outline.steps, method, batching, method.cost(outline))
+    functions = outline.meaning.along_with(method.meaning(problem, outline.steps))
+    return problem, Plan(outline=outline, method=method, batching=batching, functions=functions)
 
 
 @jax.tree_util.register_dataclass
@@ -127,7 +140,8 @@ class _LaterFit:
         return execute(problem, self.seed, plan)
 
 
-def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
+def _numbers(plan: Plan, problem: BSDE, seed: Array) -> dict[str, Any]:
+    """The arrays of a `Solution`, by their names."""
     equation = Equation(problem, plan.steps, plan.parts)
     who = f"`{type(plan.method).__name__}` differentiates the problem's functions"
     with explaining_loops(who, "Only the driver may hold such a loop under every method."):
@@ -154,8 +168,7 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         parts = values and (values.y, equation.as_z(values.z), equation.as_u(values.u))
         return {f"{name}0{suffix}": parts and parts[i] for i, name in enumerate("yzu")}
 
-    fitted, later = estimate.fit is not None, _LaterFit(seed, equation.grid.steps, plan.method)
-    return (Solution if fitted else Unfitted)(
+    return dict(
         **shaped(scaled.values),
         **shaped(scaled.stderrs, "_stderr"),
         nonlinear_error=scaled.nonlinear_error,
@@ -163,17 +176,31 @@ def _solved(plan: Plan, problem: BSDE, seed: Array) -> Solution:
         residual=scaled.residual,
         residual_history=estimate.residual_history,
         status=status,
-        steps=equation.grid.steps,
-        method=plan.method,
-        problem=problem,
-        _fit=estimate.fit if fitted else later,
         step_error=bias and bias.size,
         bounds=scaled.bounds,
+        _fit=estimate.fit,
         _misfit=estimate.misfit,
     )
 
 
-@partial(jax.jit, static_argnums=2)
+@program
+def solved(subject: tuple[BSDE, Plan], seed: Array) -> tuple[dict[str, Any], list[Array]]:
+    """All callers share what this compiles. The inputs come back too, as arrays beside the rest."""
+    problem, plan = subject
+
+    def run(problem: BSDE, seed: Array) -> tuple[dict[str, Any], list[Array]]:
+        return _numbers(plan, problem, seed), jax.tree.leaves((problem, seed))
+
+    return at_full_precision(plan.batching.spread(run), problem, seed)
+
+
 def execute(problem: BSDE, seed: Array, plan: Plan) -> Solution:
-    """`solve` without its checks and its warning. All callers share what it compiles."""
-    return at_full_precision(plan.batching.spread(partial(_solved, plan)), problem, seed)
+    """`solve` without its checks and its warning."""
+    numbers, inputs = solved(plan.meaning, (problem, plan), seed)
+    problem, seed = jax.tree.unflatten(jax.tree.structure((problem, seed)), inputs)
+    steps = plan.steps * plan.parts
+    constants = plan.functions.constants if plan.parts == 1 else b""  # They follow the steps.
+    fields = dict(numbers, steps=steps, method=plan.method, problem=problem, _constants=constants)
+    if numbers["_fit"] is None:
+        return Unfitted(**fields | dict(_fit=_LaterFit(seed, steps, plan.method)))
+    return Solution(**fields)

@@ -161,8 +161,7 @@ def check_functions(equation: Equation) -> list[Any]:
     return results
 
 
-def check_features(equation: Equation, features: Any) -> None:
-    """The inputs that a user gave to a regression, if any. Call within a trace."""
-    if features is not None:
-        values = jax.tree.map(jnp.copy, (real(0), equation.initial_state))
-        _result("features", "t, x, params", features, *values, equation.params)
+def check_features(equation: Equation, features: Any) -> Any:
+    """The inputs that a user gave to a regression. Call within a trace."""
+    values = jax.tree.map(jnp.copy, (real(0), equation.initial_state))
+    return _result("features", "t, x, params", features, *values, equation.params)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbsde._checks.meaning import meaning_of
 from jaxbsde._checks.problem import DEFAULT_STEPS, param_name, prepare
 from jaxbsde._checks.values import count, outside_jit, seed_of, within
 from jaxbsde._problem.equation import Equation, Unknowns, time_zero
@@ -20,6 +20,7 @@ from jaxbsde._problem.statement import BSDE, Increment, Path
 from jaxbsde._runtime.arrays import at, prepend, real
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
+from jaxbsde._runtime.programs import program
 from jaxbsde._sampling.paths import PATH_AXES, Paths, simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 
@@ -141,7 +142,7 @@ def _of_driver(equation: Equation, paths: Paths) -> _Calls:
     return _Calls(~jnp.isfinite(values), times, paths.path.state, given, values)
 
 
-@partial(jax.jit, static_argnums=3)
+@program
 def _search(problem: BSDE, seed: Array, tile: Array, steps: int) -> dict[str, tuple]:
     """For each function: whether it failed on this tile, its earliest such call, and that path."""
 
@@ -180,7 +181,8 @@ def _search(problem: BSDE, seed: Array, tile: Array, steps: int) -> dict[str, tu
 
 def _first(problem: BSDE, seed: Array, tile: int, steps: int) -> NonFinite | None:
     """The payments are blamed before the driver, whose arguments are made from them."""
-    searched = jax.device_get(_search(problem, seed, np.int32(tile), steps))
+    meaning = meaning_of(problem, steps)
+    searched = jax.device_get(_search(meaning, problem, seed, np.int32(tile), steps=steps))
     found = {name: details for name, (failed, *details) in searched.items() if failed}
     early = sorted((name for name in _IN_A_STEP if name in found), key=lambda name: found[name][0])
     for name in [*early, "terminal", "driver"]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxbsde._checks import times
-from jaxbsde._checks.functions import call, check_functions
+from jaxbsde._checks.functions import call
+from jaxbsde._checks.meaning import found, meaning_of
 from jaxbsde._checks.values import check_shard_map, count, flag, instance, within
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.numbers import as_array, as_floats
@@ -99,14 +99,6 @@ def _check_static(problem: BSDE) -> None:
             raise TypeError(f"`{field.name}` cannot be hashed. {remedy}") from None
 
 
-@partial(jax.jit, static_argnums=1)
-def _outline(problem: BSDE, steps: int) -> Outline:
-    """Only ever traced. `jit` is for its cache, which spares a repeated solve the checks."""
-    equation = Equation(problem, steps)
-    check_functions(equation)
-    return Outline.of(equation)
-
-
 def prepare(problem: Any, steps: int) -> tuple[BSDE, Outline]:
     """The checked problem and its outline. Nothing of the solver is compiled."""
     instance("problem", problem, BSDE)
@@ -125,6 +117,7 @@ def prepare(problem: Any, steps: int) -> tuple[BSDE, Outline]:
     shape = _brownian_shape(problem.brownian_shape)
     problem = dataclasses.replace(problem, params=params, brownian_shape=shape, **changes)
     _check_static(problem)
-    outline = _outline.eval_shape(problem, steps)
+    meaning = meaning_of(problem, steps)
+    outline = found("outline", lambda p: Outline.of(Equation(p, steps), meaning), problem, meaning)
     within(outline.steps * outline.channels, MAX_INCREMENTS, "steps × channels", "Lower `steps`.")
     return problem, outline

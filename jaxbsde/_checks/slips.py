@@ -5,15 +5,17 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxbsde._checks.functions import check_functions
+from jaxbsde._checks.meaning import everything, found
 from jaxbsde._checks.problem import param_name
 from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE, Bermudan
 from jaxbsde._problem.status import SolveWarning
 from jaxbsde._runtime.jaxprs import ignored, out_of_range
@@ -27,29 +29,32 @@ _TERMS = {
 }
 
 
-def _everything(problem: BSDE, steps: int, params: Any) -> Any:
-    equation = Equation(dataclasses.replace(problem, params=params), steps)
-    return equation.grid.times, equation.rates, check_functions(equation)
+def _with_params(problem: BSDE, steps: int, params: Any) -> Any:
+    return everything(dataclasses.replace(problem, params=params), steps)
 
 
 def unread(problem: BSDE, steps: int) -> list[str]:
     """The names of the `params` that no function reads."""
     names = [param_name(at) for at, _ in jax.tree.leaves_with_path(problem.params)]
-    flags = ignored(partial(_everything, problem, steps), problem.params)
+    flags = ignored(partial(_with_params, problem, steps), problem.params)
     return list(itertools.compress(names, flags))
 
 
-@partial(jax.jit, static_argnums=1)
-def _stray_indices(problem: BSDE, steps: int) -> dict[tuple, None]:
-    """Only ever traced. The findings are a dictionary's keys, which `jit` keeps in its cache."""
-    return dict.fromkeys(out_of_range(lambda: _everything(problem, steps, problem.params)))
+def _stray_indices(problem: BSDE, steps: int) -> Iterator[str]:
+    if stray := out_of_range(partial(everything, problem, steps)):
+        index, axis, shape = max(stray)
+        rows = f"{steps} `steps`" if problem.dates is None else "`dates`"
+        yield (
+            f"A function of the problem reads index {index} on axis {axis} of an array of shape "
+            f"{shape}. JAX reads the nearest entry instead, so the result is wrong unless you mask "
+            f"it. A path has a row for time 0 and one for each of the {rows}, and the last is "
+            "`[-1]`. Check the index against that, `brownian_shape` and the shape of `intensity`."
+        )
 
 
-@partial(jax.jit, static_argnums=1)
-def _short_schedules(problem: BSDE, steps: int) -> dict[tuple, None]:
+def _short_schedules(problem: BSDE, steps: int) -> Iterator[str]:
     """The same for the functions of a date's index, at the last date."""
     equation = Equation(problem, steps)
-    found: dict[tuple, None] = {}
     functions = dict(on_date=problem.on_date, cash_flow=problem.cash_flow)
     if isinstance(problem.exercise, Bermudan):
         functions["exercise"] = problem.exercise.value
@@ -60,42 +65,32 @@ def _short_schedules(problem: BSDE, steps: int) -> dict[tuple, None]:
 
     for name, function in functions.items():
         for _, axis, shape in out_of_range(partial(at_the_last_date, function)) if function else ():
-            found[name, shape[axis], equation.grid.dates] = None
-    return found
+            yield (
+                f"At the last of the {equation.grid.dates} dates, `{name}` reads beyond an array of "
+                f"{shape[axis]} entries. JAX repeats the last entry instead. Give the array one for "
+                "each date."
+            )
 
 
-@partial(jax.jit, static_argnums=1)
-def _unread_terms(problem: BSDE, steps: int) -> dict[str, None]:
-    """Only ever traced, as `_stray_indices` is."""
-    params, flags = problem.params, ignored(partial(_everything, problem, steps), problem.params)
+def _unread_terms(problem: BSDE, steps: int) -> Iterator[str]:
+    params = problem.params
+    if not isinstance(params, dict) or not params.keys() & _TERMS.keys():
+        return
+    flags = ignored(partial(_with_params, problem, steps), params)
     unused = jax.tree.unflatten(jax.tree.structure(params), flags)
-    given = [name for name in _TERMS if params.get(name) is not None]
-    return dict.fromkeys(name for name in given if all(jax.tree.leaves(unused[name])))
+    for name, remedy in _TERMS.items():
+        if params.get(name) is not None and all(jax.tree.leaves(unused[name])):
+            yield f"`{name}` was taken for an entry of `params`, and nothing reads it. {remedy}"
 
 
-def warn_of_slips(problem: BSDE, steps: int) -> None:
+def warn_of_slips(problem: BSDE, outline: Outline) -> None:
     """Warn the caller's caller of an index that is out of range, and of a contract's term that
     was taken for a parameter."""
-    if found := _stray_indices.eval_shape(problem, steps):
-        index, axis, shape = max(found)
-        rows = f"{steps} `steps`" if problem.dates is None else "`dates`"
-        warnings.warn(
-            f"A function of the problem reads index {index} on axis {axis} of an array of shape "
-            f"{shape}. JAX reads the nearest entry instead, so the result is wrong unless you mask "
-            f"it. A path has a row for time 0 and one for each of the {rows}, and the last is "
-            "`[-1]`. Check the index against that, `brownian_shape` and the shape of `intensity`.",
-            SolveWarning,
-            stacklevel=3,
-        )
-    elif any((problem.on_date, problem.cash_flow, problem.exercise)):
-        for name, entries, dates in _short_schedules.eval_shape(problem, steps):
-            warnings.warn(
-                f"At the last of the {dates} dates, `{name}` reads beyond an array of {entries} "
-                "entries. JAX repeats the last entry instead. Give the array one for each date.",
-                SolveWarning,
-                stacklevel=3,
-            )
-    if isinstance(problem.params, dict) and problem.params.keys() & _TERMS.keys():
-        for name in _unread_terms.eval_shape(problem, steps):
-            message = f"`{name}` was taken for an entry of `params`, and nothing reads it."
-            warnings.warn(f"{message} {_TERMS[name]}", SolveWarning, stacklevel=3)
+
+    def slips(problem: BSDE) -> list[str]:
+        arguments = problem, outline.steps
+        indices = list(_stray_indices(*arguments)) or dict.fromkeys(_short_schedules(*arguments))
+        return [*indices, *_unread_terms(*arguments)]
+
+    for message in found("slips", slips, problem, outline.meaning):
+        warnings.warn(message, SolveWarning, stacklevel=3)

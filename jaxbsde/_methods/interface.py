@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -15,6 +15,7 @@ from jaxbsde._checks.values import count, flag, within
 from jaxbsde._methods.time_error import TimeError
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
+from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths
@@ -108,6 +109,10 @@ class Method(ABC):
     def replication(self, outline: Outline) -> Self:
         """The settings for one of several solves whose gradients are averaged."""
         return self.for_y0_alone(outline)
+
+    def meaning(self, problem: BSDE, steps: int) -> Hashable:
+        """Its key in a cache. A method that holds a user's function gives what that computes."""
+        return self
 
     @property
     @abstractmethod

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 
 from jaxbsde._problem.equation import Equation
+from jaxbsde._runtime.jaxprs import Fingerprint
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Outline:
     """The sizes and the kind of a problem, from which a method chooses its settings."""
@@ -22,9 +22,10 @@ class Outline:
     reads_integrands: bool
     stops: bool  # whether the holder may stop early
     rows_read: int  # by ξ, if it may read any between the first and the last, and otherwise 0
+    meaning: Fingerprint = field(repr=False)  # all of the problem but the values of its numbers
 
     @staticmethod
-    def of(equation: Equation) -> Outline:
+    def of(equation: Equation, meaning: Fingerprint) -> Outline:
         state = None if equation.problem.forward is None else equation.initial_state
         return Outline(
             steps=equation.grid.steps,
@@ -35,6 +36,7 @@ class Outline:
             reads_integrands=equation.reads_integrands,
             stops=equation.decision.has_choices,
             rows_read=(equation.grid.dates + 1) * equation.reads_past,
+            meaning=meaning,
         )
 
     @property

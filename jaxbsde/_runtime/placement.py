@@ -29,6 +29,18 @@ def platform_of(arguments: Any, mesh: Mesh | None) -> str:
     return getattr(default, "platform", default) or jax.default_backend()
 
 
+def runs_here(arguments: Any) -> bool:
+    """Whether a call would run at once on the host's CPU, with none of JAX's own checks."""
+    flags = "jax_debug_nans", "jax_debug_infs", "jax_disable_jit"
+    if any(getattr(jax.config, flag) for flag in flags) or is_traced(arguments):
+        return False
+    # Under `jit`, even a call with known arguments is only traced.
+    if is_traced(jax.device_put(0)) or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    is_placed = any(array.committed for array in _arrays(arguments))
+    return not is_placed and platform_of(arguments, None) == "cpu"
+
+
 @contextlib.contextmanager
 def sending_numbers() -> Iterator[None]:
     """Let Python's numbers and a key follow the other arguments to their device.

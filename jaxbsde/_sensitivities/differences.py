@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,8 @@ from jax import Array
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._runtime.arrays import real
-from jaxbsde._sensitivities.numbers import names, vector
+from jaxbsde._runtime.programs import program
+from jaxbsde._sensitivities.numbers import names, slopes, vector
 from jaxbsde._sensitivities.solves import Solves, rounding_of
 
 _BUMP = 0.01  # relative; wide enough for many samples to cross a discontinuity
@@ -59,19 +59,19 @@ def disagreeing(
     def contradicted(group: np.ndarray) -> bool:
         move = np.zeros_like(point)
         move[group] = sizes[group]
-        slopes = gradients[:, group] @ move[group]
+        along = gradients[:, group] @ move[group]
 
         def difference(replication: int, share: float = 1.0) -> float:
             up, down = (value(point + s * share * move, replication) for s in (1, -1))
             return (up - down) / (2 * share)
 
         first = difference(0)
-        allowance = _AGREEMENT * max(abs(first), abs(slopes.mean())) + rounding
-        allowance += 3 * slopes.std(ddof=1) / np.sqrt(len(slopes))
-        if not abs(first - slopes[0]) > allowance:
+        allowance = _AGREEMENT * max(abs(first), abs(along.mean())) + rounding
+        allowance += 3 * along.std(ddof=1) / np.sqrt(len(along))
+        if not abs(first - along[0]) > allowance:
             return False
-        others = range(1, min(_CONFIRMATIONS, len(slopes)))
-        gaps = np.array([first, *map(difference, others)]) - slopes[:_CONFIRMATIONS]
+        others = range(1, min(_CONFIRMATIONS, len(along)))
+        gaps = np.array([first, *map(difference, others)]) - along[:_CONFIRMATIONS]
         # Curvature also separates the two, and shows when the bump is halved.
         allowance += 2 * abs(first - difference(0, 0.5))
         return abs(gaps.mean()) > allowance + 4 * gaps.std(ddof=1) / np.sqrt(len(gaps))
@@ -86,11 +86,9 @@ def disagreeing(
     return [index for group in np.array_split(candidates, MOST_GROUPS) for index in search(group)]
 
 
-@partial(jax.jit, keep_unused=True)  # an unused number may be all that says which mesh this is on
-@partial(jax.grad, allow_int=True)
-def _slope_of_law(problem: BSDE) -> Array:
-    """Not 0 in the numbers that move the dates or the law of the counts, and NaN in those that
-    move an intensity of 0. Unequal weights prevent cancelling."""
+def _law(problem: BSDE) -> Array:
+    """One number that moves with the dates and the law of the counts. Unequal weights prevent
+    cancelling."""
     equation = Equation(problem, 1)
     moving = equation.rates * equation.grid.horizon
     if problem.dates is not None:
@@ -98,11 +96,18 @@ def _slope_of_law(problem: BSDE) -> Array:
     return jnp.sum(jnp.sqrt(2 + real(jnp.arange(len(moving)))) * moving)
 
 
-def not_finite(problem: BSDE, gradient: np.ndarray) -> tuple[str, ...]:
+@program
+def _slopes_of_law(problem: BSDE) -> list[Array]:
+    """They are NaN in the numbers that move an intensity of 0."""
+    return slopes(jax.grad(_law, allow_int=True)(problem))
+
+
+def not_finite(solves: Solves, gradient: np.ndarray) -> tuple[str, ...]:
     """The names of the derivatives that should exist, and are not finite."""
+    problem = solves.problem
     missing = np.isfinite(vector(problem)) & ~np.isfinite(gradient)
     if missing.any():
-        missing &= np.isfinite(vector(_slope_of_law(problem)))
+        missing &= np.isfinite(vector(_slopes_of_law(solves.meaning, problem)))
     return tuple(itertools.compress(names(problem), missing))
 
 
@@ -110,7 +115,8 @@ def suspects(solves: Solves, y0: float, rows: np.ndarray, wanted: np.ndarray) ->
     """The names of the `wanted` derivatives that are contradicted. `rows` are by replication."""
     if not wanted.any():
         return ()
-    candidates = np.flatnonzero(wanted & (vector(_slope_of_law(solves.problem)) == 0))
+    keep_the_law = vector(_slopes_of_law(solves.meaning, solves.problem)) == 0
+    candidates = np.flatnonzero(wanted & keep_the_law)
 
     def value(point: np.ndarray, replication: int) -> float:
         return float(solves.at(point, replication).y0)

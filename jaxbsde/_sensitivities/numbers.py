@@ -26,7 +26,13 @@ def names(problem: BSDE) -> list[str]:
     ]
 
 
-def filled(problem: BSDE) -> BSDE:
+def slopes(gradient: Any) -> list[Any]:
+    """Its leaves, which hold none of the problem's functions, with NaN for those of integers."""
+    leaves = jax.tree.leaves(gradient)
+    return [leaf if _is_float(leaf) else jnp.full(leaf.shape, jnp.nan) for leaf in leaves]
+
+
+def filled(problem: Any) -> Any:
     """On the host, with NaN for the leaves that are no floats, and so have no derivative."""
 
     def one(leaf: Any) -> np.ndarray:
@@ -35,7 +41,7 @@ def filled(problem: BSDE) -> BSDE:
     return jax.tree.map(one, problem)
 
 
-def vector(problem: BSDE) -> np.ndarray:
+def vector(problem: BSDE | list) -> np.ndarray:
     """The numbers, in the order of `names`."""
     leaves = jax.tree.leaves(filled(problem))
     return np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
@@ -93,7 +99,9 @@ def integers_as_floats(problem: BSDE, steps: int) -> BSDE:
 
     # Unsigned integers are bits, such as a key, which floats would round.
     integers = [i for i, x in enumerate(leaves) if getattr(as_array(x).dtype, "kind", "") == "i"]
-    if integers and not convert(integers):
+    if not integers:
+        return problem
+    if not convert(integers):
         for index in integers:
             convert([index])
     return jax.tree.unflatten(structure, leaves)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxbsde._checks.loops import explaining_loops
-from jaxbsde._checks.problem import prepare
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.values import count, flag, outside_jit, seed_of
 from jaxbsde._problem.statement import BSDE
@@ -50,8 +50,10 @@ def _replication(problem: BSDE, options: dict[str, Any]) -> tuple[BSDE, Plan]:
             f"`{min(unknown)}` is no option of `solve`. Settings such as `samples` go in "
             "`method=CorrectedPicard(...)`, and numbers in `params`."
         )
-    problem, plan = planned(problem, **options, adapt=lambda m, outline: m.replication(outline))
-    return integers_as_floats(problem, plan.steps), plan
+    plan_for = partial(planned, **options, adapt=lambda m, outline: m.replication(outline))
+    problem, plan = plan_for(problem)
+    converted = integers_as_floats(problem, plan.steps)
+    return (problem, plan) if converted is problem else plan_for(converted)
 
 
 class _Runs(NamedTuple):
@@ -130,10 +132,9 @@ def sensitivities(
     replications, check = count("replications", replications, least=2), flag("check", check)
     with sending_numbers():
         seed, (problem, plan) = seed_of(key), _replication(problem, solve_options)
-        outline = prepare(problem, plan.steps)[1]
     chosen = hessian.chosen(problem, second)
-    warn_of_slips(problem, plan.steps)
-    needs_fit = outline.stops or not outline.is_linear
+    warn_of_slips(problem, plan.outline)
+    needs_fit = plan.outline.stops or not plan.outline.is_linear
     expected = check * solves_needed(problem) * (3 if needs_fit else 1)
     expected += hessian.solves_needed(chosen, replications)
     solves = Solves(problem, seed, plan, expected, refits=needs_fit)
@@ -143,7 +144,7 @@ def sensitivities(
         runs = _replicated(solves, replications, or_differences=check or bool(chosen))
         (y0, y0_stderr), solved = mean_and_error(runs.values), np.isfinite(runs.values).all()
         first = Derivatives(*mean_and_error(runs.rows), bias=np.full(len(solves.point), np.nan))
-        missing = not_finite(problem, first.value) if solved and not runs.refused else ()
+        missing = not_finite(solves, first.value) if solved and not runs.refused else ()
         suspect: tuple[str, ...] = ()
         if solved and (check or runs.refused):
             first, suspect = _checked(solves, runs)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxbsde._problem.statement import BSDE
+from jaxbsde._runtime.programs import program
 from jaxbsde._sampling.uniforms import derived
-from jaxbsde._sensitivities.numbers import vector, with_vector
+from jaxbsde._sensitivities.numbers import slopes, vector, with_vector
 from jaxbsde._solve import Plan, execute
 
 # Differences need Y0 alone, which runs up to three times as fast as its gradient. Compiling that
@@ -38,10 +38,10 @@ class Summary(NamedTuple):
         return np.array([error for error in stated if error is not None], float)
 
 
-@partial(jax.jit, static_argnums=3)
-def _value(problem: BSDE, seed: Array, replication: int, plan: Plan) -> tuple[Array, Summary]:
+@program
+def _value(subject: tuple[BSDE, Plan], seed: Array, replication: int) -> tuple[Array, Summary]:
     """This compiles faster than a whole solution."""
-    solution = execute(problem, derived(seed, replication), plan)
+    solution = execute(subject[0], derived(seed, replication), subject[1])
     return solution.y0, Summary(
         y0=solution.y0,
         status=solution.status,
@@ -52,7 +52,11 @@ def _value(problem: BSDE, seed: Array, replication: int, plan: Plan) -> tuple[Ar
     )
 
 
-_gradient = jax.jit(jax.grad(_value, has_aux=True, allow_int=True), static_argnums=3)
+@program
+def _gradient(subject: tuple[BSDE, Plan], seed: Array, replication: int) -> tuple[list, Summary]:
+    derivative = jax.grad(_value.function, has_aux=True, allow_int=True)
+    gradient, summary = derivative(subject, seed, replication)
+    return slopes(gradient), summary
 
 
 class Solves:
@@ -64,13 +68,16 @@ class Solves:
 
     def __init__(self, problem: BSDE, seed: Array, plan: Plan, expected: int, refits: bool) -> None:
         self.problem, self.point, self._seed, self._plan = problem, vector(problem), seed, plan
-        self.refits, self._by_gradient = refits, False
-        self._few = expected * plan.cost <= _WORTH_COMPILING
+        self.meaning, self.refits, self._by_gradient = plan.meaning, refits, False
+        self._few = expected * plan.method.cost(plan.outline) <= _WORTH_COMPILING
         self._made: dict[tuple[bytes, int], Summary] = {}
 
-    def differentiated(self, replication: int) -> tuple[BSDE, Summary]:
-        """The gradient by autodiff, at the problem's own numbers."""
-        result = _gradient(self.problem, self._seed, replication, self._plan)
+    def _run(self, function: program, problem: BSDE, replication: int) -> tuple[Any, Summary]:
+        return function(self.meaning, (problem, self._plan), self._seed, replication)
+
+    def differentiated(self, replication: int) -> tuple[list, Summary]:
+        """The gradient's leaves by autodiff, at the problem's own numbers."""
+        result = self._run(_gradient, self.problem, replication)
         self._by_gradient = self._few
         return result
 
@@ -78,9 +85,9 @@ class Solves:
         """With these numbers, in the order of `vector`."""
         key = point.tobytes(), replication
         if key not in self._made:
-            program = _gradient if self._by_gradient else _value
+            cheapest = _gradient if self._by_gradient else _value
             moved = with_vector(self.problem, point)
-            self._made[key] = jax.device_get(program(moved, self._seed, replication, self._plan)[1])
+            self._made[key] = jax.device_get(self._run(cheapest, moved, replication)[1])
         return self._made[key]
 
 

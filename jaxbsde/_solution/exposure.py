@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jaxbsde._problem.statement import Trajectories
 from jaxbsde._runtime.arrays import is_traced, real, safe_sqrt
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
+from jaxbsde._runtime.programs import program
 from jaxbsde._solution.stopping import has_stopped, would_stop
 from jaxbsde._solution.trajectories import Fitted, over_new_paths
 
@@ -95,8 +95,9 @@ def exposure(fitted: Fitted, key: Any, samples: Any, quantiles: Any, steps: Any)
     """`Solution.exposure`."""
     steps, samples = fitted.steps_for(steps), count("samples", samples, least=2)
     within(samples * (steps + 1), MAX_VALUES, "`samples` × times", "Lower `samples`.")
+    settings = dict(samples=samples, levels=_levels(quantiles, samples), steps=steps)
     with sending_numbers():
-        return _exposure(fitted, seed_of(key), samples, _levels(quantiles, samples), steps)
+        return _exposure(fitted.meaning, fitted, seed_of(key), **settings)
 
 
 def _mean_and_error(values: Array) -> tuple[Array, Array]:
@@ -106,7 +107,7 @@ def _mean_and_error(values: Array) -> tuple[Array, Array]:
     return first[:, 0] + (values - first).mean(axis=1), safe_sqrt(variance / values.shape[1])
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@program
 def _exposure(fitted: Fitted, seed: Array, samples: int, levels: tuple, steps: int) -> Exposure:
     centre = np.array(levels, float)
     reach = _REACH * np.sqrt(centre * (1 - centre) / samples)

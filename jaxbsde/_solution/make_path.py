@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jaxbsde._problem.statement import BSDE, Path
 from jaxbsde._runtime.arrays import at, real
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
+from jaxbsde._runtime.programs import program
 from jaxbsde._sampling.paths import PATH_AXES, one_sample, simulate
 
 
@@ -77,10 +77,10 @@ def make_path(
         sizes = _increments("jump_increments", jump_increments, steps, (), True)
     elif jump_increments is not None and surely(~jnp.array_equal(real(jump_increments), counts)):
         raise ValueError("`jump_increments` needs a problem with `jump_size`. Leave it out.")
-    return _simulated(problem, (brownian, counts, sizes), outline.steps)
+    return _simulated(outline.meaning, problem, (brownian, counts, sizes), steps=outline.steps)
 
 
-@partial(jax.jit, static_argnums=2)
+@program
 def _simulated(problem: BSDE, noise: tuple, steps: int) -> Path:
     def run(problem: BSDE, noise: tuple) -> Path:
         equation = Equation(problem, steps, len(noise[0]) // steps)

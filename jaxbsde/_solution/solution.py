@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbsde._checks.meaning import meaning_of
 from jaxbsde._methods.interface import Method
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Grid
@@ -22,6 +23,11 @@ from jaxbsde._runtime.placement import sending_numbers
 from jaxbsde._solution import states, stopping, trajectories
 from jaxbsde._solution.exposure import Exposure, exposure
 from jaxbsde._solution.summary import poor_fit, summary
+
+_CHANGED = (
+    "A variable that the problem's functions read has changed since the solve, so they no longer "
+    "match its fit. Solve again, or keep that number in `params`."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +76,7 @@ class Solution:
     step_error: Any = None
     bounds: Any = None
     _misfit: Any = None
+    _constants: bytes = field(default=b"", metadata={"static": True})  # of the solve's fingerprint
 
     @property
     @sending_numbers()
@@ -189,7 +196,11 @@ class Solution:
 
     def _fitted(self) -> trajectories.Fitted:
         self._check_single()
-        return trajectories.Fitted(self.problem, self._fit, self.y0, self.steps, self.method)
+        problem, steps, method = self.problem, self.steps, self.method
+        meaning = meaning_of(problem, steps).along_with(method.meaning(problem, steps))
+        if self._constants and meaning.constants != self._constants:
+            warnings.warn(_CHANGED, SolveWarning, stacklevel=3)
+        return trajectories.Fitted(problem, self._fit, self.y0, steps, method, meaning)
 
     def __repr__(self) -> str:
         # A tree of shapes or of derivatives is a `Solution` too.

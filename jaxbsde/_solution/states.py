@@ -18,6 +18,7 @@ from jaxbsde._problem.numbers import as_array
 from jaxbsde._runtime.arrays import at, is_traced, prepend
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated
+from jaxbsde._runtime.programs import program
 from jaxbsde._sampling.paths import simulate, terminal_values
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._solution.trajectories import Fitted
@@ -83,7 +84,7 @@ def checked_state(x: Any, equation: Equation) -> Any:
         raise ValueError(f"`x` is not one state of this problem. {remedy}") from None
 
 
-@jax.jit
+@program
 def _surveyed(fitted: Fitted) -> _Survey:
     def run(fitted: Fitted) -> _Survey:
         equation = fitted.equation(fitted.steps)
@@ -106,7 +107,7 @@ def _surveyed(fitted: Fitted) -> _Survey:
     return at_full_precision(replicated(run), jax.lax.stop_gradient(fitted))
 
 
-@jax.jit
+@program
 def _at_state(fitted: Fitted, survey: _Survey, row: Array, x: Any) -> tuple[Values, Array]:
     def run(fitted: Fitted, survey: _Survey, row: Array, x: Any) -> tuple[Values, Array]:
         equation = fitted.equation(fitted.steps)
@@ -125,8 +126,8 @@ def _at_state(fitted: Fitted, survey: _Survey, row: Array, x: Any) -> tuple[Valu
 
 def at_state(fitted: Fitted, row: Array, x: Any) -> tuple[Values, bool]:
     """`Solution.at` for checked arguments, and whether `x` is known to be far from the paths."""
-    survey = _surveyed(fitted)
+    survey = _surveyed(fitted.meaning, fitted)
     if surely(survey.reads_the_past):
         raise ValueError(_READS_THE_PAST)
-    values, far = _at_state(fitted, survey, row, x)
+    values, far = _at_state(fitted.meaning, fitted, survey, row, x)
     return values, not is_traced(far) and bool(far)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jaxbsde._problem.statement import Trajectories
 from jaxbsde._runtime.arrays import prepend
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
+from jaxbsde._runtime.programs import program
 from jaxbsde._solution.trajectories import Fitted
 
 # Y and the exercise value come from two programs, which may round this many units apart.
@@ -50,10 +50,10 @@ def stops(fitted: Fitted, trajectories: Any, once: Any) -> Array:
         )
     fitted.check_steps("trajectories", jnp.shape(trajectories.y)[-1] - 1)
     with sending_numbers():
-        return _stops(fitted, trajectories, flag("once", once))
+        return _stops(fitted.meaning, fitted, trajectories, once=flag("once", once))
 
 
-@partial(jax.jit, static_argnums=2)
+@program
 def _stops(fitted: Fitted, trajectories: Trajectories, once: bool) -> Array:
     def run(fitted: Fitted, trajectories: Trajectories) -> Array:
         if trajectories.y.ndim > 1:

@@ -17,7 +17,9 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE, Path, Trajectories
 from jaxbsde._runtime.arrays import at
 from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._runtime.jaxprs import Fingerprint
 from jaxbsde._runtime.placement import replicated, sending_numbers
+from jaxbsde._runtime.programs import program
 from jaxbsde._sampling.paths import PATH_AXES, Paths, advance, along, one_sample, simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 
@@ -36,6 +38,7 @@ class Fitted:
     y0: Array
     steps: int = field(metadata={"static": True})
     method: Method = field(metadata={"static": True})
+    meaning: Fingerprint = field(metadata={"static": True})  # of the problem and the method
 
     def equation(self, steps: int) -> Equation:
         """On a multiple of the solve's steps."""
@@ -86,10 +89,10 @@ def on_new_paths(fitted: Fitted, key: Any, samples: Any, steps: Any) -> Trajecto
     steps = fitted.steps_for(steps)
     within(samples := count("samples", samples), (MAX_TILES - 2) * TILE, "`samples`", "Lower them.")
     with sending_numbers():
-        return _on_new_paths(fitted, seed_of(key), samples, steps)
+        return _on_new_paths(fitted.meaning, fitted, seed_of(key), samples=samples, steps=steps)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@program
 def _on_new_paths(fitted: Fitted, seed: Array, samples: int, steps: int) -> Trajectories:
     run = partial(over_new_paths, lambda tile: tile, samples=samples, steps=steps)
     return at_full_precision(replicated(run), fitted, seed)
@@ -113,10 +116,10 @@ def on_path(fitted: Fitted, path: Any) -> Trajectories:
             f"`path` must lie on the solve's grid, and end at the horizon, {grid.horizon:g}. Use "
             "`make_path(..., steps=solution.steps)`."
         )
-    return _on_path(fitted, path, elsewhere)
+    return _on_path(fitted.meaning, fitted, path, elsewhere)
 
 
-@jax.jit
+@program
 def _on_path(fitted: Fitted, path: Path, void: Array) -> Trajectories:
     def run(fitted: Fitted, path: Path, void: Array) -> Trajectories:
         equation = fitted.equation(len(path.times) - 1)

@@ -11,7 +11,7 @@ from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._solution import trajectories
 from jaxbsde._solution.solution import Solution
 
-_STATIC = "steps", "method"
+_STATIC = "steps", "method", "_constants"
 _DATA = tuple(field.name for field in dataclasses.fields(Solution) if field.name not in _STATIC)
 
 
@@ -33,7 +33,7 @@ class Unfitted(Solution):
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple]:
         children = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in _DATA]
-        return children, (self.steps, self.method)
+        return children, tuple(vars(self)[name] for name in _STATIC)
 
     @classmethod
     def tree_unflatten(cls, static: tuple, children: Any) -> Unfitted:

@@ -14,7 +14,7 @@ from jaxbsde._methods.interface import Method
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._solution.solution import Solution
-from jaxbsde._solve import execute, planned
+from jaxbsde._solve import execute, planned, solved
 from jaxbsde._tolerance.subdivide import subdivided
 
 
@@ -61,9 +61,10 @@ class Runner:
         start = time.monotonic()
         problem = self._problem if attempt.parts == 1 else subdivided(self._problem)
         problem, plan = planned(problem, attempt.steps, attempt.method, self._mesh)
-        compiled = execute.lower(problem, seed, plan._replace(parts=attempt.parts)).compile()
+        plan = dataclasses.replace(plan, parts=attempt.parts)
+        solved.ready(plan.meaning, (problem, plan), seed).compiled()
         ready = time.monotonic()
-        solution = jax.block_until_ready(compiled(problem, seed))
+        solution = jax.block_until_ready(execute(problem, seed, plan))
         self.compiling = max(self.compiling, ready - start)
         self._rate = (time.monotonic() - ready) / self._cost(attempt)
         return solution

@@ -7,7 +7,6 @@ right are refined, so the change in Y0 measures their error.
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -62,17 +61,13 @@ class _Halved:
         return self.outer.exercise.value(when, x.current, params)
 
 
-# Bound methods are equal only if their owner is the same object. With it, they compile once.
-_halved = functools.lru_cache(maxsize=16)(_Halved)
-
-
 def subdivided(problem: BSDE) -> BSDE:
     """`problem`, to be solved with each step in two parts. Most problems can be as they are."""
     if problem.forward is None or problem.forward.approximate or problem.dates is not None:
         return problem
     shapes = tuple(part.shape for part in Equation(problem, 1).no_noise())
     functions_alone = dataclasses.replace(problem, horizon=None, params=None, intensity=None)
-    halved = _halved(functions_alone, shapes)
+    halved = _Halved(functions_alone, shapes)
     names = "terminal", "driver", "on_date", "cash_flow"
     functions = {name: getattr(problem, name) and getattr(halved, name) for name in names}
     if problem.exercise is not None:

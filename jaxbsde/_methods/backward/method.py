@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._checks.functions import check_features
+from jaxbsde._checks.meaning import form
 from jaxbsde._checks.values import within
 from jaxbsde._features.readout import Readout
 from jaxbsde._features.valuation import Regressions, Valuation
@@ -30,10 +31,12 @@ from jaxbsde._methods.interface import (
 from jaxbsde._methods.verdict import either
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._problem.outline import Outline
+from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._runtime.arrays import nonzero, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.derivatives import first_order_only, without_derivative
+from jaxbsde._runtime.jaxprs import fingerprint
 from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
@@ -124,6 +127,12 @@ class BackwardRegression(WithTestSamples, Method):
         within(method.samples * per_path, MAX_STORED, "numbers to keep", remedy)
         return method
 
+    def meaning(self, problem: BSDE, steps: int) -> Hashable:
+        if self.features is None:
+            return self
+        inputs = fingerprint(lambda p: check_features(Equation(p, steps), self.features), problem)
+        return inputs.along_with(form(self))
+
     def numbers_per_sample(self, outline: Outline) -> int:
         layer = self.width + 3 * (outline.state + outline.channels) + 40
         return 3 * path_numbers(outline) + 40 * layer + 12 * outline.rows_read * outline.state
@@ -158,7 +167,6 @@ class BackwardRegression(WithTestSamples, Method):
 
     def estimate(self, equation: Equation, seed: Array, batching: Batching) -> Estimate:
         held = equation.held()
-        check_features(held, self.features)
         valuation, pairs = Valuation(held, self.features), self.inner_samples // 2
         sampler = Sampler(equation, seed, batching.tile, stratified=True)
         inner = Inner(held, derived(seed, 2**32 - 3), max(pairs // 4, 1), batching.tile)

@@ -19,14 +19,18 @@ def interpreted(
     traced: ClosedJaxpr,
     arguments: Sequence[Any],
     rule: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
-    of_constant: Callable[[Any], Any] = lambda constant: constant,
+    of_constant: Callable[[Any, Any], Any] = lambda constant, dtype: constant,
 ) -> list[Any]:
     """`rule` gives each operation's results, and `of_constant` puts a constant in its form."""
-    jaxpr, constants = traced.jaxpr, map(of_constant, traced.consts)
+    jaxpr = getattr(traced, "jaxpr", traced)  # An open one has no constants.
+    held = zip(getattr(traced, "consts", ()), jaxpr.constvars, strict=True)
+    constants = [of_constant(value, variable.aval.dtype) for value, variable in held]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
-        return [of_constant(a.val) if isinstance(a, Literal) else values[a] for a in atoms]
+        return [
+            of_constant(a.val, a.aval.dtype) if isinstance(a, Literal) else values[a] for a in atoms
+        ]
 
     for operation in jaxpr.eqns:
         outputs = rule(operation, read(operation.invars))

@@ -56,7 +56,7 @@ def _applied(operation: Any, operands: list[_Value], samples: int) -> list[_Valu
 
 def _evaluated(closed: ClosedJaxpr, arguments: Sequence[_Value], samples: int) -> list[_Value]:
     rule = partial(_applied, samples=samples)
-    return interpreted(closed, arguments, rule, of_constant=partial(_Value, has_samples=False))
+    return interpreted(closed, arguments, rule, lambda constant, _: _Value(constant, False))
 
 
 def on_tile(function: Callable[..., Any], *tile: Any) -> Any:

@@ -1,0 +1,96 @@
+"""The parts that XLA compiles. Two solves share a part that computes the same."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Hashable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxbsde._runtime.jaxprs.fingerprint import of_traced
+from jaxbsde._runtime.jaxprs.interpreter import as_traced
+from jaxbsde._runtime.jaxprs.staging.graph import Block, Operation, Value
+from jaxbsde._runtime.jaxprs.staging.loops import Scanned
+
+Values = dict[Value, Any]
+
+
+def _read(values: Values, wanted: Sequence[Value]) -> list[Any]:
+    return [values.get(value, value.constant) for value in wanted]
+
+
+def _body(block: Block, values: Values, *arguments: Any) -> list[Any]:
+    values = values | dict(zip(block.inputs, arguments, strict=True))
+    return _emitted(block.operations, values, block.outputs)
+
+
+def _results(operation: Operation, values: Values) -> Sequence[Any]:
+    traced, inputs = operation.traced, _read(values, operation.inputs)
+    bodies = [partial(_body, block, values) for block in operation.bodies]
+    if not bodies:
+        return as_traced(traced, *inputs)
+    if traced.primitive.name == "cond":
+        return lax.switch(inputs[0], bodies)
+    carried = Scanned.of(traced).carried
+
+    def one_round(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = bodies[0](*carry, *rows)
+        return results[:carried], results[carried:]
+
+    options = {name: traced.params[name] for name in ("length", "reverse", "unroll")}
+    carry, rows = lax.scan(one_round, inputs[:carried], inputs[carried:], **options)
+    return [*carry, *rows]
+
+
+def _emitted(operations: Sequence[Operation], values: Values, wanted: Sequence[Value]) -> list[Any]:
+    """The `wanted` values, by JAX's own operations."""
+    for operation in operations:
+        values.update(zip(operation.outputs, _results(operation, values), strict=True))
+    return _read(values, wanted)
+
+
+class Program:
+    """Compiles in the background. A call waits for that, and takes and gives NumPy arrays."""
+
+    def __init__(self, traced: Any, compiler: Executor) -> None:
+        self.compiled = compiler.submit(traced.lower().compile)
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        return list(map(np.asarray, self.compiled.result()(*arguments)))
+
+
+_programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+_lock = threading.Lock()
+
+
+def require_plain(values: Sequence[Value]) -> None:
+    if not all(isinstance(value.dtype, np.dtype) for value in values):
+        raise NotImplementedError("NumPy cannot hold a random key.")
+
+
+def compiled(
+    operations: Sequence[Operation], outputs: Sequence[Value], compiler: Executor
+) -> tuple[Program, list[Value]]:
+    """The program that computes these `outputs`, and its arguments."""
+    made = {value for operation in operations for value in operation.outputs}
+    reads = (value for operation in operations for value in operation.reads())
+    inputs = [value for value in dict.fromkeys(reads) if value.home and value not in made]
+    require_plain([*inputs, *outputs])
+
+    def stage(*arguments: Any) -> list[Any]:
+        return _emitted(operations, dict(zip(inputs, arguments, strict=True)), outputs)
+
+    shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
+    traced = jax.jit(stage).trace(*shapes)
+    key = of_traced(traced.jaxpr)
+    with _lock:
+        program = _programs.get(key)
+        if program is None:
+            program = _programs[key] = Program(traced, compiler)
+    return program, inputs

@@ -1,0 +1,112 @@
+"""Rough times of a trace, in nanoseconds, and what they decide for a loop or a branch.
+
+They only choose between ways of computing the same. Measured on one core of an AMD EPYC.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from jaxbsde._runtime.jaxprs.staging import host
+
+_CALL_OF_NUMPY, _CALL_OF_XLA = 1.5e3, 2e5
+_NUMBER_IN_NUMPY, _NUMBER_IN_XLA = 0.4, 0.1
+_PRODUCT_IN_NUMPY, _PRODUCT_IN_XLA = 0.3, 0.02
+# Python runs a loop or a branch if that takes no longer than this in all,
+_UNNOTICED = 4e6
+# or no more than this share of the time of the loops inside it.
+_SMALL_SHARE = 0.3
+_MOST_PIECES = 16
+_SHORTEST_PIECE = 1e6
+
+CONTROL = frozenset({"scan", "while", "cond"})
+
+
+class Times(NamedTuple):
+    """Of one round of a loop's body."""
+
+    in_numpy: float = 0.0  # of its own operations
+    in_xla: float = 0.0  # of the same
+    nested: float = 0.0  # of the loops and branches in it, in XLA
+
+
+def rounds(operation: JaxprEqn) -> int:
+    return operation.params["length"] if operation.primitive.name == "scan" else 1
+
+
+def _of_one(operation: JaxprEqn) -> Times:
+    name = operation.primitive.name
+    if name in CONTROL:
+        body = times(operation)
+        return Times(in_numpy=_CALL_OF_XLA, nested=rounds(operation) * (body.in_xla + body.nested))
+    if any(jaxprs_in_params(operation.params)):
+        return times(operation)
+    numbers = 0 if name in host.VIEWS else sum(atom.aval.size for atom in operation.outvars)
+    products = host.products(operation)
+    return Times(
+        in_numpy=_CALL_OF_NUMPY + _NUMBER_IN_NUMPY * numbers + _PRODUCT_IN_NUMPY * products,
+        in_xla=_NUMBER_IN_XLA * numbers + _PRODUCT_IN_XLA * products,
+    )
+
+
+def times(operation: JaxprEqn) -> Times:
+    """Of all that the operation holds, once."""
+    inner: Any = (one for jaxpr in jaxprs_in_params(operation.params) for one in jaxpr.eqns)
+    return Times(*map(sum, zip(*map(_of_one, inner), strict=True)))
+
+
+def suits_python(operation: JaxprEqn, repeats: int, is_sum: bool) -> bool:
+    """Whether to run this scan or branch outside XLA, where it is reached so many times."""
+    body = times(operation)
+    if repeats * rounds(operation) * body.in_numpy <= _UNNOTICED:
+        return True
+    return not is_sum and body.in_numpy <= _SMALL_SHARE * body.nested
+
+
+def pieces(operation: JaxprEqn) -> int:
+    """Into how many equal parts to cut a sum."""
+    most = max(_of_one(operation).nested / _SHORTEST_PIECE, 1)
+    return math.gcd(rounds(operation), min(_MOST_PIECES, 2 ** int(math.log2(most))))
+
+
+class Scanned(NamedTuple):
+    """How many of a scan's operands are constant, and how many are carried."""
+
+    constants: int
+    carried: int
+
+    @staticmethod
+    def of(scan: JaxprEqn) -> Scanned:
+        """What is scanned over has one more axis than the body sees. JAX's own counts are options
+        whose names change between releases."""
+        body = scan.params["jaxpr"].jaxpr
+        whole, carried = (
+            sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+            for outer, inner in ((scan.invars, body.invars), (scan.outvars, body.outvars))
+        )
+        return Scanned(constants=whole - carried, carried=carried)
+
+
+def accumulations(scan: JaxprEqn) -> list[str] | None:
+    """For a scan that only adds up or maximises what it carries, "add" or "max" for each.
+
+    Its rounds are then independent. Any other scan gives `None`.
+    """
+    if scan.primitive.name != "scan":
+        return None
+    (constants, carried), body = Scanned.of(scan), scan.params["jaxpr"].jaxpr
+    makers = {id(result): one for one in body.eqns for result in one.outvars}
+    read = [id(atom) for one in body.eqns for atom in one.invars] + list(map(id, body.outvars))
+    kinds = []
+    for old, new in zip(body.invars[constants:], body.outvars[:carried], strict=False):
+        maker = makers.get(id(new))
+        if maker is None or read.count(id(old)) != 1 or read.count(id(new)) != 1:
+            return None
+        kind = maker.primitive.name.removesuffix("_any")
+        if kind not in ("add", "max") or not any(atom is old for atom in maker.invars):
+            return None
+        kinds.append(kind)
+    return kinds

@@ -1,0 +1,217 @@
+"""The order in which NumPy and the compiled programs take their turns."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbsde._runtime.jaxprs.general import or_else
+from jaxbsde._runtime.jaxprs.staging import loops
+from jaxbsde._runtime.jaxprs.staging.graph import Block, Operation, Value, flattened
+from jaxbsde._runtime.jaxprs.staging.kernels import Program, Values, compiled, require_plain
+
+_ALIGNMENT = 64  # XLA reads an array in place only if its address is a multiple of this.
+
+
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def _settings(x64: bool) -> Iterator[None]:
+    """JAX and NumPy keep their settings for each thread. All the arrays here are on the host."""
+    with jax.enable_x64(x64), jax.transfer_guard("allow"), np.errstate(all="ignore"):
+        yield
+
+
+class _Run(NamedTuple):
+    """The state of one call."""
+
+    values: Values
+    workers: Executor
+    x64: bool
+
+
+class _Step(NamedTuple):
+    function: Callable[..., Any]
+    inputs: Sequence[Value]
+    outputs: Value | Sequence[Value]
+    takes_the_run: bool = False  # as its first argument
+
+
+class _Steps(NamedTuple):
+    """A block that Python runs."""
+
+    block: Block
+    steps: list[_Step]
+
+    def __call__(self, run: _Run, *arguments: Any) -> list[Any]:
+        values = run.values
+        values.update(zip(self.block.inputs, arguments, strict=True))
+        for function, inputs, outputs, takes_the_run in self.steps:
+            operands = [values[value] for value in inputs]
+            results = function(run, *operands) if takes_the_run else function(*operands)
+            if isinstance(outputs, Value):
+                values[outputs] = results
+            else:
+                values.update(zip(outputs, results, strict=True))
+        return [values[value] for value in self.block.outputs]
+
+
+def _empty(like: Value) -> np.ndarray:
+    size = math.prod(like.shape) * like.dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(like.dtype).reshape(like.shape)
+
+
+def _scan(scan: Operation, body: _Steps, run: _Run, *inputs: Any) -> list[Any]:
+    carried, options = loops.Scanned.of(scan.traced).carried, scan.traced.params
+    carry, stacks = list(inputs[:carried]), list(map(_empty, scan.outputs[carried:]))
+    for row in range(options["length"])[:: -1 if options["reverse"] else 1]:
+        results = body(run, *carry, *(rows[row] for rows in inputs[carried:]))
+        carry = results[:carried]
+        for stack, result in zip(stacks, results[carried:], strict=True):
+            stack[row] = result
+    return carry + stacks
+
+
+def _branch(bodies: Sequence[_Steps], run: _Run, index: Any) -> list[Any]:
+    return bodies[int(index)](run)
+
+
+class _Sum(NamedTuple):
+    """A scan whose rounds are independent, run in equal pieces."""
+
+    scan: Operation
+    kinds: list[str]  # of `loops.accumulations`
+    piece: Operation
+    program: Program
+    arguments: list[Value]
+
+    def __call__(self, run: _Run, *inputs: Any) -> list[Any]:
+        carried, length = len(self.kinds), loops.rounds(self.piece.traced)
+        stacks = list(map(_empty, self.scan.outputs[carried:]))
+        starts = list(zip(self.kinds, inputs, strict=False))
+        neutral = [np.zeros_like(start) if kind == "add" else start for kind, start in starts]
+
+        def one_piece(first: int) -> list[Any]:
+            rows = slice(first, first + length)
+            given = *neutral, *(part[rows] for part in inputs[carried:])
+            own = dict(zip(self.piece.inputs, given, strict=True))
+            with _settings(run.x64):
+                results = self.program(*(own.get(v, run.values.get(v)) for v in self.arguments))
+            for stack, result in zip(stacks, results[carried:], strict=True):
+                stack[rows] = result
+            return results[:carried]
+
+        parts = list(run.workers.map(one_piece, range(0, loops.rounds(self.scan.traced), length)))
+        totals = [
+            reduce(np.add if kind == "add" else np.maximum, (part[i] for part in parts), start)
+            for i, (kind, start) in enumerate(starts)
+        ]
+        return totals + stacks
+
+
+def _piece(scan: Operation, carried: int, length: int) -> Operation:
+    """The same scan over fewer rows, with values of its own."""
+
+    def shortened(values: list[Value]) -> list[Value]:
+        shapes = (v.shape if i < carried else (length, *v.shape[1:]) for i, v in enumerate(values))
+        pairs = zip(shapes, values, strict=True)
+        return [Value(shape, value.dtype, home=scan.outputs[0].home) for shape, value in pairs]
+
+    traced = scan.traced.replace(params=scan.traced.params | dict(length=length))
+    return dataclasses.replace(
+        scan, traced=traced, inputs=shortened(scan.inputs), outputs=shortened(scan.outputs)
+    )
+
+
+def _turns(operations: Sequence[Operation]) -> Iterator[list[Operation]]:
+    """Each operation alone, but those of XLA together until one of their results is needed."""
+    waiting: list[Operation] = []
+    for operation in operations:
+        if operation.in_numpy is None and not operation.bodies:
+            waiting.append(operation)
+            continue
+        if waiting and not {v for one in waiting for v in one.outputs}.isdisjoint(
+            operation.reads()
+        ):
+            yield waiting
+            waiting = []
+        yield [operation]
+    if waiting:
+        yield waiting
+
+
+class Staged:
+    """A whole trace as a function of NumPy arrays. Its `programs` start to compile at once."""
+
+    def __init__(self, whole: Block) -> None:
+        require_plain(whole.inputs)
+        self.programs: list[Program] = []
+        self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        self._constants = {value: value.constant for value in whole.reads() if not value.home}
+        compiler = ThreadPoolExecutor()
+        try:
+            self._whole = self._steps(whole, compiler)
+        finally:
+            compiler.shutdown(wait=False)
+
+    def _steps(self, block: Block, compiler: Executor) -> _Steps:
+        turns, steps, needed = list(_turns(block.operations)), [], set(block.outputs)
+        for turn in reversed(turns):
+            if outputs := [value for one in turn for value in one.outputs if value in needed]:
+                steps.append(self._step(turn, outputs, compiler))
+                needed.update(value for one in turn for value in one.reads())
+        return _Steps(block, steps[::-1])
+
+    def _step(self, turn: list[Operation], outputs: list[Value], compiler: Executor) -> _Step:
+        first, traced = turn[0], turn[0].traced
+        if first.in_numpy:
+            several = traced.primitive.multiple_results
+            return _Step(first.in_numpy, first.inputs, first.outputs if several else outputs[0])
+        function: Callable[..., Any]
+        if first.bodies and not first.bodies[0].is_compiled:
+            bodies = [self._steps(body, compiler) for body in first.bodies]
+            is_scan = traced.primitive.name == "scan"
+            function = partial(_scan, first, *bodies) if is_scan else partial(_branch, bodies)
+        elif (kinds := loops.accumulations(traced)) is not None and (n := loops.pieces(traced)) > 1:
+            piece = _piece(first, len(kinds), loops.rounds(traced) // n)
+            function = _Sum(first, kinds, piece, *self._program([piece], piece.outputs, compiler))
+        else:
+            return _Step(*self._program(turn, outputs, compiler), outputs)
+        return _Step(function, first.inputs, first.outputs, takes_the_run=True)
+
+    def _program(
+        self, operations: list[Operation], outputs: list[Value], compiler: Executor
+    ) -> tuple[Program, list[Value]]:
+        program, arguments = compiled(operations, outputs, compiler)
+        self.programs.append(program)
+        return program, arguments
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        with _settings(self._x64), ThreadPoolExecutor(cores()) as workers:
+            pairs = zip(arguments, self._whole.block.inputs, strict=True)
+            arrays = [np.asarray(argument, value.dtype) for argument, value in pairs]
+            return self._whole(_Run(dict(self._constants), workers, self._x64), *arrays)
+
+
+def staged(traced: Any) -> Staged | None:
+    """A closed jaxpr in stages, or `None` if it has to stay one program."""
+
+    def split() -> Staged:
+        with _settings(jax.config.jax_enable_x64):  # type: ignore[attr-defined]
+            return Staged(flattened(traced))
+
+    return split()
+    return None if traced.effects else or_else(split, lambda: None)

@@ -1,0 +1,116 @@
+"""`program`: our `jax.jit`, for all that calls a user's functions.
+
+`jax.jit` knows a function by its identity. It compiles an equal lambda again, misses a changed
+variable, and keeps every program while the function lives. Here the key is a `Fingerprint` of what
+the user's functions compute. Each program has a `jax.jit` of its own, and dropping that frees it
+without touching any other cache of JAX's.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import jax
+
+from jaxbsde._runtime.cache import Cache
+from jaxbsde._runtime.jaxprs import Fingerprint, Staged, size, staged
+from jaxbsde._runtime.placement import runs_here
+
+T = TypeVar("T")
+
+# Linux lets a process have 65,530 memory mappings, and a compiled program keeps up to one for each
+# three of its operations. Programs are kept up to this many operations in all,
+_MOST_OPERATIONS = 128_000
+_MOST_PROGRAMS = 32  # and up to this many.
+
+
+@dataclass(frozen=True)
+class _Call:
+    """All are equal, so that JAX keeps its trace. Where it traces again, as under another of its
+    settings, it then has the caller's own functions, and not those that came first."""
+
+    function: Callable[..., Any] = field(compare=False)
+    structure: Any = field(compare=False)
+
+
+class _Compiled:
+    """One function, for arguments of one form."""
+
+    def __init__(self, name: str, call: _Call, leaves: list[Any]) -> None:
+        def flat(call: _Call, *leaves: Any) -> Any:
+            return call.function(*jax.tree.unflatten(call.structure, leaves))
+
+        flat.__name__ = name
+        # An unused number may be all that says which mesh the call is on.
+        self.whole = jax.jit(flat, static_argnums=0, keep_unused=True)
+        self.operations = size(self.whole.trace(call, *leaves).jaxpr)
+        self._lock = threading.Lock()
+        self._traced: Any = None
+        self._staged: Staged | None = None
+
+    def in_stages(self, call: _Call, leaves: list[Any]) -> tuple[Staged | None, Any]:
+        """The same function in stages, where that is possible, and the structure of its result."""
+        if not runs_here(leaves):
+            return None, None
+        traced = self.whole.trace(call, *leaves)
+        with self._lock:
+            if traced.jaxpr is not self._traced:
+                self._staged, self._traced = staged(traced.jaxpr), traced.jaxpr
+            return self._staged, jax.tree.structure(traced.out_info)
+
+
+compiled: Cache[_Compiled] = Cache(
+    _MOST_OPERATIONS, lambda entry: max(entry.operations, _MOST_OPERATIONS // _MOST_PROGRAMS)
+)
+
+
+class Ready(Generic[T]):
+    """A call that is traced. Outside JAX's transformations, its stages have begun to compile."""
+
+    def __init__(self, entry: _Compiled, call: _Call, leaves: list[Any], is_closed: bool) -> None:
+        self._whole, self._arguments = entry.whole, (call, *leaves)
+        self.stages, self._structure = entry.in_stages(call, leaves) if is_closed else (None, None)
+
+    def traced(self) -> jax.stages.Traced:
+        """As one program."""
+        return self._whole.trace(*self._arguments)
+
+    def compiled(self) -> list[jax.stages.Compiled]:
+        """Wait for all that `run` needs."""
+        if self.stages is None:
+            return [self.traced().lower().compile()]
+        return [part.compiled.result() for part in self.stages.programs]
+
+    def run(self) -> T:
+        if self.stages is None:
+            return self._whole(*self._arguments)
+        results = jax.device_put(self.stages(*self._arguments[1:]))
+        return jax.tree.unflatten(self._structure, results)
+
+
+@dataclass(frozen=True)
+class program(Generic[T]):
+    """Decorates `function(subject, *arguments, **static)`, to be called with a `meaning` first.
+
+    The meaning stands for all of `subject` but its arrays. The result is shared by equal subjects,
+    so it must not hold their functions.
+    """
+
+    function: Callable[..., T]
+
+    def ready(self, meaning: Fingerprint, subject: Any, *arguments: Any, **static: Any) -> Ready[T]:
+        leaves, structure = jax.tree.flatten((subject, *arguments))
+        call = _Call(partial(self.function, **static), structure)
+        make = partial(_Compiled, self.function.__name__.lstrip("_"), call, leaves)
+        if not meaning.is_closed:
+            return Ready(make(), call, leaves, is_closed=False)
+        form = jax.tree.structure(arguments), *map(jax.typeof, leaves)
+        entry = compiled.get((self, meaning, form, *static.items()), make)
+        return Ready(entry, call, leaves, is_closed=True)
+
+    def __call__(self, meaning: Fingerprint, subject: Any, *arguments: Any, **static: Any) -> T:
+        return self.ready(meaning, subject, *arguments, **static).run()
