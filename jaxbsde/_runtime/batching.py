@@ -39,7 +39,8 @@ def combined(add: Callable[..., Array], largest: Callable[..., Array], *trees: A
 
     def one(*parts: Any) -> Any:
         if isinstance(parts[0], Largest):
-            return Largest(largest(*(lax.stop_gradient(part.value) for part in parts)))
+            *earlier, last = (part.value for part in parts)
+            return Largest(largest(*earlier, lax.stop_gradient(last)))
         return add(*parts)
 
     return jax.tree.map(one, *trees, is_leaf=lambda part: isinstance(part, Largest))

@@ -8,8 +8,10 @@ without touching any other cache of JAX's.
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -35,6 +37,18 @@ class _Call:
 
     function: Callable[..., Any] = field(compare=False)
     structure: Any = field(compare=False)
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Searching them takes a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class _Compiled:
@@ -102,6 +116,7 @@ class program(Generic[T]):
 
     function: Callable[..., T]
 
+    @_without_collections()
     def ready(self, meaning: Fingerprint, subject: Any, *arguments: Any, **static: Any) -> Ready[T]:
         leaves, structure = jax.tree.flatten((subject, *arguments))
         call = _Call(partial(self.function, **static), structure)

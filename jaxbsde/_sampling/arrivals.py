@@ -89,7 +89,7 @@ class Arrivals(NamedTuple):
             return lax.cond(most > first, add_group, lambda sums, _: sums, sums, first), None
 
         # Reverse mode needs loops of a fixed length, so the later groups are skipped by branches.
-        sums = add_group(jnp.zeros(self.grid.steps * len(self.total)), 0)
+        sums = if_used(jnp.zeros(self.grid.steps * len(self.total)), jnp.minimum(most, 0))[0]
         later = np.arange(_GROUP, len(self.table), _GROUP)
         sums = lax.cond(most > _GROUP, lambda: lax.scan(if_used, sums, later)[0], lambda: sums)
         return sums.reshape(self.grid.steps, -1)

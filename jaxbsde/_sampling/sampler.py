@@ -155,7 +155,7 @@ class Sampler:
             words = self._design.table[:used] ^ shift[:used]
         else:
             words = uniforms.independent(self._seed, number, used, self.tile)
-        normals = uniforms.normal(words[rows.normals])
+        normals = uniforms.normal(words[rows.normals], self._seed)
         ends = normals[: rows.total.size + self.equation.brownians]
         if self._widens:  # this is the density of the narrow law against the wide one
             exponent = (self._variance - 1) * row_sum(ends**2)

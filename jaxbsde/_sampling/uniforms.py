@@ -99,6 +99,6 @@ def level(words: Array) -> Array:
     return (real(words) + 0.5) * 2.0**-32
 
 
-def normal(words: Array) -> Array:
-    """Standard normal variates, increasing in `words`."""
-    return math.sqrt(2) * lax.erf_inv(2 * uniform(words) - 1)
+def normal(words: Array, seed: Array) -> Array:
+    """Standard normal variates, increasing in `words`. The `seed` serves `apart` alone."""
+    return apart(lambda words: math.sqrt(2) * lax.erf_inv(2 * uniform(words) - 1), words, seed)

@@ -19,7 +19,7 @@ from jaxbsde._problem.status import SolveWarning, describe
 from jaxbsde._runtime.placement import sending_numbers
 from jaxbsde._sensitivities import hessian
 from jaxbsde._sensitivities.bias import Derivatives, of_the_time_step, with_refits
-from jaxbsde._sensitivities.differences import not_finite, solves_needed, suspects
+from jaxbsde._sensitivities.differences import not_finite, suspects
 from jaxbsde._sensitivities.numbers import (
     integers_as_floats,
     mean_and_error,
@@ -135,9 +135,7 @@ def sensitivities(
     chosen = hessian.chosen(problem, second)
     warn_of_slips(problem, plan.outline)
     needs_fit = plan.outline.stops or not plan.outline.is_linear
-    expected = check * solves_needed(problem) * (3 if needs_fit else 1)
-    expected += hessian.solves_needed(chosen, replications)
-    solves = Solves(problem, seed, plan, expected, refits=needs_fit)
+    solves = Solves(problem, seed, plan, refits=needs_fit)
 
     # Some derivatives are NaN or infinite on purpose, and the others are reported below.
     with jax.debug_nans(False), sending_numbers(), np.errstate(all="ignore"):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._runtime.programs import program
@@ -15,9 +17,6 @@ from jaxbsde._sampling.uniforms import derived
 from jaxbsde._sensitivities.numbers import slopes, vector, with_vector
 from jaxbsde._solve import Plan, execute
 
-# Differences need Y0 alone, which runs up to three times as fast as its gradient. Compiling that
-# program too takes seconds, so it pays only where their solves cost so many nanoseconds.
-_WORTH_COMPILING = 1.5e9
 _ROUNDING = 4  # A solve's rounding error is about so many units in the last place of Y0.
 
 
@@ -40,7 +39,6 @@ class Summary(NamedTuple):
 
 @program
 def _value(subject: tuple[BSDE, Plan], seed: Array, replication: int) -> tuple[Array, Summary]:
-    """This compiles faster than a whole solution."""
     solution = execute(subject[0], derived(seed, replication), subject[1])
     return solution.y0, Summary(
         y0=solution.y0,
@@ -53,41 +51,43 @@ def _value(subject: tuple[BSDE, Plan], seed: Array, replication: int) -> tuple[A
 
 
 @program
-def _gradient(subject: tuple[BSDE, Plan], seed: Array, replication: int) -> tuple[list, Summary]:
-    derivative = jax.grad(_value.function, has_aux=True, allow_int=True)
-    gradient, summary = derivative(subject, seed, replication)
-    return slopes(gradient), summary
+def _gradient(
+    subject: tuple[BSDE, Plan], seed: Array, replication: int, is_wanted: bool
+) -> tuple[list, Summary]:
+    """Differences need Y0 alone. They skip the reverse pass, and so compile nothing more."""
+    of_the_numbers = partial(_value.function, seed=seed, replication=replication)
+    y0, pullback, summary = jax.vjp(of_the_numbers, subject, has_aux=True)
+    reverse = jax.jit(lambda: slopes(pullback(jnp.ones_like(y0))))
+    nothing = partial(jax.tree.map, jnp.zeros_like, reverse.eval_shape())
+    return lax.cond(is_wanted, reverse, nothing), summary
 
 
 class Solves:
     """Solves of one problem with other numbers. Each is made once.
 
     All the solves of one *replication* have the same key, and so common random numbers. Each makes
-    its own fit, on which its Y0 depends if it `refits`. About `expected` will be asked for.
+    its own fit, on which its Y0 depends if it `refits`.
     """
 
-    def __init__(self, problem: BSDE, seed: Array, plan: Plan, expected: int, refits: bool) -> None:
+    def __init__(self, problem: BSDE, seed: Array, plan: Plan, refits: bool) -> None:
         self.problem, self.point, self._seed, self._plan = problem, vector(problem), seed, plan
-        self.meaning, self.refits, self._by_gradient = plan.meaning, refits, False
-        self._few = expected * plan.method.cost(plan.outline) <= _WORTH_COMPILING
+        self.meaning, self.refits = plan.meaning, refits
+        self._value: Callable[..., tuple[Any, Summary]] = _value
         self._made: dict[tuple[bytes, int], Summary] = {}
-
-    def _run(self, function: program, problem: BSDE, replication: int) -> tuple[Any, Summary]:
-        return function(self.meaning, (problem, self._plan), self._seed, replication)
 
     def differentiated(self, replication: int) -> tuple[list, Summary]:
         """The gradient's leaves by autodiff, at the problem's own numbers."""
-        result = self._run(_gradient, self.problem, replication)
-        self._by_gradient = self._few
+        result = _gradient(self.meaning, (self.problem, self._plan), self._seed, replication, True)
+        self._value = lambda *arguments: _gradient(*arguments, False)
         return result
 
     def at(self, point: np.ndarray, replication: int) -> Summary:
         """With these numbers, in the order of `vector`."""
         key = point.tobytes(), replication
         if key not in self._made:
-            cheapest = _gradient if self._by_gradient else _value
-            moved = with_vector(self.problem, point)
-            self._made[key] = jax.device_get(self._run(cheapest, moved, replication)[1])
+            moved = with_vector(self.problem, point), self._plan
+            summary = self._value(self.meaning, moved, self._seed, replication)[1]
+            self._made[key] = jax.device_get(summary)
         return self._made[key]
 
 

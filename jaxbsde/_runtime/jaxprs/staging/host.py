@@ -16,14 +16,29 @@ LARGEST = 2**18  # numbers in an array; XLA's fused code is worth its wait beyon
 _MOST_PRODUCTS = 2**20  # in a matrix product
 _DTYPES = frozenset(map(np.dtype, ["?", "i4", "i8", "u4", "u8", "f4", "f8"]))
 
-_ENTRYWISE: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, name) for name in ["add", "sub", "mul", "neg", "abs", "xor"]},
-    **{name: getattr(operator, name) for name in ["eq", "ne", "lt", "le", "gt", "ge"]},
-    **{
-        name: getattr(np, name)
-        for name in ["exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh"]
-    },
-    **{name: getattr(np, name) for name in ["floor", "ceil", "sign", "square"]},
+
+def _converted(x: Any, new_dtype: np.dtype, **_: Any) -> Any:
+    if x.dtype.kind != "f" or new_dtype.kind not in "iu":
+        return x.astype(new_dtype)
+    limits = np.iinfo(new_dtype)  # XLA saturates, and takes NaN to 0.
+    inside = np.where(x > limits.min, x, np.where(np.isnan(x), 0, limits.min)).astype(new_dtype)
+    return np.where(x >= limits.max, new_dtype.type(limits.max), inside)
+
+
+def _power(x: Any, y: int) -> Any:
+    """By products, since NumPy's power is slow for a negative base."""
+    result = reduce(operator.mul, [x] * abs(y)) if y else np.ones_like(x)
+    return result if y >= 0 else 1 / result
+
+
+_OPERATORS = "add", "sub", "mul", "neg", "abs", "xor", "eq", "ne", "lt", "le", "gt", "ge"
+_FUNCTIONS = "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "floor", "ceil", "square"
+ENTRYWISE: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in _OPERATORS},
+    **{name: getattr(np, name) for name in _FUNCTIONS},
+    "convert_element_type": _converted,
+    "integer_pow": _power,
+    "sign": lambda x: np.where(x == 0, x, np.sign(x)),
     "add_any": operator.add,
     "and": operator.and_,
     "or": operator.or_,
@@ -44,20 +59,6 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
         np.where(which, *cases[::-1]) if len(cases) == 2 else np.choose(which, cases, mode="clip")
     ),
 }
-
-
-def _converted(x: Any, new_dtype: np.dtype, **_: Any) -> Any:
-    if x.dtype.kind != "f" or new_dtype.kind not in "iu":
-        return x.astype(new_dtype)
-    limits = np.iinfo(new_dtype)  # XLA saturates, and takes NaN to 0.
-    inside = np.where(x > limits.min, x, np.where(np.isnan(x), 0, limits.min)).astype(new_dtype)
-    return np.where(x >= limits.max, new_dtype.type(limits.max), inside)
-
-
-def _power(x: Any, y: int) -> Any:
-    """By products, since NumPy's power is slow for a negative base."""
-    result = reduce(operator.mul, [x] * abs(y), np.ones_like(x))
-    return result if y >= 0 else 1 / result
 
 
 def _broadcast(x: Any, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> Any:
@@ -140,6 +141,20 @@ def _reduced(function: Any, x: Any, axes: tuple, **_: Any) -> Any:
     return function.reduce(x, tuple(axes), x.dtype)
 
 
+def _or_nan(function: Callable[..., Any], *arrays: Any) -> Any:
+    """XLA gives NaN for a matrix that has no factor or no inverse."""
+    try:
+        return function(*arrays)
+    except np.linalg.LinAlgError:
+        return np.full_like(arrays[-1], np.nan)
+
+
+def _solved(a: Any, b: Any, lower: bool, transpose_a: bool, **_: Any) -> Any:
+    """SciPy has a solver for triangular matrices, but takes longer to import than this to run."""
+    a = np.tril(a) if lower else np.triu(a)
+    return _or_nan(np.linalg.solve, a.T if transpose_a else a, b)
+
+
 # These only give another view of their operand, whatever its size.
 VIEWS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
@@ -155,8 +170,6 @@ VIEWS: dict[str, Callable[..., Any]] = {
     "rev": lambda x, dimensions: np.flip(x, dimensions),
 }
 _OTHERS: dict[str, Callable[..., Any]] = {
-    "convert_element_type": _converted,
-    "integer_pow": _power,
     "iota": _iota,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "stack": lambda *parts, axis: np.stack(parts, axis),
@@ -165,6 +178,9 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "gather": _gathered,
     "dynamic_update_slice": _updated,
     "dot_general": _product,
+    "cholesky": partial(_or_nan, np.linalg.cholesky),
+    "triangular_solve": _solved,
+    "qr": lambda x, full_matrices, **_: np.linalg.qr(x, "complete" if full_matrices else "reduced"),
     "cumsum": partial(_running, np.add),
     "reduce_sum": partial(_reduced, np.add),
     "reduce_max": partial(_reduced, np.maximum),
@@ -201,6 +217,12 @@ def in_numpy(operation: JaxprEqn) -> Callable[..., Any] | None:
         return None
     if name in ("reduce_max", "reduce_min", "gather") and not avals[0].size:
         return None
-    if name in _OTHERS and products(operation) <= _MOST_PRODUCTS:
-        return partial(_OTHERS[name], **options)
-    return _ENTRYWISE.get(name)
+    if name in ("cholesky", "triangular_solve", "qr"):
+        is_usual = options.get("left_side", True) and not (options.get("pivoting") or options.get("unit_diagonal"))
+        if avals[0].ndim > 2 or not (is_usual and avals[-1].size):
+            return None
+    function = _OTHERS.get(name, ENTRYWISE.get(name))
+    if function is None or products(operation) > _MOST_PRODUCTS:
+        return None
+    takes_options = name in _OTHERS or function in (_converted, _power)
+    return partial(function, **options) if takes_options else function

@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxbsde._runtime.jaxprs.fingerprint import of_traced
 from jaxbsde._runtime.jaxprs.interpreter import as_traced
+from jaxbsde._runtime.jaxprs.staging import columns
 from jaxbsde._runtime.jaxprs.staging.graph import Block, Operation, Value
 from jaxbsde._runtime.jaxprs.staging.loops import Scanned
 
@@ -22,7 +23,13 @@ Values = dict[Value, Any]
 
 
 def _read(values: Values, wanted: Sequence[Value]) -> list[Any]:
-    return [values.get(value, value.constant) for value in wanted]
+    def one(value: Value) -> Any:
+        if not value.is_repeated:
+            return values.get(value, value.constant)
+        column = values[value] if value.home else columns.first(value.constant)
+        return lax.broadcast_in_dim(column, value.shape, range(len(value.shape)))
+
+    return list(map(one, wanted))
 
 
 def _body(block: Block, values: Values, *arguments: Any) -> list[Any]:
@@ -40,6 +47,12 @@ def _results(operation: Operation, values: Values) -> Sequence[Any]:
     carried = Scanned.of(traced).carried
 
     def one_round(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        import os
+        if operation.outputs[0].home and not operation.outputs[0].home.is_compiled:
+            keys = [v for v in dict.fromkeys(operation.reads()) if v in values and v not in operation.inputs]
+            outer, rows = lax.optimization_barrier(([values[v] for v in keys], rows))
+            results = _body(operation.bodies[0], dict(zip(keys, outer)), *carry, *rows)
+            return results[:carried], results[carried:]
         results = bodies[0](*carry, *rows)
         return results[:carried], results[carried:]
 
@@ -59,10 +72,13 @@ class Program:
     """Compiles in the background. A call waits for that, and takes and gives NumPy arrays."""
 
     def __init__(self, traced: Any, compiler: Executor) -> None:
+        self._columns = [aval.shape[-1:] for aval in traced.jaxpr.in_avals]
         self.compiled = compiler.submit(traced.lower().compile)
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
-        return list(map(np.asarray, self.compiled.result()(*arguments)))
+        pairs = zip(arguments, self._columns, strict=True)
+        narrowed = (x if x.shape[-1:] == wanted else columns.first(x) for x, wanted in pairs)
+        return list(map(np.asarray, self.compiled.result()(*narrowed)))
 
 
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
@@ -86,8 +102,8 @@ def compiled(
     def stage(*arguments: Any) -> list[Any]:
         return _emitted(operations, dict(zip(inputs, arguments, strict=True)), outputs)
 
-    shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
-    traced = jax.jit(stage).trace(*shapes)
+    shapes = ((*v.shape[:-1], 1) if v.is_repeated else v.shape for v in inputs)
+    traced = jax.jit(stage).trace(*map(jax.ShapeDtypeStruct, shapes, (v.dtype for v in inputs)))
     key = of_traced(traced.jaxpr)
     with _lock:
         program = _programs.get(key)

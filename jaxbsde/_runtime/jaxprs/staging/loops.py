@@ -12,15 +12,15 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxbsde._runtime.jaxprs.staging import host
 
-_CALL_OF_NUMPY, _CALL_OF_XLA = 1.5e3, 2e5
+_CALL_OF_NUMPY, _CALL_OF_XLA = 1.5e3, 4e5
 _NUMBER_IN_NUMPY, _NUMBER_IN_XLA = 0.4, 0.1
 _PRODUCT_IN_NUMPY, _PRODUCT_IN_XLA = 0.3, 0.02
 # Python runs a loop or a branch if that takes no longer than this in all,
 _UNNOTICED = 4e6
 # or no more than this share of the time of the loops inside it.
-_SMALL_SHARE = 0.3
+_SMALL_SHARE = 0.5
 _MOST_PIECES = 16
-_SHORTEST_PIECE = 1e6
+_SHORTEST_PIECE = 2.5e6
 
 CONTROL = frozenset({"scan", "while", "cond"})
 
@@ -61,7 +61,7 @@ def times(operation: JaxprEqn) -> Times:
 def suits_python(operation: JaxprEqn, repeats: int, is_sum: bool) -> bool:
     """Whether to run this scan or branch outside XLA, where it is reached so many times."""
     body = times(operation)
-    if repeats * rounds(operation) * body.in_numpy <= _UNNOTICED:
+    if rounds(operation) * body.in_numpy <= max(_UNNOTICED / repeats, _CALL_OF_XLA):
         return True
     return not is_sum and body.in_numpy <= _SMALL_SHARE * body.nested
 

@@ -168,12 +168,13 @@ class Staged:
             compiler.shutdown(wait=False)
 
     def _steps(self, block: Block, compiler: Executor) -> _Steps:
-        turns, steps, needed = list(_turns(block.operations)), [], set(block.outputs)
-        for turn in reversed(turns):
+        useful, needed = [], set(block.outputs)
+        for turn in reversed(list(_turns(block.operations))):
             if outputs := [value for one in turn for value in one.outputs if value in needed]:
-                steps.append(self._step(turn, outputs, compiler))
+                useful.append((turn, outputs))
                 needed.update(value for one in turn for value in one.reads())
-        return _Steps(block, steps[::-1])
+        # In the order of their use, so that the first can run while the last still compiles.
+        return _Steps(block, [self._step(*pair, compiler) for pair in reversed(useful)])
 
     def _step(self, turn: list[Operation], outputs: list[Value], compiler: Executor) -> _Step:
         first, traced = turn[0], turn[0].traced
