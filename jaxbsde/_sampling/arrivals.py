@@ -18,7 +18,6 @@ from jax import Array, lax
 
 from jaxbsde._problem.grid import Grid
 from jaxbsde._runtime.arrays import real
-from jaxbsde._runtime.batching import batch_max
 from jaxbsde._sampling.uniforms import uniform
 
 SLOTS = 64  # without jump sizes, paths that may need more are drawn step by step
@@ -41,6 +40,7 @@ class Arrivals(NamedTuple):
 
     grid: Grid
     total: Array  # (samples,)
+    most: Array  # the slots that any sample uses
     table: Array  # (slots, 2, samples): the design's words for the marks and the times
     shift: Array  # (slots, 2, 1)
 
@@ -58,9 +58,6 @@ class Arrivals(NamedTuple):
         cells = row.astype(int) * len(amount) + jnp.arange(len(amount))
         return sums.at[cells].add(amount, unique_indices=True, mode="promise_in_bounds")
 
-    def _most(self) -> Array:
-        return batch_max(jnp.minimum(lax.stop_gradient(self.total), len(self.table)).astype(int))
-
     def counts(self, rates: Array) -> Array:
         """(steps, channels, samples). A mark picks each channel in proportion to `rates`."""
         edges = jnp.cumsum(rates)[:-1, None] / jnp.cumsum(rates)[-1]
@@ -71,11 +68,11 @@ class Arrivals(NamedTuple):
             return self._add(counts, step * len(rates) + channel, slot, 1.0)
 
         shape = self.grid.steps, len(rates), len(self.total)
-        return lax.fori_loop(0, self._most(), add, jnp.zeros(math.prod(shape))).reshape(shape)
+        none = jnp.zeros(math.prod(shape))
+        return lax.fori_loop(jnp.int32(0), self.most, add, none).reshape(shape)
 
     def sizes(self, quantile: Callable[[Array], Array]) -> Array:
         """The sum of each step's jump sizes: (steps, samples). Differentiable in both modes."""
-        most = self._most()
 
         def add_group(sums: Array, first: Array | int) -> Array:
             slots = first + jnp.arange(_GROUP)
@@ -86,10 +83,10 @@ class Arrivals(NamedTuple):
 
         @jax.checkpoint
         def if_used(sums: Array, first: Array) -> tuple[Array, None]:
-            return lax.cond(most > first, add_group, lambda sums, _: sums, sums, first), None
+            return lax.cond(self.most > first, add_group, lambda sums, _: sums, sums, first), None
 
         # Reverse mode needs loops of a fixed length, so the later groups are skipped by branches.
-        sums = if_used(jnp.zeros(self.grid.steps * len(self.total)), jnp.minimum(most, 0))[0]
+        sums = add_group(jnp.zeros(self.grid.steps * len(self.total)), 0)
         later = np.arange(_GROUP, len(self.table), _GROUP)
-        sums = lax.cond(most > _GROUP, lambda: lax.scan(if_used, sums, later)[0], lambda: sums)
+        sums = lax.cond(self.most > _GROUP, lambda: lax.scan(if_used, sums, later)[0], lambda: sums)
         return sums.reshape(self.grid.steps, -1)

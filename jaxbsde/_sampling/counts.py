@@ -40,8 +40,9 @@ class PoissonTable:
         tails = _cumulative(above, reverse=True)
         self._survival = tails / (1 + tails[:, :1])  # column j is P(count > lowest + j)
 
-    def invert(self, level: Array, channels: slice = np.s_[:]) -> Array:
-        """Counts, as floats, from uniform levels of shape (draws, channels, samples).
+    def invert(self, level: Array, channels: slice = np.s_[:]) -> tuple[Array, Array]:
+        """Counts, as floats, from uniform levels of shape (draws, channels, samples), and a bound
+        on them that the largest of a single channel reaches.
 
         Low levels give jumps: floats are densest at 0, so a mean of 1e-6 is resolved.
         """
@@ -55,4 +56,5 @@ class PoissonTable:
             return atom + 1, counts + real(level < survival(atom)[None])
 
         start = jnp.int32(0), jnp.broadcast_to(self._lowest[None, channels], level.shape)
-        return lax.while_loop(lambda c: batch_max(least < survival(c[0])), climb, start)[1]
+        atoms, counts = lax.while_loop(lambda c: batch_max(least < survival(c[0])), climb, start)
+        return counts, atoms + batch_max(self._lowest[channels]).astype(jnp.int32)

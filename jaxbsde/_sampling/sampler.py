@@ -188,7 +188,7 @@ class Sampler:
 
         def step_by_step() -> Array:
             levels = uniforms.level(words[rows.counts]).reshape(-1, self.means.size, self.tile)
-            return self._poisson.invert(levels, np.s_[:-1]).reshape(shape)
+            return self._poisson.invert(levels, np.s_[:-1])[0].reshape(shape)
 
         if not self.equation.poissons:
             return jnp.zeros(shape), None
@@ -199,8 +199,9 @@ class Sampler:
             level = jnp.maximum(lax.erfc(wide) / 2, 2.0**-33)[None, None]
         else:
             level = uniforms.level(words[rows.total])
-        total = self._poisson.invert(level, np.s_[-1:])[0, 0]
-        arrivals = Arrivals(self.grid, total, self._jump_table, shift[rows.jumps])
+        totals, most = self._poisson.invert(level, np.s_[-1:])
+        total, most = totals[0, 0], jnp.minimum(most, len(rows.jumps))
+        arrivals = Arrivals(self.grid, total, most, self._jump_table, shift[rows.jumps])
         if sizes is None:
             few = likely_most(self._total) <= SLOTS
             return lax.cond(few, lambda: arrivals.counts(self.rates), step_by_step), None
@@ -213,7 +214,7 @@ class Sampler:
         """For each path, the density of the law with these jump `rates` against the sampler's."""
         means, counts = self.grid.lengths[:, None] * rates[None], increments.counts
         log_ratios = jnp.log(nonzero(means) / nonzero(self.means))
-        counts = counts.sum(axis=0) if self.grid.is_even else lax.collapse(counts, 0, 2)
+        log_ratios, counts = jnp.broadcast_to(log_ratios, counts.shape[:2]), lax.collapse(counts, 0, 2)
         excess = jnp.sum(means - self.means) * (self.grid.steps / len(means))
         return increments.weight * jnp.exp(matmul(log_ratios.ravel(), counts) - excess)
 
@@ -222,7 +223,8 @@ class Sampler:
 
         A path that lost jumps counts in full. One that is long only by oversampling does not.
         """
-        sizes, jumps = self.equation.problem.jump_size, increments.counts.sum(axis=(0, 1))
+        sizes = self.equation.problem.jump_size
+        jumps = row_sum(lax.collapse(increments.counts, 0, 2))
         if sizes is None or sizes.max_jumps is None:
             return jnp.zeros_like(jumps)
         weight = jnp.where(

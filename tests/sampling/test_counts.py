@@ -9,7 +9,7 @@ from jaxbsde._sampling.counts import MAX_MEAN, PoissonTable
 
 @jax.jit
 def invert(mean, levels):
-    return PoissonTable(mean[None]).invert(levels[None, None])[0, 0]
+    return PoissonTable(mean[None]).invert(levels[None, None])[0][0, 0]
 
 
 @pytest.mark.parametrize("mean", [1e-6, 1e-3, 0.12, 1.0, 30.0, 120.0, 1e3, MAX_MEAN])

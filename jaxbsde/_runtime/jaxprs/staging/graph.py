@@ -1,173 +1,39 @@
-"""A trace without its calls, in which each operation stands where it is done least often.
+"""A trace without its calls, in which NumPy does ahead all that compiled loops need not do.
 
-A body reads the values of the blocks around it directly. So an operation leaves a loop simply by
-being put in the block that makes the last of its operands.
+An operation leaves a compiled loop if its operands are on the host: it then joins the block that
+makes the last of them. So does a small one on the rows that a loop scans over, such as the hash of
+a tile's index. NumPy does that for all rows at once, and the loop scans over the result.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxbsde._runtime.jaxprs.interpreter import interpreted
+from jaxbsde._runtime.jaxprs.interpreter import as_traced, interpreted
 from jaxbsde._runtime.jaxprs.staging import columns, host, loops
+from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 
 # Nothing is differentiated or mapped any more, so these only call, or pass their operands on.
 _CALLS = frozenset(
     {"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 )
 _IDENTITIES = frozenset({"stop_gradient", "copy", "optimization_barrier"})
-_CASTS = frozenset({"convert_element_type", "broadcast_in_dim", "slice"})  # unless they change it
-_UNFUSED = frozenset({"dot_general", "while", "scatter-add"})  # They read whole arrays.
+_CASTS = frozenset({"convert_element_type", "broadcast_in_dim", "slice"})  # if the type stays
+_UNFUSED = frozenset({"dot_general", "while", "scatter-add"})  # They read arrays from memory.
 # What spreads a few numbers over more than these stays in compiled code, where it costs nothing.
 _WIDEST_SPREAD = 256
-
-import jax
-_COPY = jax.make_jaxpr(jax.numpy.copy)(0.).eqns[0]
-
-@dataclass(eq=False, slots=True)
-class Value:
-    shape: tuple[int, ...]
-    dtype: Any
-    home: Block | None = None  # the block that makes it; a constant has none
-    constant: Any = None
-    is_repeated: bool = False  # as in `columns`; known only outside compiled code
-
-    @staticmethod
-    def known(array: Any, dtype: Any = None) -> Value:
-        array = np.asarray(array, dtype)
-        return Value(array.shape, array.dtype, constant=array, is_repeated=columns.is_repeated(array))
+_WIDEST_ROW = 1000  # of those that NumPy works out ahead
 
 
-@dataclass(eq=False, slots=True)
-class Operation:
-    """For a scan, the inputs are what it carries and scans over. For a branch, they are its index."""
-
-    traced: JaxprEqn
-    inputs: list[Value]
-    outputs: list[Value]
-    in_numpy: Callable[..., Any] | None = None
-    bodies: Sequence[Block] = ()
-
-    def reads(self) -> Iterator[Value]:
-        """All the values from outside that it needs."""
-        yield from self.inputs
-        for body in self.bodies:
-            yield from (value for value in body.reads() if value.home is not body)
-
-
-@dataclass(eq=False)
-class Block:
-    """The whole trace, or the body of a scan or of a branch."""
-
-    root: Any = None
-    depth: int = 0
-    is_compiled: bool = False
-    repeats: int = 1  # how often it runs
-    inputs: list[Value] = field(default_factory=list)
-    operations: list[Operation] = field(default_factory=list)
-    outputs: list[Value] = field(default_factory=list)
-    _made: dict[tuple, list[Value]] = field(default_factory=dict)
-
-    def reads(self) -> Iterator[Value]:
-        yield from (value for operation in self.operations for value in operation.reads())
-        yield from self.outputs
-
-    def new(self, atoms: Iterable[Any], is_repeated: bool = False) -> list[Value]:
-        return [Value(a.aval.shape, a.aval.dtype, self, is_repeated=is_repeated) for a in atoms]
-
-    def follow(self, traced: Any, arguments: Sequence[Value]) -> list[Value]:
-        """Add the operations of a jaxpr, and give its results."""
-        return interpreted(traced, arguments, self._add, Value.known)
-
-    def _add(self, traced: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        name, options = traced.primitive.name, traced.params
-        if name == "shard_map":
-            raise NotImplementedError("Stages run on one device.")
-        if name in _CALLS:
-            called = (options[key] for key in ("jaxpr", "call_jaxpr", "call") if key in options)
-            return self.follow(next(called), inputs)
-        if name in _IDENTITIES or (name in _CASTS and _keeps_its_form(traced)):
-            return inputs
-        if name == "cond" and inputs[0].home is None:
-            return self.follow(options["branches"][int(inputs[0].constant)], inputs[1:])
-        if name in ("scan", "cond"):
-            return self._with_bodies(traced, inputs)
-        homes = (value.home for value in inputs if value.home)
-        home = max(homes, key=lambda block: block.depth, default=None)
-        function, is_repeated = host.in_numpy(traced), columns.repeats(traced, [v.is_repeated for v in inputs])
-        if function is None or (home and home.is_compiled) or (self.is_compiled and _spreads(traced) and not is_repeated):
-            return self._once(traced, self._operands(inputs, fuses=name not in _UNFUSED))
-        if is_repeated and name in host.ENTRYWISE:
-            function = columns.by_first(function, traced.outvars[0].aval.shape)
-        if home is not None:
-            return home._once(traced, inputs, function, is_repeated)
-        results = function(*(value.constant for value in inputs))
-        return list(map(Value.known, results if traced.primitive.multiple_results else [results]))
-
-    def _operands(self, values: list[Value], fuses: bool) -> list[Value]:
-        """For compiled code, which would take a kernel to fill each array that it can describe."""
-
-        def given(value: Value) -> Value:
-            is_known = value.home is None and value.constant.size > 1
-            if is_known and fuses and (value.is_repeated or columns.is_flat(value.constant)):
-                return value
-            if not (is_known or (value.is_repeated and not fuses)):
-                return value
-            home = value.home or self.root
-            key = (value,)
-            if key not in home._made:
-                whole = Value(value.shape, value.dtype, home)
-                home._made[key] = home._append(Operation(_COPY, [value], [whole], np.ascontiguousarray))
-            return home._made[key][0]
-
-        return list(map(given, values))
-
-    def _append(self, operation: Operation) -> list[Value]:
-        self.operations.append(operation)
-        return operation.outputs
-
-    def _once(
-        self, traced: JaxprEqn, inputs: list[Value], function: Any = None, is_repeated: bool = False
-    ) -> list[Value]:
-        """Unless this block has the same operation already."""
-        operands = (
-            (v.dtype, v.constant.tobytes()) if v.home is None and not v.shape else v for v in inputs
-        )
-        key = traced.primitive, *traced.params.values(), *operands
-        if key not in self._made:
-            outputs = self.new(traced.outvars, is_repeated)
-            self._made[key] = self._append(Operation(traced, inputs, outputs, function))
-        return self._made[key]
-
-    def _with_bodies(self, traced: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        compiled = self.is_compiled or not loops.suits_python(
-            traced, self.repeats, is_sum=loops.accumulations(traced) is not None
-        )
-
-        def body(inner: Any, captured: list[Value]) -> Block:
-            block = Block(self.root, self.depth + 1, compiled, self.repeats * loops.rounds(traced))
-            block.inputs = block.new(inner.jaxpr.invars[len(captured) :])
-            block.outputs = block.follow(inner, captured + block.inputs)
-            if compiled:
-                block.outputs = self._operands(block.outputs, fuses=False)
-            return block
-
-        if traced.primitive.name == "scan":
-            constants = loops.Scanned.of(traced).constants
-            own, bodies = inputs[constants:], [body(traced.params["jaxpr"], inputs[:constants])]
-        else:
-            own, bodies = inputs[:1], [body(one, inputs[1:]) for one in traced.params["branches"]]
-        own = self._operands(own, fuses=False) if compiled else own
-        return self._append(Operation(traced, own, self.new(traced.outvars), bodies=bodies))
-
-
-def _keeps_its_form(traced: JaxprEqn) -> bool:
+def _keeps_its_type(traced: JaxprEqn) -> bool:
     old, new = traced.invars[0].aval, traced.outvars[0].aval
     return (old.shape, old.dtype) == (new.shape, new.dtype)
 
@@ -177,18 +43,134 @@ def _spreads(traced: JaxprEqn) -> bool:
     return traced.outvars[0].aval.size > max(sum(sizes), _WIDEST_SPREAD)
 
 
+def _scan_of(traced: JaxprEqn, inputs: list[Value]) -> Block | None:
+    """The body on whose rows this operation can be done ahead, if there is one."""
+    rows = [value for value in inputs if not value.is_on_host]
+    if not rows or any(value.rows is None or value.home is not rows[0].home for value in rows):
+        return None
+    body, results = rows[0].home, [atom.aval for atom in traced.outvars]
+    assert body and body.parent
+    # The outermost loop is over the tiles, and its real numbers are the samples' own work.
+    if not body.parent.is_compiled and any(aval.dtype.kind == "f" for aval in results):
+        return None
+    widest = max(math.prod(one.shape) for one in (*rows, *results))
+    rounds = body.repeats // body.parent.repeats
+    return body if widest <= min(_WIDEST_ROW, host.LARGEST // max(rounds, 1)) else None
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self._made: dict[Hashable, list[Value]] = {}
+        self._ahead: dict[Block, list[Value]] = {}  # the further rows of each scan
+
+    def follow(self, block: Block, traced: Any, arguments: Sequence[Value]) -> list[Value]:
+        """Add the operations of a jaxpr, and give its results."""
+        return interpreted(traced, arguments, partial(self._add, block), Value.known)
+
+    def _add(self, block: Block, traced: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        name, options = traced.primitive.name, traced.params
+        if name == "shard_map":
+            raise NotImplementedError("Stages run on one device.")
+        if name in _CALLS:
+            called = (options[key] for key in ("jaxpr", "call_jaxpr", "call") if key in options)
+            return self.follow(block, next(called), inputs)
+        if name in _IDENTITIES or (name in _CASTS and _keeps_its_type(traced)):
+            return inputs
+        if name == "cond" and inputs[0].home is None:
+            return self.follow(block, options["branches"][int(inputs[0].constant)], inputs[1:])
+        function = host.in_numpy(traced)
+        if (function or name == "cond") and (body := _scan_of(traced, inputs)):
+            return self._by_rows(body, traced, inputs)
+        if name in ("scan", "cond"):
+            return self._with_bodies(block, traced, inputs)
+        if function and all(value.is_on_host for value in inputs):
+            is_repeated = columns.repeats(traced, [value.is_repeated for value in inputs])
+            if is_repeated or not (block.is_compiled and _spreads(traced)):
+                return self._on_host(traced, inputs, function, is_repeated)
+        inputs = [self._operand(block, value, fuses=name not in _UNFUSED) for value in inputs]
+        return self._once(block, Operation(inputs, block.new(traced.outvars), traced))
+
+    def _once(self, block: Block, operation: Operation) -> list[Value]:
+        """Add it, unless the block has the same operation already."""
+        traced = operation.traced
+        what = (traced.primitive, *traced.params.values()) if traced else (operation.in_numpy,)
+        operands = (
+            v if v.home or v.shape else (v.dtype, v.constant.tobytes()) for v in operation.inputs
+        )
+        if (key := (block, *what, *operands)) not in self._made:
+            self._made[key] = block.add(operation)
+        return self._made[key]
+
+    def _on_host(
+        self, traced: JaxprEqn, inputs: list[Value], function: Any, is_repeated: bool
+    ) -> list[Value]:
+        if is_repeated and traced.primitive.name in host.ENTRYWISE:
+            function = columns.by_first(function, traced.outvars[0].aval.shape)
+        if homes := [value.home for value in inputs if value.home]:
+            home = max(homes, key=lambda block: len(block.lineage()))
+            outputs = home.new(traced.outvars, is_repeated)
+            return self._once(home, Operation(inputs, outputs, traced, function))
+        results = function(*(value.constant for value in inputs))
+        return list(map(Value.known, results if traced.primitive.multiple_results else [results]))
+
+    def _by_rows(self, body: Block, traced: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        stacked = [value.rows or value for value in inputs]
+        mapped = jax.vmap(partial(as_traced, traced), tuple(v.rows and 0 for v in inputs))
+        shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in stacked)
+        outside = [block for block in body.lineage() if not block.is_compiled][-1]
+        results = self.follow(outside, jax.make_jaxpr(mapped)(*shapes), stacked)
+        outputs = [Value(rows.shape[1:], rows.dtype, body, rows=rows) for rows in results]
+        self._ahead.setdefault(body, []).extend(outputs)
+        return outputs
+
+    def _operand(self, block: Block, value: Value, fuses: bool) -> Value:
+        """XLA would compile a kernel to fill an array that is a range, or is repeated where it has
+        to be in memory. Such an array becomes an argument instead."""
+        is_known = value.home is None and value.constant.size > 1
+        if fuses and (value.is_repeated or (is_known and columns.is_flat(value.constant))):
+            return value
+        if not (is_known or value.is_repeated):
+            return value
+        home = value.home or block.lineage()[0]
+        whole = Value(value.shape, value.dtype, home)
+        return self._once(home, Operation([value], [whole], in_numpy=np.ascontiguousarray))[0]
+
+    def _with_bodies(self, block: Block, traced: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        is_compiled = block.is_compiled or not loops.suits_python(traced, block.repeats)
+
+        def in_memory(values: list[Value]) -> list[Value]:
+            return [self._operand(block, v, fuses=False) for v in values] if is_compiled else values
+
+        def filled(body: Block, inner: Any, captured: list[Value]) -> Block:
+            body.outputs = in_memory(self.follow(body, inner, captured + body.inputs))
+            return body
+
+        def empty() -> Block:
+            return Block(block, is_compiled, block.repeats * loops.rounds(traced))
+
+        if traced.primitive.name == "cond":
+            own = inputs[:1]
+            bodies = [filled(empty(), branch, inputs[1:]) for branch in traced.params["branches"]]
+        else:
+            (constants, carried), body = loops.Scanned.of(traced), empty()
+            inner, own = traced.params["jaxpr"], inputs[constants:]
+            body.inputs = body.new(inner.jaxpr.invars[constants:])
+            for row, rows in zip(body.inputs[carried:], own[carried:], strict=True):
+                row.rows = rows if is_compiled and rows.is_on_host else None
+            bodies, read = [filled(body, inner, inputs[:constants])], set(body.reads())
+            further = [row for row in self._ahead.get(body, ()) if row in read]
+            body.inputs += further
+            own = own + [row.rows for row in further if row.rows]
+        return block.add(Operation(in_memory(own), block.new(traced.outvars), traced, None, bodies))
+
+
 def flattened(traced: Any) -> Block:
     """What the results of a closed jaxpr need of it."""
-    jaxpr, held = traced.jaxpr, traced.jaxpr.constvars
-    opened = Jaxpr(
-        (), [*held, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, debug_info=jaxpr.debug_info
-    )
+    jaxpr, whole = traced.jaxpr, Block()
+    held, inputs = jaxpr.constvars, [*jaxpr.constvars, *jaxpr.invars]
+    opened = Jaxpr((), inputs, jaxpr.outvars, jaxpr.eqns, debug_info=jaxpr.debug_info)
     needed = dce_jaxpr(opened, [True] * len(jaxpr.outvars), instantiate=True)[0]
-    constants = [
-        Value.known(*pair) for pair in zip(traced.consts, (v.aval.dtype for v in held), strict=True)
-    ]
-    whole = Block()
-    whole.root = whole
+    constants = list(map(Value.known, traced.consts, (atom.aval.dtype for atom in held)))
     whole.inputs = whole.new(jaxpr.invars)
-    whole.outputs = whole.follow(needed, constants + whole.inputs)
+    whole.outputs = _Builder().follow(whole, needed, constants + whole.inputs)
     return whole

@@ -16,7 +16,7 @@ from jax import lax
 from jaxbsde._runtime.jaxprs.fingerprint import of_traced
 from jaxbsde._runtime.jaxprs.interpreter import as_traced
 from jaxbsde._runtime.jaxprs.staging import columns
-from jaxbsde._runtime.jaxprs.staging.graph import Block, Operation, Value
+from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 from jaxbsde._runtime.jaxprs.staging.loops import Scanned
 
 Values = dict[Value, Any]
@@ -37,28 +37,30 @@ def _body(block: Block, values: Values, *arguments: Any) -> list[Any]:
     return _emitted(block.operations, values, block.outputs)
 
 
-def _results(operation: Operation, values: Values) -> Sequence[Any]:
-    traced, inputs = operation.traced, _read(values, operation.inputs)
-    bodies = [partial(_body, block, values) for block in operation.bodies]
-    if not bodies:
-        return as_traced(traced, *inputs)
-    if traced.primitive.name == "cond":
-        return lax.switch(inputs[0], bodies)
-    carried = Scanned.of(traced).carried
+def _scanned(scan: Operation, values: Values) -> list[Any]:
+    (body,), inputs = scan.bodies, _read(values, scan.inputs)
+    carried = Scanned.of(scan.traced).carried
+    around = [value for value in dict.fromkeys(body.reads()) if value in values]
 
     def one_round(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
-        import os
-        if operation.outputs[0].home and not operation.outputs[0].home.is_compiled:
-            keys = [v for v in dict.fromkeys(operation.reads()) if v in values and v not in operation.inputs]
-            outer, rows = lax.optimization_barrier(([values[v] for v in keys], rows))
-            results = _body(operation.bodies[0], dict(zip(keys, outer)), *carry, *rows)
-            return results[:carried], results[carried:]
-        results = bodies[0](*carry, *rows)
+        outer = [values[value] for value in around]
+        if body.parent and not body.parent.is_compiled:  # for the reason of `fusion.unhoisted`
+            outer, rows = lax.optimization_barrier((outer, rows))
+        results = _body(body, dict(zip(around, outer, strict=True)), *carry, *rows)
         return results[:carried], results[carried:]
 
-    options = {name: traced.params[name] for name in ("length", "reverse", "unroll")}
+    options = {name: scan.traced.params[name] for name in ("length", "reverse", "unroll")}
     carry, rows = lax.scan(one_round, inputs[:carried], inputs[carried:], **options)
     return [*carry, *rows]
+
+
+def _results(operation: Operation, values: Values) -> Sequence[Any]:
+    if operation.traced.primitive.name == "scan":
+        return _scanned(operation, values)
+    inputs = _read(values, operation.inputs)
+    if operation.bodies:
+        return lax.switch(inputs[0], [partial(_body, body, values) for body in operation.bodies])
+    return as_traced(operation.traced, *inputs)
 
 
 def _emitted(operations: Sequence[Operation], values: Values, wanted: Sequence[Value]) -> list[Any]:

@@ -58,12 +58,12 @@ def times(operation: JaxprEqn) -> Times:
     return Times(*map(sum, zip(*map(_of_one, inner), strict=True)))
 
 
-def suits_python(operation: JaxprEqn, repeats: int, is_sum: bool) -> bool:
+def suits_python(operation: JaxprEqn, repeats: int) -> bool:
     """Whether to run this scan or branch outside XLA, where it is reached so many times."""
     body = times(operation)
     if rounds(operation) * body.in_numpy <= max(_UNNOTICED / repeats, _CALL_OF_XLA):
         return True
-    return not is_sum and body.in_numpy <= _SMALL_SHARE * body.nested
+    return accumulations(operation) is None and body.in_numpy <= _SMALL_SHARE * body.nested
 
 
 def pieces(operation: JaxprEqn) -> int:

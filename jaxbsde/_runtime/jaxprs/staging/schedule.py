@@ -16,7 +16,8 @@ import numpy as np
 
 from jaxbsde._runtime.jaxprs.general import or_else
 from jaxbsde._runtime.jaxprs.staging import loops
-from jaxbsde._runtime.jaxprs.staging.graph import Block, Operation, Value, flattened
+from jaxbsde._runtime.jaxprs.staging.graph import flattened
+from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 from jaxbsde._runtime.jaxprs.staging.kernels import Program, Values, compiled, require_plain
 
 _ALIGNMENT = 64  # XLA reads an array in place only if its address is a multiple of this.
@@ -47,6 +48,8 @@ class _Step(NamedTuple):
     inputs: Sequence[Value]
     outputs: Value | Sequence[Value]
     takes_the_run: bool = False  # as its first argument
+    # What no later step reads. Memory that is used again is many times faster than new memory.
+    frees: Sequence[Value] = ()
 
 
 class _Steps(NamedTuple):
@@ -58,13 +61,15 @@ class _Steps(NamedTuple):
     def __call__(self, run: _Run, *arguments: Any) -> list[Any]:
         values = run.values
         values.update(zip(self.block.inputs, arguments, strict=True))
-        for function, inputs, outputs, takes_the_run in self.steps:
+        for function, inputs, outputs, takes_the_run, frees in self.steps:
             operands = [values[value] for value in inputs]
             results = function(run, *operands) if takes_the_run else function(*operands)
             if isinstance(outputs, Value):
                 values[outputs] = results
             else:
                 values.update(zip(outputs, results, strict=True))
+            for value in frees:
+                del values[value]
         return [values[value] for value in self.block.outputs]
 
 
@@ -171,15 +176,21 @@ class Staged:
         useful, needed = [], set(block.outputs)
         for turn in reversed(list(_turns(block.operations))):
             if outputs := [value for one in turn for value in one.outputs if value in needed]:
-                useful.append((turn, outputs))
-                needed.update(value for one in turn for value in one.reads())
+                last_read = {value for one in turn for value in one.reads()} - needed
+                own = last_read.difference(value for one in turn for value in one.outputs)
+                useful.append((turn, outputs, [value for value in own if value.home is block]))
+                needed |= last_read
         # In the order of their use, so that the first can run while the last still compiles.
-        return _Steps(block, [self._step(*pair, compiler) for pair in reversed(useful)])
+        steps = (
+            self._step(turn, outputs, compiler)._replace(frees=frees)
+            for turn, outputs, frees in reversed(useful)
+        )
+        return _Steps(block, list(steps))
 
     def _step(self, turn: list[Operation], outputs: list[Value], compiler: Executor) -> _Step:
         first, traced = turn[0], turn[0].traced
         if first.in_numpy:
-            several = traced.primitive.multiple_results
+            several = traced and traced.primitive.multiple_results
             return _Step(first.in_numpy, first.inputs, first.outputs if several else outputs[0])
         function: Callable[..., Any]
         if first.bodies and not first.bodies[0].is_compiled:
