@@ -12,7 +12,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,16 +21,21 @@ import numpy as np
 from experiments.checkouts import add_other, python
 from experiments.common import ROOT, blocks, header, row
 
-# This uses only what every release has. It prints what the first call and the warm ones took.
+# This uses only what every release has. For the last example that is named, it prints what the
+# first call and the warm ones took.
 _CALLS = """
 import json, resource, statistics, sys, time
 import jax
 import jaxbsde as jb
 
-example, key = jb.examples.get(sys.argv[1]), jax.random.key(0)
-options = dict(steps=example.steps) if example.steps else {}
+kind, *names = sys.argv[1:]
+key, small = jax.random.key(0), dict(samples=1024, test_samples=4096)
 
 def solve(problem, key):
+    options = dict(steps=example.steps) if example.steps else {}
+    if kind == "small":
+        method = jb.BackwardRegression if problem.exercise else jb.CorrectedPicard
+        options = dict(steps=8, method=method(**small))
     return jb.solve(problem, key, **options)
 
 def timed(function):
@@ -39,14 +44,13 @@ def timed(function):
     return time.perf_counter() - wall, time.process_time() - cpu
 
 gradient = jax.jit(jax.grad(lambda problem, key: solve(problem, key).y0, allow_int=True))
-wall, cpu = timed(gradient if sys.argv[2] == "gradient" else solve)
+function = gradient if kind == "gradient" else solve
+for example in map(jb.examples.get, names):
+    wall, cpu = timed(function)
 unit = 1 if sys.platform == "darwin" else 1024
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-solves = None
-if sys.argv[2] == "gradient":
-    timed(solve)
-    solves = statistics.median(timed(gradient)[0] / timed(solve)[0] for _ in range(3))
-print(json.dumps([wall, cpu, peak / 1e9, solves]))
+warm = statistics.median(timed(function)[0] for _ in range(21 if kind == "small" else 3))
+print(json.dumps([wall, cpu, peak / 1e9, warm]))
 """
 
 
@@ -54,7 +58,7 @@ class Cost(NamedTuple):
     wall: float
     cpu: float
     gigabytes: float | None = None
-    warm_solves: float | None = None
+    warm: float | None = None
 
 
 def _run(checkout: Path, home: str, *arguments: str) -> tuple[Cost, str]:
@@ -69,25 +73,27 @@ def readme(checkout: Path, home: str) -> Cost:
     return _run(checkout, home, "-c", blocks(checkout / "README.md")[0])[0]
 
 
-def first_call(kind: str, name: str, checkout: Path, home: str) -> Cost:
+def first_call(kind: str, names: str, checkout: Path, home: str) -> Cost:
     """Without the imports."""
-    return Cost(*json.loads(_run(checkout, home, "-c", _CALLS, name, kind)[1]))
+    return Cost(*json.loads(_run(checkout, home, "-c", _CALLS, kind, *names.split())[1]))
 
 
 def second_command(checkout: Path, home: str) -> Cost:
     return [_run(checkout, home, "-m", "jaxbsde")[0] for _ in range(2)][1]
 
 
-Work = Callable[[Path, str], Cost]
-_SOLVE = partial(first_call, "solve", "exponential")
-# The work here, the work there if that is another, and the largest share that is aimed at.
-ROWS: dict[str, tuple[Work, Work | None, float]] = {
-    "readme": (readme, None, 0.33),
-    "gradient_exponential": (partial(first_call, "gradient", "exponential"), None, 0.5),
-    "gradient_call_spread": (partial(first_call, "gradient", "call_spread"), None, 0.5),
-    "solve_exponential": (_SOLVE, None, 0.7),
-    "second_command": (second_command, None, 0.35),
-    "solve_bermudan_put": (partial(first_call, "solve", "bermudan_put"), _SOLVE, 1.0),
+ROWS: dict[str, Callable[[Path, str], Cost]] = {
+    "readme": readme,
+    "exponential": partial(first_call, "solve", "exponential"),
+    "bermudan_put": partial(first_call, "solve", "bermudan_put"),
+    "heston": partial(first_call, "solve", "heston"),
+    "call_spread": partial(first_call, "solve", "call_spread"),
+    "call_spread_second": partial(first_call, "solve", "exponential call_spread"),
+    "small_exponential": partial(first_call, "small", "exponential"),
+    "small_heston": partial(first_call, "small", "heston"),
+    "small_bermudan_put": partial(first_call, "small", "bermudan_put"),
+    "jitted_gradient": partial(first_call, "gradient", "exponential"),
+    "second_command": second_command,
 }
 
 
@@ -98,19 +104,17 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=1, help="take the median of so many")
     options = parser.parse_args()
 
-    @cache
-    def measured(work: Work, checkout: Path, number: int) -> Cost:
+    def measured(name: str, checkout: Path) -> Cost:
         with tempfile.TemporaryDirectory() as home:
-            return work(checkout, home)
+            return ROWS[name](checkout, home)
 
-    header("Work", "Seconds", "There", "Share", "CPU share", "At most", "GB", "Warm, in solves")
+    header("Work", "Seconds", "There", "Share", "CPU share", "GB", "Warm, s", "There")
     for name in options.rows:
-        here, there, most = ROWS[name]
-        sides = (here, ROOT), (there or here, options.other)
-        costs = [[measured(*side, number) for side in sides] for number in range(options.rounds)]
+        sides = ROOT, options.other
+        costs = [[measured(name, side) for side in sides] for _ in range(options.rounds)]
         ours, theirs = np.median(np.array(costs, float), axis=0)
-        extras = ("" if np.isnan(value) else value for value in ours[2:])
-        row(name, ours[0], theirs[0], *(ours / theirs)[:2], most, *extras)
+        extras = ("" if np.isnan(value) else value for value in (*ours[2:], theirs[3]))
+        row(name, ours[0], theirs[0], *(ours / theirs)[:2], *extras)
 
 
 if __name__ == "__main__":

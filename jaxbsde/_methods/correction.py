@@ -33,7 +33,7 @@ from jaxbsde._methods.time_error import TimeError, source_terms
 from jaxbsde._methods.verdict import Coverage, Spread
 from jaxbsde._problem.equation import Equation, Unknowns
 from jaxbsde._runtime.arrays import matmul, real
-from jaxbsde._runtime.batching import Batching, combined
+from jaxbsde._runtime.batching import Batching, Largest, combined
 from jaxbsde._runtime.fusion import unhoisted
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 from jaxbsde._sampling.statistics import Groups
@@ -54,9 +54,9 @@ class _ByGroup(NamedTuple):
 class _Overall(NamedTuple):
     """Means over all the samples, from which the verdict is drawn."""
 
-    fitted: Spread
-    plain: Spread | None
-    coverage: Coverage
+    fitted: tuple[Array, Largest]  # for `Spread`
+    plain: tuple[Array, Largest] | None
+    coverage: Array
     evidence: Any
 
 
@@ -109,11 +109,11 @@ def summed(
         increments = sampler.draw(0, first + index)
         track, shares = fit.along(increments, first + index), mask / samples
 
-        def of_residual(residual: Residual) -> tuple[Array, Spread]:
+        def of_residual(residual: Residual) -> tuple[Array, tuple[Array, Largest]]:
             total, is_z_or_u = track.total(residual), np.arange(len(track.weights))[:, None] > 0
             terms = total[None] + jnp.where(is_z_or_u, residual.first_response[None], 0.0)
             terms = track.weights * terms + (0.0 if residual.control is None else residual.control)
-            return matmul(terms, mask), Spread.of(total, track.tilt, shares)
+            return matmul(terms, mask), Spread.summand(total, track.tilt, shares)
 
         fitted, fitted_spread = of_residual(track.residual)
         plain, plain_spread = of_residual(track.plain) if track.plain else (None, None)
@@ -123,7 +123,7 @@ def summed(
         overall = _Overall(
             fitted=fitted_spread,
             plain=plain_spread,
-            coverage=Coverage.of(sampler, track, shares),
+            coverage=Coverage.summand(sampler, track, shares),
             evidence=jax.tree.map(lambda values: matmul(values, shares), track.evidence),
         )
         return (jax.tree.map(partial(groups.summand, index), sums), overall), None
@@ -179,9 +179,9 @@ def finished(sums: Sums, equation: Equation, drops_defects: bool = False) -> Cor
         stderrs=equation.unstacked(groups.stderr(means)),
         by_group=means,
         samples=groups.samples,
-        terms=spread,
-        payments=overall.plain or overall.fitted,
-        coverage=overall.coverage,
+        terms=Spread.of(spread),
+        payments=Spread.of(overall.plain or overall.fitted),
+        coverage=Coverage(*overall.coverage),
         fit_error=error.at_its_worst(noise),
         gap_stderr=noise.gap,
         time_error=None if in_time is None else TimeError.of_source(groups, in_time),

@@ -53,15 +53,17 @@ class Spread(NamedTuple):
     largest: Largest  # the largest distance
 
     @staticmethod
-    def of(values: Array, tilt: Array, shares: Array) -> Spread:
-        """One tile's summand. `shares` is each sample's weight in a mean."""
+    def summand(values: Array, tilt: Array, shares: Array) -> tuple[Array, Largest]:
+        """One tile's, with the means stacked. `shares` is each sample's weight in a mean."""
         values, tilt = lax.stop_gradient((values, tilt))
         centred = values - matmul(tilt, values) / nonzero(tilt.sum())
         distance = jnp.abs(tilt * centred)
         rows = jnp.abs(tilt * values), distance, distance**2, distance * jnp.abs(centred)
-        level, deviation, square, variance = matmul(jnp.stack(rows), shares)
-        largest = Largest(jnp.where(shares > 0, distance, 0.0).max())
-        return Spread(level, deviation, square, variance, largest)
+        return matmul(jnp.stack(rows), shares), Largest(jnp.where(shares > 0, distance, 0.0).max())
+
+    @staticmethod
+    def of(sums: tuple[Array, Largest]) -> Spread:
+        return Spread._make([*sums[0], sums[1]])
 
 
 class Coverage(NamedTuple):
@@ -74,14 +76,14 @@ class Coverage(NamedTuple):
     nan_states: Array  # the share on which a comparison read a NaN as "false"
 
     @staticmethod
-    def of(sampler: Sampler, track: Track, shares: Array) -> Coverage:
-        """One tile's summand."""
+    def summand(sampler: Sampler, track: Track, shares: Array) -> Array:
+        """One tile's, stacked."""
         paths, tilt, (offers, _, alive) = track.paths, track.tilt, track.ending
         own_law = sampler.density(paths.increments, sampler.equation.rates)
         hidden = own_law * hides_nan(sampler.equation, paths)
         hidden += real((jnp.isnan(offers) & alive[: len(offers)]).any(axis=0))
         rows = tilt, tilt**2, tilt * track.discounts[-1], sampler.overflow(paths.increments), hidden
-        return Coverage(*matmul(lax.stop_gradient(jnp.stack(rows)), shares))
+        return matmul(lax.stop_gradient(jnp.stack(rows)), shares)
 
 
 def too_few_jumps(sampler: Sampler, samples: int) -> Array:

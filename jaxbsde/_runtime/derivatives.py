@@ -80,6 +80,18 @@ def _(reason: str, primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
     return without_derivative(primals[0], reason), jax.tree.map(guarded, primals[0], tangents[0])
 
 
+def with_derivatives_of(general: Callable[[], T], quick: Callable[[], T]) -> T:
+    """`quick()`, with the derivatives of `general`, which computes the same in a dearer way."""
+    (general_call, read), (quick_call, needed) = map(without_closure, (general, quick))
+    wrapped = jax.custom_jvp(lambda read, needed: quick_call(needed))
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[T, T]:
+        return wrapped(*primals), _along(general_call, primals[0], tangents[0])[1]
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped(read, needed)
+
+
 def at_full_precision(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, with no matrix product rounded as accelerators do by default.
 

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jax import Array, lax
 
 from jaxbsde._problem.grid import Grid
 from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.derivatives import with_derivatives_of
 from jaxbsde._sampling.uniforms import uniform
 
 SLOTS = 64  # without jump sizes, paths that may need more are drawn step by step
@@ -53,40 +55,57 @@ class Arrivals(NamedTuple):
         return mark, real(jnp.searchsorted(edges, time, method="scan_unrolled"))
 
     def _add(self, sums: Array, row: Array, slot: Array, amount: Array | float) -> Array:
-        """Add to each sample's `row` of `sums`, where the sample has this jump."""
-        amount = jnp.where(real(slot) < jnp.minimum(self.total, len(self.table)), amount, 0.0)
+        """Add to each sample's `row` of the flat `sums`, where the sample has this jump."""
+        amount = jnp.where((real(slot) < self.total) & (slot < self.most), amount, 0.0)
         cells = row.astype(int) * len(amount) + jnp.arange(len(amount))
         return sums.at[cells].add(amount, unique_indices=True, mode="promise_in_bounds")
 
+    def _summed(self, rows: int, jump: Callable[[Array, Array], tuple[Array, Any]]) -> Array:
+        """(rows, samples). `jump` gives a row and an amount from a mark and a step."""
+
+        def add(slot: Array, sums: Array) -> Array:
+            row, amount = jump(*self._slot(slot))
+            return self._add(sums, row, slot, amount)
+
+        none = jnp.zeros(rows * len(self.total))
+        return lax.fori_loop(jnp.int32(0), self.most, add, none).reshape(rows, -1)
+
     def counts(self, rates: Array) -> Array:
         """(steps, channels, samples). A mark picks each channel in proportion to `rates`."""
-        edges = jnp.cumsum(rates)[:-1, None] / jnp.cumsum(rates)[-1]
+        edges = jnp.cumsum(rates)[:-1] / jnp.cumsum(rates)[-1]
 
-        def add(slot: Array, counts: Array) -> Array:
-            mark, step = self._slot(slot)
-            channel = real(mark[None] >= edges).sum(axis=0)
-            return self._add(counts, step * len(rates) + channel, slot, 1.0)
+        def jump(mark: Array, step: Array) -> tuple[Array, float]:
+            return step * len(rates) + real(mark[None] >= edges[:, None]).sum(axis=0), 1.0
 
-        shape = self.grid.steps, len(rates), len(self.total)
-        none = jnp.zeros(math.prod(shape))
-        return lax.fori_loop(jnp.int32(0), self.most, add, none).reshape(shape)
+        counts = self._summed(self.grid.steps * len(rates), jump)
+        return counts.reshape(self.grid.steps, len(rates), -1)
 
     def sizes(self, quantile: Callable[[Array], Array]) -> Array:
         """The sum of each step's jump sizes: (steps, samples). Differentiable in both modes."""
+        quick = partial(self._summed, self.grid.steps, lambda v, step: (step, jax.vmap(quantile)(v)))
+        return with_derivatives_of(partial(self._sizes_by_groups, quantile), quick)
+
+    def _sizes_by_groups(self, quantile: Callable[[Array], Array]) -> Array:
+        """Reverse mode needs loops of a fixed length, so unused slots are skipped by branches."""
+        samples = len(self.total)
 
         def add_group(sums: Array, first: Array | int) -> Array:
-            slots = first + jnp.arange(_GROUP)
+            slots = first + jnp.arange(_GROUP, dtype=jnp.int32)
             marks, steps = jax.vmap(self._slot)(slots)
             sizes = jax.vmap(quantile)(marks.ravel()).reshape(marks.shape)
-            jumps = steps, slots, sizes
-            return lax.scan(lambda sums, jump: (self._add(sums, *jump), None), sums, jumps)[0]
+            used = (real(slots)[:, None] < self.total[None]) & (slots < self.most)[:, None]
+            cells = steps.astype(int) * samples + jnp.arange(samples)[None]
+            return sums.at[cells].add(jnp.where(used, sizes, 0.0), mode="promise_in_bounds")
 
-        @jax.checkpoint
-        def if_used(sums: Array, first: Array) -> tuple[Array, None]:
-            return lax.cond(self.most > first, add_group, lambda sums, _: sums, sums, first), None
+        def if_used(first: Array | int, add: Callable[[Array], Array], sums: Array) -> Array:
+            return lax.cond(self.most > first, jax.checkpoint(add), lambda sums: sums, sums)
 
-        # Reverse mode needs loops of a fixed length, so the later groups are skipped by branches.
-        sums = add_group(jnp.zeros(self.grid.steps * len(self.total)), 0)
-        later = np.arange(_GROUP, len(self.table), _GROUP)
-        sums = lax.cond(self.most > _GROUP, lambda: lax.scan(if_used, sums, later)[0], lambda: sums)
-        return sums.reshape(self.grid.steps, -1)
+        def add_later(sums: Array) -> Array:
+            def one(sums: Array, first: Array) -> tuple[Array, None]:
+                return if_used(first, partial(add_group, first=first), sums), None
+
+            firsts = np.arange(_GROUP, len(self.table), _GROUP, np.int32)
+            return lax.scan(jax.checkpoint(one), sums, firsts)[0]
+
+        sums = add_group(jnp.zeros(self.grid.steps * samples), 0)
+        return if_used(_GROUP, add_later, sums).reshape(self.grid.steps, -1)

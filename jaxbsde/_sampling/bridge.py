@@ -43,7 +43,7 @@ def through_midpoints(fine: Equation, paths: Paths, seed: Array, index: Array) -
     words = uniforms.independent(seed, index, count * fine.channels, samples)
     words = words.reshape(count, fine.channels, samples)
     deviation = jnp.sqrt(steps.dt / 2)[:, None, None]
-    brownian = whole.brownian / 2 + deviation * uniforms.normal(words[:, :brownians], seed)
+    brownian = whole.brownian / 2 + deviation * uniforms.normal(lambda: words[:, :brownians], seed)
     counts = _heads(whole.counts, words[:, brownians:])
     halves = [_in_turn(a, b - a) for a, b in ((brownian, whole.brownian), (counts, whole.counts))]
     sizes = both_sizes = None

@@ -108,7 +108,7 @@ class Inner:
     def _some(self, value: Values, along: Array | None, u: Array, words: Array) -> Means:
         """From words of shape (pairs, rows, samples). `value` takes standard normals."""
         equation, pairs = self._equation, len(words)
-        normals = uniforms.normal(words[:, 1 + self._jumps :], self._seed)
+        normals = uniforms.normal(lambda: words[:, 1 + self._jumps :], self._seed)
         length = jax.vmap(row_sum)(normals**2)
         radius = length - 2 * jnp.log(uniforms.uniform(words[:, 0]))
         stretch = jnp.sqrt(radius / nonzero(length))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Grid
-from jaxbsde._runtime.arrays import expand, matmul, mixed, nonzero, real, row_sum
+from jaxbsde._runtime.arrays import dot, expand, matmul, mixed, nonzero, real, row_sum
 from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.arrivals import SLOTS, Arrivals, likely_most
 from jaxbsde._sampling.counts import MAX_MEAN, PoissonTable
@@ -150,24 +152,29 @@ class Sampler:
         """Tile number `index` of one of several independent streams."""
         rows, weight = self._rows, jnp.ones(self.tile)
         number = jnp.uint32(stream) * MAX_TILES + jnp.uint32(index)
-        shift, used = self._design.shift(number), rows.without_later_jumps
-        if self._stratified:
-            words = self._design.table[:used] ^ shift[:used]
-        else:
-            words = uniforms.independent(self._seed, number, used, self.tile)
-        normals = uniforms.normal(words[rows.normals], self._seed)
+        table, shift = self._design.table, self._design.shift(number)
+        if not self._stratified:
+            own = uniforms.independent(self._seed, number, rows.without_later_jumps, self.tile)
+
+        def words(wanted: np.ndarray) -> Array:
+            return table[wanted] ^ shift[wanted] if self._stratified else own[wanted]
+
+        normals = uniforms.normal(partial(words, rows.normals), self._seed)
         ends = normals[: rows.total.size + self.equation.brownians]
         if self._widens:  # this is the density of the narrow law against the wide one
-            exponent = (self._variance - 1) * row_sum(ends**2)
+            exponent = (self._variance - 1) * dot(jnp.ones(len(ends)), ends**2)
             weight = self._variance ** (len(ends) / 2) * jnp.exp(-exponent / 2)
         counts, sizes = self._jumps(words, shift, ends)
-        return Increments(self._brownian(normals[rows.total.size :]), counts, sizes, weight)
+        return Increments(self._brownian(normals), counts, sizes, weight)
 
     def _brownian(self, normals: Array) -> Array:
         """Normals for each step, with their components along the leading directions replaced."""
-        shape = self.grid.steps, self.equation.brownians, self.tile
+        shape, others = (self.grid.steps, self.equation.brownians, self.tile), self._rows.total.size
+        if shape[1] != 1 or not (self._stratified and self.grid.is_even):
+            normals, others = normals[others:], 0
 
         def rotated(rows: Any) -> Any:
+            rows = rows[others:]
             columns, count = self._columns, self._columns.shape[1]
             spreads: Any = np.append(self._variance**0.5, np.ones(count - 1))[:, None]
             product: Any = np.matmul if isinstance(rows, np.ndarray) else matmul
@@ -182,12 +189,12 @@ class Sampler:
         roots = jnp.broadcast_to(jnp.sqrt(self.grid.lengths)[:, None], shape[:2])
         return expand(roots, normals.reshape(shape)) * normals.reshape(shape)
 
-    def _jumps(self, words: Array, shift: Array, ends: Array) -> tuple[Array, Array | None]:
+    def _jumps(self, words: Callable[[np.ndarray], Array], shift: Array, ends: Array) -> tuple[Array, Array | None]:
         rows, sizes = self._rows, self.equation.problem.jump_size
         shape = self.grid.steps, self.equation.poissons, self.tile
 
         def step_by_step() -> Array:
-            levels = uniforms.level(words[rows.counts]).reshape(-1, self.means.size, self.tile)
+            levels = uniforms.level(words(rows.counts)).reshape(-1, self.means.size, self.tile)
             return self._poisson.invert(levels, np.s_[:-1])[0].reshape(shape)
 
         if not self.equation.poissons:
@@ -198,7 +205,7 @@ class Sampler:
             wide = ends[0] * -((self._variance / 2) ** 0.5)
             level = jnp.maximum(lax.erfc(wide) / 2, 2.0**-33)[None, None]
         else:
-            level = uniforms.level(words[rows.total])
+            level = uniforms.level(words(rows.total))
         totals, most = self._poisson.invert(level, np.s_[-1:])
         total, most = totals[0, 0], jnp.minimum(most, len(rows.jumps))
         arrivals = Arrivals(self.grid, total, most, self._jump_table, shift[rows.jumps])

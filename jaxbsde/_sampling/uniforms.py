@@ -8,7 +8,7 @@ the two words of a Threefry key.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -99,6 +99,6 @@ def level(words: Array) -> Array:
     return (real(words) + 0.5) * 2.0**-32
 
 
-def normal(words: Array, seed: Array) -> Array:
+def normal(words: Callable[[], Array], seed: Array) -> Array:
     """Standard normal variates, increasing in `words`. The `seed` serves `apart` alone."""
-    return apart(lambda words: math.sqrt(2) * lax.erf_inv(2 * uniform(words) - 1), words, seed)
+    return apart(lambda _: math.sqrt(2) * lax.erf_inv(2 * uniform(words()) - 1), None, seed)

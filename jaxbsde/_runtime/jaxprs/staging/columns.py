@@ -34,6 +34,8 @@ def repeats(operation: JaxprEqn, repeated: Sequence[bool]) -> bool:
         return False
     if name == "broadcast_in_dim" and last not in options["broadcast_dimensions"]:
         return True
+    if name == "iota":
+        return options["dimension"] != last
     if name == "dot_general":  # The result's last axis is that of the right operand, if it is free.
         used = [axis for pair in options["dimension_numbers"] for axis in pair[1]]
         return repeated[1] and len(shapes[1]) - 1 not in used

@@ -27,7 +27,6 @@ _CALLS = frozenset(
 )
 _IDENTITIES = frozenset({"stop_gradient", "copy", "optimization_barrier"})
 _CASTS = frozenset({"convert_element_type", "broadcast_in_dim", "slice"})  # if the type stays
-_UNFUSED = frozenset({"dot_general", "while", "scatter-add"})  # They read arrays from memory.
 # What spreads a few numbers over more than these stays in compiled code, where it costs nothing.
 _WIDEST_SPREAD = 256
 _WIDEST_ROW = 1000  # of those that NumPy works out ahead
@@ -85,9 +84,9 @@ class _Builder:
             return self._with_bodies(block, traced, inputs)
         if function and all(value.is_on_host for value in inputs):
             is_repeated = columns.repeats(traced, [value.is_repeated for value in inputs])
-            if is_repeated or not (block.is_compiled and _spreads(traced)):
+            if is_repeated or name == "iota" or not (block.is_compiled and _spreads(traced)):
                 return self._on_host(traced, inputs, function, is_repeated)
-        inputs = [self._operand(block, value, fuses=name not in _UNFUSED) for value in inputs]
+        inputs = [self._operand(block, value, fuses=name in host.ENTRYWISE or name in host.VIEWS) for value in inputs]
         return self._once(block, Operation(inputs, block.new(traced.outvars), traced))
 
     def _once(self, block: Block, operation: Operation) -> list[Value]:
