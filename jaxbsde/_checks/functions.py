@@ -132,7 +132,9 @@ def check_functions(equation: Equation) -> list[Any]:
     """What each function returns. Call within a trace, so that no value is known."""
     problem, params = equation.problem, equation.params
     results = _check_states(equation)
-    noise, state = equation.no_noise(), equation.initial_state
+    noise, state = equation.no_noise(), results[0]
+    if len({tuple(leaf.dtype for leaf in jax.tree.leaves(x)) for x in results}) > 1:
+        state = equation.initial_state  # Only then, since it traces the step again.
     times = equation.grid.at_dates(equation.grid.times)
 
     def along(leaf: jax.Array) -> jax.Array:

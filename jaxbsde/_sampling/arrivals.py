@@ -54,21 +54,26 @@ class Arrivals(NamedTuple):
         edges = lax.stop_gradient(self.grid.times[1:-1] / self.grid.horizon)
         return mark, real(jnp.searchsorted(edges, time, method="scan_unrolled"))
 
-    def _add(self, sums: Array, row: Array, slot: Array, amount: Array | float) -> Array:
-        """Add to each sample's `row` of the flat `sums`, where the sample has this jump."""
-        amount = jnp.where((real(slot) < self.total) & (slot < self.most), amount, 0.0)
-        cells = row.astype(int) * len(amount) + jnp.arange(len(amount))
-        return sums.at[cells].add(amount, unique_indices=True, mode="promise_in_bounds")
+    def _entries(self, slots: Array, rows: Array, amounts: Any) -> tuple[Array, Array]:
+        """The places in a flat (rows, samples), and the amounts, or 0 where there is no such jump."""
+        slots, samples = slots[..., None], len(self.total)
+        used = (real(slots) < jnp.broadcast_to(self.total, rows.shape)) & (slots < self.most)
+        cells = rows.astype(int) * samples + lax.broadcasted_iota(int, rows.shape, rows.ndim - 1)
+        return cells, jnp.where(used, amounts, 0.0)
 
     def _summed(self, rows: int, jump: Callable[[Array, Array], tuple[Array, Any]]) -> Array:
         """(rows, samples). `jump` gives a row and an amount from a mark and a step."""
 
-        def add(slot: Array, sums: Array) -> Array:
-            row, amount = jump(*self._slot(slot))
-            return self._add(sums, row, slot, amount)
+        # Each slot is added one round later. Fused with the scatter, its entries would not be
+        # vectorised, and would take twice as long with jaxlib 0.10.2.
+        def add(slot: Array, carry: tuple[Array, tuple[Array, Array]]) -> tuple:
+            sums, (cells, amounts) = carry
+            sums = sums.at[cells].add(amounts, unique_indices=True, mode="promise_in_bounds")
+            return sums, self._entries(slot, *jump(*self._slot(slot)))
 
-        none = jnp.zeros(rows * len(self.total))
-        return lax.fori_loop(jnp.int32(0), self.most, add, none).reshape(rows, -1)
+        samples = len(self.total)
+        start = jnp.zeros(rows * samples), (jnp.arange(samples), jnp.zeros(samples))
+        return lax.fori_loop(jnp.int32(0), self.most + 1, add, start)[0].reshape(rows, -1)
 
     def counts(self, rates: Array) -> Array:
         """(steps, channels, samples). A mark picks each channel in proportion to `rates`."""
@@ -82,7 +87,9 @@ class Arrivals(NamedTuple):
 
     def sizes(self, quantile: Callable[[Array], Array]) -> Array:
         """The sum of each step's jump sizes: (steps, samples). Differentiable in both modes."""
-        quick = partial(self._summed, self.grid.steps, lambda v, step: (step, jax.vmap(quantile)(v)))
+        quick = partial(
+            self._summed, self.grid.steps, lambda v, step: (step, jax.vmap(quantile)(v))
+        )
         return with_derivatives_of(partial(self._sizes_by_groups, quantile), quick)
 
     def _sizes_by_groups(self, quantile: Callable[[Array], Array]) -> Array:
@@ -93,9 +100,8 @@ class Arrivals(NamedTuple):
             slots = first + jnp.arange(_GROUP, dtype=jnp.int32)
             marks, steps = jax.vmap(self._slot)(slots)
             sizes = jax.vmap(quantile)(marks.ravel()).reshape(marks.shape)
-            used = (real(slots)[:, None] < self.total[None]) & (slots < self.most)[:, None]
-            cells = steps.astype(int) * samples + jnp.arange(samples)[None]
-            return sums.at[cells].add(jnp.where(used, sizes, 0.0), mode="promise_in_bounds")
+            cells, amounts = self._entries(slots, steps, sizes)
+            return sums.at[cells].add(amounts, mode="promise_in_bounds")
 
         def if_used(first: Array | int, add: Callable[[Array], Array], sums: Array) -> Array:
             return lax.cond(self.most > first, jax.checkpoint(add), lambda sums: sums, sums)

@@ -189,7 +189,9 @@ class Sampler:
         roots = jnp.broadcast_to(jnp.sqrt(self.grid.lengths)[:, None], shape[:2])
         return expand(roots, normals.reshape(shape)) * normals.reshape(shape)
 
-    def _jumps(self, words: Callable[[np.ndarray], Array], shift: Array, ends: Array) -> tuple[Array, Array | None]:
+    def _jumps(
+        self, words: Callable[[np.ndarray], Array], shift: Array, ends: Array
+    ) -> tuple[Array, Array | None]:
         rows, sizes = self._rows, self.equation.problem.jump_size
         shape = self.grid.steps, self.equation.poissons, self.tile
 
@@ -221,7 +223,10 @@ class Sampler:
         """For each path, the density of the law with these jump `rates` against the sampler's."""
         means, counts = self.grid.lengths[:, None] * rates[None], increments.counts
         log_ratios = jnp.log(nonzero(means) / nonzero(self.means))
-        log_ratios, counts = jnp.broadcast_to(log_ratios, counts.shape[:2]), lax.collapse(counts, 0, 2)
+        log_ratios, counts = (
+            jnp.broadcast_to(log_ratios, counts.shape[:2]),
+            lax.collapse(counts, 0, 2),
+        )
         excess = jnp.sum(means - self.means) * (self.grid.steps / len(means))
         return increments.weight * jnp.exp(matmul(log_ratios.ravel(), counts) - excess)
 

@@ -21,6 +21,7 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -112,6 +113,12 @@ def _skewed_exponent(z: Array, variance: Array, bend: Array, tails: Array) -> Ar
 
 
 def _heston_step(x: Market, step: Increment, p: Params, jumps: Any = 0.0) -> Market:
+    law = {name: p[name] for name in ("reversion", "long_variance", "vol_of_vol", "correlation")}
+    return _stepped(x, step, law, growth(p), jumps)
+
+
+@jax.jit  # It is long, and every solve traces the step several times.
+def _stepped(x: Market, step: Increment, p: Params, drift: Array, jumps: Any) -> Market:
     assert x.variance is not None
     z, root_dt = standardized(step.brownian, step.dt)
     pull, shock = p["reversion"] * step.dt, p["vol_of_vol"] * root_dt
@@ -140,7 +147,7 @@ def _heston_step(x: Market, step: Increment, p: Params, jumps: Any = 0.0) -> Mar
     bend = loading * shock * average.residual * lax.rsqrt(share) * lax.rsqrt(expected + scatter) / 2
     tails = scatter / (expected + scatter)
     own = _skewed_exponent(z[0], share * expected * root_dt**2, bend, tails)
-    return Market(x.spot * jnp.exp(growth(p) * step.dt + shared + own + jumps), variance)
+    return Market(x.spot * jnp.exp(drift * step.dt + shared + own + jumps), variance)
 
 
 def _bates_step(x: Market, step: Increment, p: Params) -> Market:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import os
+import weakref
 from collections.abc import Callable, Hashable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +19,10 @@ from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.jaxprs.general import or_else
 from jaxbsde._runtime.jaxprs.interpreter import as_traced
 
-# These hold a derivative rule as a Python function, which is new in each trace.
+# These hold a rule as a Python function, which is new in each trace.
 _WITH_A_RULE = frozenset({"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"})
 _DERIVATIVES = 2  # Rules are followed up to this order.
+_PACKAGE = f"{Path(__file__).parents[2]}{os.sep}"
 
 
 class Fingerprint(NamedTuple):
@@ -30,42 +34,58 @@ class Fingerprint(NamedTuple):
 
     def along_with(self, *parts: Hashable) -> Fingerprint:
         """That of a larger whole, whose other `parts` are settings or fingerprints."""
-        others = [part for part in parts if isinstance(part, Fingerprint)]
-        return Fingerprint(
-            operations=(self.operations, *parts),
-            constants=b"".join(one.constants for one in (self, *others)),
-            is_closed=all(one.is_closed for one in (self, *others)),
-        )
+        every = self, *(part for part in parts if isinstance(part, Fingerprint))
+        constants = b"".join(one.constants for one in every)
+        return Fingerprint((self.operations, *parts), constants, all(x.is_closed for x in every))
+
+
+# JAX keeps the trace of a jitted function, so that is read only once.
+_of_jitted: weakref.WeakKeyDictionary[Any, dict[int, Fingerprint]] = weakref.WeakKeyDictionary()
 
 
 class _Reader:
-    def __init__(self) -> None:
-        self.operations: list[Hashable] = []
-        self.constants, self.is_closed = hashlib.sha256(), True
+    """Reads one jaxpr, with its rules for so many `derivatives`."""
 
-    def constant(self, value: Any) -> None:
+    def __init__(self, derivatives: int) -> None:
+        self._derivatives, self._constants, self._is_closed = derivatives, hashlib.sha256(), True
+        self._numbers: dict[Any, int] = {}
+
+    def _hold(self, value: Any) -> None:
         if is_traced(value):
-            self.is_closed = False
+            self._is_closed = False
             return
-        if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-            with jax.ensure_compile_time_eval():
-                value = jax.random.key_data(value)
-        with jax.transfer_guard("allow"):
-            self.constants.update(np.asarray(value).tobytes())
+        with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
+            is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+            array = np.asarray(jax.random.key_data(value) if is_key else value)
+        self._constants.update(array.tobytes())
 
-    def option(self, value: Any, orders: int) -> Hashable:
+    def _name(self, atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            self._constants.update(np.asarray(atom.val, atom.aval.dtype).tobytes())
+            return atom.aval
+        return self._numbers.setdefault(atom, len(self._numbers))
+
+    def _joined(self, inner: Fingerprint) -> Hashable:
+        self._constants.update(inner.constants)
+        self._is_closed &= inner.is_closed
+        return inner.operations
+
+    def _option(self, value: Any) -> Hashable:
         if isinstance(value, Jaxpr | ClosedJaxpr):
-            return self.read(value, orders)
+            return self._joined(_Reader(self._derivatives).read(value))
         if type(value) in (tuple, list):
-            return tuple(self.option(part, orders) for part in value)
+            return tuple(map(self._option, value))
         try:
             hash(value)
         except TypeError:
             return object()  # It equals nothing, so the function is compiled anew.
         return value
 
-    def rule(self, operation: JaxprEqn, orders: int) -> None:
+    def _rule(self, operation: JaxprEqn) -> Hashable:
         """Two functions with the same values may still have different derivatives."""
+        source = getattr(operation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+        if _PACKAGE in (place := getattr(source, "func_src_info", "")) or not self._derivatives:
+            return place  # Our own rules read no variable.
 
         def pulled_back(*inputs: Any) -> Any:
             outputs, pullback = jax.vjp(partial(as_traced, operation), *inputs)
@@ -73,46 +93,44 @@ class _Reader:
 
         try:
             traced = jax.make_jaxpr(pulled_back)(*(atom.aval for atom in operation.invars))
-        except Exception:  # A solve that needs this derivative will report why there is none.
-            return
-        self.read(traced, orders - 1)
+        except Exception:  # A solve that needs this derivative will say why there is none.
+            return None
+        return self._joined(_Reader(self._derivatives - 1).read(traced))
 
-    def read(self, traced: Any, orders: int) -> None:
+    def _options(self, operation: JaxprEqn) -> Hashable:
+        name, options = operation.primitive.name, operation.params
+        if name == "jit":
+            known = _of_jitted.setdefault(options["jaxpr"], {})
+            if self._derivatives not in known:
+                known[self._derivatives] = _Reader(self._derivatives).read(options["jaxpr"])
+            return self._joined(known[self._derivatives])
+        if name in _WITH_A_RULE:
+            called = [value for value in options.values() if isinstance(value, Jaxpr | ClosedJaxpr)]
+            return self._option(called), self._rule(operation)
+        return self._option(list(options.values()))
+
+    def read(self, traced: Any) -> Fingerprint:
         jaxpr = getattr(traced, "jaxpr", traced)
         for value in getattr(traced, "consts", ()):
-            self.constant(value)
-        numbers: dict[Any, int] = {}
-
-        def name(atom: Any) -> Hashable:
-            if isinstance(atom, Literal):
-                self.constant(np.asarray(atom.val, atom.aval.dtype))
-                return atom.aval
-            return numbers.setdefault(atom, len(numbers))
-
-        note = self.operations.append
-        note(tuple((name(atom), atom.aval) for atom in (*jaxpr.constvars, *jaxpr.invars)))
-        for operation in jaxpr.eqns:
-            options = operation.params.items()
-            if operation.primitive.name in _WITH_A_RULE:
-                options = [pair for pair in options if isinstance(pair[1], Jaxpr | ClosedJaxpr)]
-                if orders:
-                    self.rule(operation, orders)
-            atoms = tuple(map(name, (*operation.invars, *operation.outvars)))
-            # A scope's name is part of the meaning, since `enters_scope` reads it.
-            scope = str(operation.source_info.name_stack)
-            note((operation.primitive, scope, atoms, self.option(list(options), orders)))
-        note(tuple(map(name, jaxpr.outvars)))
+            self._hold(value)
+        inputs = tuple((self._name(atom), atom.aval) for atom in (*jaxpr.constvars, *jaxpr.invars))
+        operations = tuple(
+            (
+                operation.primitive,
+                str(operation.source_info.name_stack),  # which `enters_scope` reads
+                self._options(operation),
+                *map(self._name, (*operation.invars, *operation.outvars)),
+            )
+            for operation in jaxpr.eqns
+        )
+        outputs = tuple(map(self._name, jaxpr.outvars))
+        return Fingerprint((inputs, operations, outputs), self._constants.digest(), self._is_closed)
 
 
 def of_traced(traced: Any, derivatives: int = 0) -> Fingerprint:
-    """That of a closed jaxpr, with its rules for so many derivatives."""
-
-    def read() -> Fingerprint:
-        reader = _Reader()
-        reader.read(traced, derivatives)
-        return Fingerprint(tuple(reader.operations), reader.constants.digest(), reader.is_closed)
-
-    return or_else(read, lambda: Fingerprint(object(), b"", is_closed=False))
+    """That of a closed jaxpr."""
+    unlike_any = partial(Fingerprint, object(), b"", is_closed=False)
+    return or_else(partial(_Reader(derivatives).read, traced), unlike_any)
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:

@@ -86,7 +86,10 @@ class _Builder:
             is_repeated = columns.repeats(traced, [value.is_repeated for value in inputs])
             if is_repeated or name == "iota" or not (block.is_compiled and _spreads(traced)):
                 return self._on_host(traced, inputs, function, is_repeated)
-        inputs = [self._operand(block, value, fuses=name in host.ENTRYWISE or name in host.VIEWS) for value in inputs]
+        inputs = [
+            self._operand(block, value, fuses=name in host.ENTRYWISE or name in host.VIEWS)
+            for value in inputs
+        ]
         return self._once(block, Operation(inputs, block.new(traced.outvars), traced))
 
     def _once(self, block: Block, operation: Operation) -> list[Value]:

@@ -218,7 +218,9 @@ def in_numpy(operation: JaxprEqn) -> Callable[..., Any] | None:
     if name in ("reduce_max", "reduce_min", "gather") and not avals[0].size:
         return None
     if name in ("cholesky", "triangular_solve", "qr"):
-        is_usual = options.get("left_side", True) and not (options.get("pivoting") or options.get("unit_diagonal"))
+        is_usual = options.get("left_side", True) and not (
+            options.get("pivoting") or options.get("unit_diagonal")
+        )
         if avals[0].ndim > 2 or not (is_usual and avals[-1].size):
             return None
     function = _OTHERS.get(name, ENTRYWISE.get(name))

@@ -16,8 +16,8 @@ from jax import lax
 from jaxbsde._runtime.jaxprs.fingerprint import of_traced
 from jaxbsde._runtime.jaxprs.interpreter import as_traced
 from jaxbsde._runtime.jaxprs.staging import columns
-from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 from jaxbsde._runtime.jaxprs.staging.loops import Scanned
+from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 
 Values = dict[Value, Any]
 

@@ -6,6 +6,7 @@ They only choose between ways of computing the same. Measured on one core of an 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 from jax.extend.core import JaxprEqn, jaxprs_in_params
@@ -20,7 +21,7 @@ _UNNOTICED = 4e6
 # or no more than this share of the time of the loops inside it.
 _SMALL_SHARE = 0.5
 _MOST_PIECES = 16
-_SHORTEST_PIECE = 2.5e6
+_SHORTEST_PIECE = 4e6
 
 CONTROL = frozenset({"scan", "while", "cond"})
 
@@ -98,15 +99,21 @@ def accumulations(scan: JaxprEqn) -> list[str] | None:
     if scan.primitive.name != "scan":
         return None
     (constants, carried), body = Scanned.of(scan), scan.params["jaxpr"].jaxpr
-    makers = {id(result): one for one in body.eqns for result in one.outvars}
-    read = [id(atom) for one in body.eqns for atom in one.invars] + list(map(id, body.outvars))
-    kinds = []
-    for old, new in zip(body.invars[constants:], body.outvars[:carried], strict=False):
-        maker = makers.get(id(new))
-        if maker is None or read.count(id(old)) != 1 or read.count(id(new)) != 1:
-            return None
-        kind = maker.primitive.name.removesuffix("_any")
-        if kind not in ("add", "max") or not any(atom is old for atom in maker.invars):
-            return None
-        kinds.append(kind)
-    return kinds
+    readers: dict[int, list[JaxprEqn | None]] = defaultdict(list)
+    for reader in (*body.eqns, None):
+        for atom in reader.invars if reader else body.outvars:
+            readers[id(atom)].append(reader)
+
+    def kind(total: Any, last: Any) -> str | None:
+        """Of the one chain of operations that leads from a carried value to the next."""
+        if total is last:  # What never changes is its own maximum.
+            return "max"
+        names = set()
+        while len(readers[id(total)]) == 1 and (reader := readers[id(total)][0]):
+            names.add(reader.primitive.name.removesuffix("_any"))
+            total = reader.outvars[0] if reader.outvars else None
+        is_alone = total is last and readers[id(total)] == [None]
+        return names.pop() if is_alone and names in ({"add"}, {"max"}) else None
+
+    kinds = list(map(kind, body.invars[constants:], body.outvars[:carried]))
+    return None if None in kinds else list(map(str, kinds))

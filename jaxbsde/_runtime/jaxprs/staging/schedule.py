@@ -17,8 +17,8 @@ import numpy as np
 from jaxbsde._runtime.jaxprs.general import or_else
 from jaxbsde._runtime.jaxprs.staging import loops
 from jaxbsde._runtime.jaxprs.staging.graph import flattened
-from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 from jaxbsde._runtime.jaxprs.staging.kernels import Program, Values, compiled, require_plain
+from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 
 _ALIGNMENT = 64  # XLA reads an array in place only if its address is a multiple of this.
 
