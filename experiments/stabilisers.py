@@ -26,6 +26,8 @@ from experiments.extra_problems import extra_problems
 from experiments.families import FAMILIES, Case
 from jaxbsde import _solve
 from jaxbsde._methods.corrected_picard import frame, guard, iteration
+from jaxbsde._runtime import programs
+from jaxbsde._runtime.cache import Cache
 from jaxbsde._sampling import sampler
 
 _DRAW = sampler.Sampler.draw
@@ -102,7 +104,8 @@ def _solved(out: jax.Array, problem: jb.BSDE, seed: jax.Array, plan: _solve.Plan
         for flag, (module, name, other) in zip(out, STABILISERS.values(), strict=True):
             switched = _switched(flag, getattr(module, name), other)
             patches.enter_context(mock.patch.object(module, name, switched))
-        return _solve.execute.__wrapped__(problem, seed, plan)
+        patches.enter_context(mock.patch.object(programs, "compiled", Cache(capacity=1)))
+        return _solve.execute(problem, seed, plan)
 
 
 def solver(name: str, number: int, case: Case | None = None) -> Callable[..., dict[str, Any]]:

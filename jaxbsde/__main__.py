@@ -21,6 +21,8 @@ import jaxbsde as jb
 # The table lists up to ten channels. Of more, it shows the first three.
 _MOST_CHANNELS, _FIRST_CHANNELS = 10, 3
 
+MOST_CACHED_BYTES = 256 * 2**20
+
 
 def _methods() -> dict[str, type[jb.Method]]:
     """The exported methods, by name."""
@@ -81,6 +83,14 @@ def _cache_folder() -> str:
     return os.path.join(os.path.expanduser(root), "jaxbsde")
 
 
+def _trim(folder: str, most_bytes: int = MOST_CACHED_BYTES) -> None:
+    """Remove the compiled solves that were used longest ago. JAX's own limit needs `filelock`."""
+    files = [(entry.stat(), entry) for entry in os.scandir(folder) if entry.name.endswith("-cache")]
+    for facts, entry in sorted(files, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)):
+        if (most_bytes := most_bytes - facts.st_size) < 0:
+            os.remove(entry)
+
+
 def _use_cache(wanted: bool) -> None:
     """Keep compiled solves between runs. A folder that cannot be written just keeps none."""
     if not wanted:
@@ -91,6 +101,7 @@ def _use_cache(wanted: bool) -> None:
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", folder)
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+                _trim(folder)
 
 
 def _mesh(wanted: int | None) -> jax.sharding.Mesh | None:

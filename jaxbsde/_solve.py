@@ -200,7 +200,9 @@ def execute(problem: BSDE, seed: Array, plan: Plan) -> Solution:
     problem, seed = jax.tree.unflatten(jax.tree.structure((problem, seed)), inputs)
     steps = plan.steps * plan.parts
     constants = plan.functions.constants if plan.parts == 1 else b""  # They follow the steps.
-    fields = dict(numbers, steps=steps, method=plan.method, problem=problem, _constants=constants)
+    fields: dict[str, Any] = dict(
+        numbers, steps=steps, method=plan.method, problem=problem, _constants=constants
+    )
     if numbers["_fit"] is None:
         return Unfitted(**fields | dict(_fit=_LaterFit(seed, steps, plan.method)))
     return Solution(**fields)

@@ -19,6 +19,6 @@ def x64():
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_executables():
-    """Each compiled solve maps hundreds of memory regions, and a process may have only so many."""
+    """The tests' own jitted solves map hundreds of memory regions each, of a limited number."""
     yield
     jax.clear_caches()

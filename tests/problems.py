@@ -1,6 +1,8 @@
 """Problems and helpers that several test files share."""
 
+import contextlib
 from functools import partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
+from jaxbsde._runtime import programs
 
 KEY = jax.random.key(0)
 SEED = np.zeros(2, np.uint32)  # the same key, as the solver holds it
@@ -48,6 +51,13 @@ def quiet_solve(**options):
     """A jitted solve, which cannot warn."""
     solve = jax.jit(partial(jb.solve, **options))
     return lambda problem, key=KEY: solve(problem, key)
+
+
+@contextlib.contextmanager
+def nothing_compiled():
+    """Fails if a program is traced, which comes before any compiling."""
+    with mock.patch.object(programs, "_Compiled", side_effect=AssertionError("It traced anew.")):
+        yield
 
 
 def assert_within(values, exact, stderrs=4.0, bias=0.0):

@@ -11,8 +11,7 @@ import jaxbsde as jb
 from experiments import contracts
 from experiments.accuracy import meets_target
 from experiments.closed_forms import black_scholes
-from jaxbsde._solve import execute
-from tests.problems import KEY, SMALL, approx, assert_trees_close, assert_within
+from tests.problems import KEY, SMALL, approx, assert_trees_close, assert_within, nothing_compiled
 
 NO_FIT = jb.CorrectedPicard(iterations=0)
 GBM = jb.models.gbm(spot=100, rate=0.05, sigma=0.2)
@@ -77,8 +76,9 @@ def test_new_dates_compile_nothing_and_bad_traced_ones_are_reported():
         return jb.solve(STRIP.with_values(dates=dates), KEY, steps=7, method=NO_FIT)
 
     solve([0.1, 0.9, 1.0])
-    compiled = execute._cache_size()
-    assert solve([1, 2, 5]).y0 == approx(312.5, rel=1e-3) and execute._cache_size() == compiled
+    with nothing_compiled():
+        solution = solve([1, 2, 5])
+    assert solution.y0 == approx(312.5, rel=1e-3)
     batch = jax.vmap(solve)(
         jnp.array([[1, 2, 3.0], [1, 1, 3], [2, 1, 3], [0, 1, 3], [1, np.nan, 3]])
     )

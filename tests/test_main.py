@@ -99,3 +99,11 @@ def test_the_second_run_loads_its_solve_from_the_users_cache_folder(tmp_path):
     assert not list(tmp_path.iterdir())
     hit = b"cache hit for 'jit__lambda"
     assert hit not in log() and hit in log() and list((tmp_path / "jaxbsde").iterdir())
+
+
+def test_the_cache_folder_keeps_the_newest_solves_within_its_size(tmp_path):
+    for age, name in enumerate(["a-cache", "b-cache", "c-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1000 - age,) * 2)
+    command._trim(tmp_path, most_bytes=250)
+    assert sorted(os.listdir(tmp_path)) == ["a-cache", "b-cache", "notes.txt"]

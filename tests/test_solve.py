@@ -8,10 +8,10 @@ import pytest
 
 import jaxbsde as jb
 from experiments.closed_forms import merton_call
-from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx
+from tests.problems import CHEAP, KEY, SMALL, SMOOTH, approx, nothing_compiled
 
 
-def test_new_values_do_not_recompile(caplog):
+def test_new_values_do_not_recompile():
     first = jb.solve(SMOOTH, KEY, **CHEAP)
     changed = dataclasses.replace(
         SMOOTH,
@@ -20,12 +20,11 @@ def test_new_values_do_not_recompile(caplog):
         params=dict(a=np.float32(0.1), b=jnp.asarray(0.2)),
     )
     options = dict(steps=np.int64(4), method=jb.Picard(np.int32(1), 4e3, 6.0))
-    with caplog.at_level("WARNING"), jax.log_compiles():
+    with nothing_compiled():
         assert jb.solve(changed, jax.random.PRNGKey(1), **options).y0 != first.y0
         assert jb.solve(SMOOTH, jax.random.PRNGKey(0), **CHEAP).y0 == first.y0
-        assert "execute" not in caplog.text
-        jb.solve(SMOOTH, KEY, **CHEAP | dict(steps=5))
-        assert "Compiling jit(execute)" in caplog.text
+        with pytest.raises(AssertionError, match="anew"):
+            jb.solve(SMOOTH, KEY, **CHEAP | dict(steps=5))
 
 
 def test_the_precision_follows_jax():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -26,7 +26,7 @@ def everything(problem: BSDE, steps: int) -> Any:
     return equation.grid.times, equation.rates, check_functions(equation)
 
 
-def form(value: Any) -> Hashable:
+def form(value: Any) -> Any:
     """A record's type and settings, with a mere mark for each of its functions."""
     if callable(value):
         return callable
@@ -38,7 +38,9 @@ def form(value: Any) -> Hashable:
 def meaning_of(problem: BSDE, steps: int) -> Fingerprint:
     """All of a problem but the values of its numbers. Raises if a function cannot be traced."""
     numbers = {name: getattr(problem, name) for name in ("horizon", "intensity", "dates")}
-    marks = {name: None if v is None else callable(v) for name, v in numbers.items()}
+    marks: dict[str, Any] = {
+        name: None if v is None else callable(v) for name, v in numbers.items()
+    }
     statement = form(
         dataclasses.replace(problem, params=jax.tree.structure(problem.params), **marks)
     )

@@ -66,9 +66,9 @@ def _short_schedules(problem: BSDE, steps: int) -> Iterator[str]:
     for name, function in functions.items():
         for _, axis, shape in out_of_range(partial(at_the_last_date, function)) if function else ():
             yield (
-                f"At the last of the {equation.grid.dates} dates, `{name}` reads beyond an array of "
-                f"{shape[axis]} entries. JAX repeats the last entry instead. Give the array one for "
-                "each date."
+                f"At the last of the {equation.grid.dates} dates, `{name}` reads beyond an array "
+                f"of {shape[axis]} entries. JAX repeats the last entry instead. Give the array one "
+                "for each date."
             )
 
 

@@ -66,15 +66,12 @@ class _Compiled:
         self._traced: Any = None
         self._staged: Staged | None = None
 
-    def in_stages(self, call: _Call, leaves: list[Any]) -> tuple[Staged | None, Any]:
-        """The same function in stages, where that is possible, and the structure of its result."""
-        if not runs_here(leaves):
-            return None, None
-        traced = self.whole.trace(call, *leaves)
+    def in_stages(self, traced: Any) -> Staged | None:
+        """Those of its latest trace. JAX traces again under other settings."""
         with self._lock:
-            if traced.jaxpr is not self._traced:
-                self._staged, self._traced = staged(traced.jaxpr), traced.jaxpr
-            return self._staged, jax.tree.structure(traced.out_info)
+            if traced is not self._traced:
+                self._staged, self._traced = staged(traced), traced
+            return self._staged
 
 
 compiled: Cache[_Compiled] = Cache(
@@ -87,16 +84,19 @@ class Ready(Generic[T]):
 
     def __init__(self, entry: _Compiled, call: _Call, leaves: list[Any], is_closed: bool) -> None:
         self._whole, self._arguments = entry.whole, (call, *leaves)
-        self.stages, self._structure = entry.in_stages(call, leaves) if is_closed else (None, None)
+        self.stages: Staged | None = None
+        if is_closed and runs_here(leaves):
+            traced = self._traced()
+            self.stages = entry.in_stages(traced.jaxpr)
+            self._structure = jax.tree.structure(traced.out_info)
 
-    def traced(self) -> jax.stages.Traced:
-        """As one program."""
+    def _traced(self) -> jax.stages.Traced:
         return self._whole.trace(*self._arguments)
 
     def compiled(self) -> list[jax.stages.Compiled]:
         """Wait for all that `run` needs."""
         if self.stages is None:
-            return [self.traced().lower().compile()]
+            return [self._traced().lower().compile()]
         return [part.compiled.result() for part in self.stages.programs]
 
     def run(self) -> T:

@@ -55,7 +55,7 @@ class Arrivals(NamedTuple):
         return mark, real(jnp.searchsorted(edges, time, method="scan_unrolled"))
 
     def _entries(self, slots: Array, rows: Array, amounts: Any) -> tuple[Array, Array]:
-        """The places in a flat (rows, samples), and the amounts, or 0 where there is no such jump."""
+        """The places in a flat (rows, samples), and the amounts, or 0 for a jump not made."""
         slots, samples = slots[..., None], len(self.total)
         used = (real(slots) < jnp.broadcast_to(self.total, rows.shape)) & (slots < self.most)
         cells = rows.astype(int) * samples + lax.broadcasted_iota(int, rows.shape, rows.ndim - 1)
@@ -110,7 +110,7 @@ class Arrivals(NamedTuple):
             def one(sums: Array, first: Array) -> tuple[Array, None]:
                 return if_used(first, partial(add_group, first=first), sums), None
 
-            firsts = np.arange(_GROUP, len(self.table), _GROUP, np.int32)
+            firsts = np.arange(_GROUP, len(self.table), _GROUP, dtype=np.int32)
             return lax.scan(jax.checkpoint(one), sums, firsts)[0]
 
         sums = add_group(jnp.zeros(self.grid.steps * samples), 0)

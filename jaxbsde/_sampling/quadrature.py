@@ -6,13 +6,13 @@ one further jump in each bin, so that the same rule gives the mean of U over the
 
 from __future__ import annotations
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
 
 from jaxbsde._problem.equation import Equation
 from jaxbsde._runtime.arrays import finite, fixed_signs, matmul, nonzero, real
@@ -86,7 +86,7 @@ def _with_jumps(
 ) -> tuple[Array, Array | None]:
     """The counts and the sum of the sizes at each point, given that a step has a jump."""
     levels = real(uniforms[:1])[None] * -jnp.expm1(-mean)
-    total = jnp.maximum(PoissonTable(mean[None]).invert(levels)[0, 0], 1.0)
+    total = jnp.maximum(PoissonTable(mean[None]).invert(levels)[0][0, 0], 1.0)
     marks, used = real(uniforms[1:]), real(np.arange(SLOTS))[:, None] < total[None]
     edges = jnp.cumsum(equation.rates)[:-1] / nonzero(equation.rates.sum())
     in_channel = (
@@ -108,7 +108,9 @@ def fine_rule(equation: Equation, dt: Array) -> Rule:
     pairs, d = _PAIRS[min(equation.poissons, 2)], equation.brownians
     uniforms = _lattice(d + 2 + SLOTS, pairs)
     # The first coordinate takes one half of its range, and each point's antithetic twin the other.
-    half = ndtri(np.concatenate([(1 + uniforms[: min(d, 1)]) / 2, uniforms[1:d]])).T
+    half = np.vectorize(NormalDist().inv_cdf, otypes=[float])(
+        np.concatenate([(1 + uniforms[: min(d, 1)]) / 2, uniforms[1:d]])
+    ).T
     shares, lattices = np.full(pairs, 1 / pairs), 2 if equation.poissons else 1
     if d and is_resolved(2 * pairs * lattices, d):
         # A slope is read mostly from the tails, so the points come from a wider law, with weights.

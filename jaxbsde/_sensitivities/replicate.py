@@ -50,7 +50,7 @@ def _replication(problem: BSDE, options: dict[str, Any]) -> tuple[BSDE, Plan]:
             f"`{min(unknown)}` is no option of `solve`. Settings such as `samples` go in "
             "`method=CorrectedPicard(...)`, and numbers in `params`."
         )
-    plan_for = partial(planned, **options, adapt=lambda m, outline: m.replication(outline))
+    plan_for: Any = partial(planned, **options, adapt=lambda m, outline: m.replication(outline))
     problem, plan = plan_for(problem)
     converted = integers_as_floats(problem, plan.steps)
     return (problem, plan) if converted is problem else plan_for(converted)

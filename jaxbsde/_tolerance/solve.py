@@ -74,7 +74,7 @@ def solve_to_tolerance(
         raise ValueError("`mesh` spans processes, whose clocks would disagree. Use local devices.")
     seed, steps = seed_of(key), None if steps is None else count("steps", steps)
     problem, outline = prepare(problem, steps or DEFAULT_STEPS)
-    warn_of_slips(problem, outline.steps)
+    warn_of_slips(problem, outline)
 
     runner = Runner(problem, outline, float(max_seconds), mesh)
     limits = dict(rtol=float(rtol), atol=float(atol))

@@ -87,12 +87,17 @@ def operations(jaxpr, around=()):
                 yield from operations(inner, (*around, operation.primitive.name))
 
 
+def whole(problem, plan):
+    """The solve as the one program that an accelerator runs."""
+    return jax.jit(_solve.execute).trace(problem, SEED, plan)
+
+
 def shape_of_the_program(problem, method, chunk):
     """Its branches, the shapes of its loops' conditions, and those of its factorisations."""
     problem, plan = _solve.planned(problem, 2, method)
-    plan = plan._replace(batching=dataclasses.replace(plan.batching, chunk=chunk))
+    plan = dataclasses.replace(plan, batching=dataclasses.replace(plan.batching, chunk=chunk))
     found = dict(cond=[], loops=[], factors=[])
-    for operation, around in operations(_solve.execute.trace(problem, SEED, plan).jaxpr.jaxpr):
+    for operation, around in operations(whole(problem, plan).jaxpr.jaxpr):
         name = operation.primitive.name
         if name == "cond":
             found["cond"].append(around.count("cond"))
@@ -155,5 +160,5 @@ def test_the_plan_keeps_to_its_memory_with_room_for_many_jumps(accelerator, meth
     jumps = dict(intensity=1, jump_mean=-0.1, jump_std=0.1, max_jumps=2048)
     model = jb.models.merton(spot=1, rate=0.05, sigma=0.2, **jumps)
     problem, plan = _solve.planned(model.problem(KOU.terminal, horizon=1, strike=1), 32, method)
-    memory = _solve.execute.lower(problem, SEED, plan).compile().memory_analysis()
+    memory = whole(problem, plan).lower().compile().memory_analysis()
     assert plan.batching.chunk > 1 and memory.temp_size_in_bytes < 4 * ACCELERATOR_CHUNK

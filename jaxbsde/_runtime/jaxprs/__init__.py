@@ -1,9 +1,9 @@
 """Everything that reads a traced function, which JAX calls a jaxpr.
 
 Each question here only opens a shortcut or adds a hint, so each has a general answer that is always
-safe: the function may depend on anything, is not affine, has no summaries, equals no other function,
-and is compiled whole. An operation that is not known by name gets that answer, and so does a jaxpr
-that a later JAX lays out differently.
+safe: the function may depend on anything, is not affine, has no summaries, equals no other, and is
+compiled whole. An operation that is not known by name gets that answer, and so does a jaxpr that a
+later JAX lays out differently.
 """
 
 from jaxbsde._runtime.jaxprs.dependence import (

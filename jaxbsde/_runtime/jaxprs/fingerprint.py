@@ -61,8 +61,9 @@ class _Reader:
 
     def _name(self, atom: Any) -> Hashable:
         if isinstance(atom, Literal):
-            self._constants.update(np.asarray(atom.val, atom.aval.dtype).tobytes())
-            return atom.aval
+            kind: Any = atom.aval
+            self._constants.update(np.asarray(atom.val, kind.dtype).tobytes())
+            return kind
         return self._numbers.setdefault(atom, len(self._numbers))
 
     def _joined(self, inner: Fingerprint) -> Hashable:

@@ -7,6 +7,8 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+Traced = Any  # a `JaxprEqn`, whose operands all have a shape and a dtype
+
 
 def as_traced(operation: JaxprEqn, *inputs: Any) -> list[Any]:
     """The results of the operation itself."""
@@ -27,10 +29,12 @@ def interpreted(
     constants = [of_constant(value, variable.aval.dtype) for value, variable in held]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
+    def one(atom: Any) -> Any:
+        is_literal = isinstance(atom, Literal)
+        return of_constant(atom.val, atom.aval.dtype) if is_literal else values[atom]
+
     def read(atoms: Sequence[Any]) -> list[Any]:
-        return [
-            of_constant(a.val, a.aval.dtype) if isinstance(a, Literal) else values[a] for a in atoms
-        ]
+        return list(map(one, atoms))
 
     for operation in jaxpr.eqns:
         outputs = rule(operation, read(operation.invars))

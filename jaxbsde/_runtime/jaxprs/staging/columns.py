@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
+from jaxbsde._runtime.jaxprs.interpreter import Traced
 from jaxbsde._runtime.jaxprs.staging import host
 
 _FEWEST = 128  # Fewer columns are not worth the care.
@@ -25,7 +25,7 @@ def is_flat(array: np.ndarray) -> bool:
     return bool((array == array.flat[0]).all())
 
 
-def repeats(operation: JaxprEqn, repeated: Sequence[bool]) -> bool:
+def repeats(operation: Traced, repeated: Sequence[bool]) -> bool:
     """Whether its results are surely of that kind, if the flagged operands are."""
     name, options = operation.primitive.name, operation.params
     shapes, result = [atom.aval.shape for atom in operation.invars], operation.outvars[0].aval.shape

@@ -14,10 +14,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxbsde._runtime.jaxprs.interpreter import as_traced, interpreted
+from jaxbsde._runtime.jaxprs.interpreter import Traced, as_traced, interpreted
 from jaxbsde._runtime.jaxprs.staging import columns, host, loops
 from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 
@@ -32,17 +32,17 @@ _WIDEST_SPREAD = 256
 _WIDEST_ROW = 1000  # of those that NumPy works out ahead
 
 
-def _keeps_its_type(traced: JaxprEqn) -> bool:
+def _keeps_its_type(traced: Traced) -> bool:
     old, new = traced.invars[0].aval, traced.outvars[0].aval
     return (old.shape, old.dtype) == (new.shape, new.dtype)
 
 
-def _spreads(traced: JaxprEqn) -> bool:
+def _spreads(traced: Traced) -> bool:
     sizes = (atom.aval.size for atom in traced.invars)
     return traced.outvars[0].aval.size > max(sum(sizes), _WIDEST_SPREAD)
 
 
-def _scan_of(traced: JaxprEqn, inputs: list[Value]) -> Block | None:
+def _scan_of(traced: Traced, inputs: list[Value]) -> Block | None:
     """The body on whose rows this operation can be done ahead, if there is one."""
     rows = [value for value in inputs if not value.is_on_host]
     if not rows or any(value.rows is None or value.home is not rows[0].home for value in rows):
@@ -66,7 +66,7 @@ class _Builder:
         """Add the operations of a jaxpr, and give its results."""
         return interpreted(traced, arguments, partial(self._add, block), Value.known)
 
-    def _add(self, block: Block, traced: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def _add(self, block: Block, traced: Traced, inputs: list[Value]) -> list[Value]:
         name, options = traced.primitive.name, traced.params
         if name == "shard_map":
             raise NotImplementedError("Stages run on one device.")
@@ -104,7 +104,7 @@ class _Builder:
         return self._made[key]
 
     def _on_host(
-        self, traced: JaxprEqn, inputs: list[Value], function: Any, is_repeated: bool
+        self, traced: Traced, inputs: list[Value], function: Any, is_repeated: bool
     ) -> list[Value]:
         if is_repeated and traced.primitive.name in host.ENTRYWISE:
             function = columns.by_first(function, traced.outvars[0].aval.shape)
@@ -115,7 +115,7 @@ class _Builder:
         results = function(*(value.constant for value in inputs))
         return list(map(Value.known, results if traced.primitive.multiple_results else [results]))
 
-    def _by_rows(self, body: Block, traced: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def _by_rows(self, body: Block, traced: Traced, inputs: list[Value]) -> list[Value]:
         stacked = [value.rows or value for value in inputs]
         mapped = jax.vmap(partial(as_traced, traced), tuple(v.rows and 0 for v in inputs))
         shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in stacked)
@@ -137,7 +137,7 @@ class _Builder:
         whole = Value(value.shape, value.dtype, home)
         return self._once(home, Operation([value], [whole], in_numpy=np.ascontiguousarray))[0]
 
-    def _with_bodies(self, block: Block, traced: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def _with_bodies(self, block: Block, traced: Traced, inputs: list[Value]) -> list[Value]:
         is_compiled = block.is_compiled or not loops.suits_python(traced, block.repeats)
 
         def in_memory(values: list[Value]) -> list[Value]:
@@ -169,10 +169,7 @@ class _Builder:
 def flattened(traced: Any) -> Block:
     """What the results of a closed jaxpr need of it."""
     jaxpr, whole = traced.jaxpr, Block()
-    held, inputs = jaxpr.constvars, [*jaxpr.constvars, *jaxpr.invars]
-    opened = Jaxpr((), inputs, jaxpr.outvars, jaxpr.eqns, debug_info=jaxpr.debug_info)
-    needed = dce_jaxpr(opened, [True] * len(jaxpr.outvars), instantiate=True)[0]
-    constants = list(map(Value.known, traced.consts, (atom.aval.dtype for atom in held)))
+    needed = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
     whole.inputs = whole.new(jaxpr.invars)
-    whole.outputs = _Builder().follow(whole, needed, constants + whole.inputs)
+    whole.outputs = _Builder().follow(whole, ClosedJaxpr(needed, traced.consts), whole.inputs)
     return whole

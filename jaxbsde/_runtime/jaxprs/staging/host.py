@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+
+from jaxbsde._runtime.jaxprs.interpreter import Traced
 
 LARGEST = 2**18  # numbers in an array; XLA's fused code is worth its wait beyond that
 _MOST_PRODUCTS = 2**20  # in a matrix product
@@ -193,7 +194,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def products(operation: JaxprEqn) -> int:
+def products(operation: Traced) -> int:
     """How many a matrix product takes, or 0 for another operation."""
     if operation.primitive.name != "dot_general":
         return 0
@@ -202,7 +203,7 @@ def products(operation: JaxprEqn) -> int:
     return operation.outvars[0].aval.size * math.prod(shape[axis] for axis in summed)
 
 
-def in_numpy(operation: JaxprEqn) -> Callable[..., Any] | None:
+def in_numpy(operation: Traced) -> Callable[..., Any] | None:
     """The operation as a function of its operands, or `None` if XLA has to do it."""
     name, options = operation.primitive.name, operation.params
     avals = [atom.aval for atom in (*operation.invars, *operation.outvars)]

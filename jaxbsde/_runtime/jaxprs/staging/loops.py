@@ -9,15 +9,16 @@ import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
+from jaxbsde._runtime.jaxprs.interpreter import Traced
 from jaxbsde._runtime.jaxprs.staging import host
 
 _CALL_OF_NUMPY, _CALL_OF_XLA = 1.5e3, 4e5
 _NUMBER_IN_NUMPY, _NUMBER_IN_XLA = 0.4, 0.1
 _PRODUCT_IN_NUMPY, _PRODUCT_IN_XLA = 0.3, 0.02
 # Python runs a loop or a branch if that takes no longer than this in all,
-_UNNOTICED = 4e6
+_UNNOTICED = 2.5e6
 # or no more than this share of the time of the loops inside it.
 _SMALL_SHARE = 0.5
 _MOST_PIECES = 16
@@ -34,11 +35,11 @@ class Times(NamedTuple):
     nested: float = 0.0  # of the loops and branches in it, in XLA
 
 
-def rounds(operation: JaxprEqn) -> int:
+def rounds(operation: Traced) -> int:
     return operation.params["length"] if operation.primitive.name == "scan" else 1
 
 
-def _of_one(operation: JaxprEqn) -> Times:
+def _of_one(operation: Traced) -> Times:
     name = operation.primitive.name
     if name in CONTROL:
         body = times(operation)
@@ -53,13 +54,13 @@ def _of_one(operation: JaxprEqn) -> Times:
     )
 
 
-def times(operation: JaxprEqn) -> Times:
+def times(operation: Traced) -> Times:
     """Of all that the operation holds, once."""
     inner: Any = (one for jaxpr in jaxprs_in_params(operation.params) for one in jaxpr.eqns)
     return Times(*map(sum, zip(*map(_of_one, inner), strict=True)))
 
 
-def suits_python(operation: JaxprEqn, repeats: int) -> bool:
+def suits_python(operation: Traced, repeats: int) -> bool:
     """Whether to run this scan or branch outside XLA, where it is reached so many times."""
     body = times(operation)
     if rounds(operation) * body.in_numpy <= max(_UNNOTICED / repeats, _CALL_OF_XLA):
@@ -67,7 +68,7 @@ def suits_python(operation: JaxprEqn, repeats: int) -> bool:
     return accumulations(operation) is None and body.in_numpy <= _SMALL_SHARE * body.nested
 
 
-def pieces(operation: JaxprEqn) -> int:
+def pieces(operation: Traced) -> int:
     """Into how many equal parts to cut a sum."""
     most = max(_of_one(operation).nested / _SHORTEST_PIECE, 1)
     return math.gcd(rounds(operation), min(_MOST_PIECES, 2 ** int(math.log2(most))))
@@ -80,7 +81,7 @@ class Scanned(NamedTuple):
     carried: int
 
     @staticmethod
-    def of(scan: JaxprEqn) -> Scanned:
+    def of(scan: Traced) -> Scanned:
         """What is scanned over has one more axis than the body sees. JAX's own counts are options
         whose names change between releases."""
         body = scan.params["jaxpr"].jaxpr
@@ -91,7 +92,7 @@ class Scanned(NamedTuple):
         return Scanned(constants=whole - carried, carried=carried)
 
 
-def accumulations(scan: JaxprEqn) -> list[str] | None:
+def accumulations(scan: Traced) -> list[str] | None:
     """For a scan that only adds up or maximises what it carries, "add" or "max" for each.
 
     Its rounds are then independent. Any other scan gives `None`.
@@ -99,7 +100,7 @@ def accumulations(scan: JaxprEqn) -> list[str] | None:
     if scan.primitive.name != "scan":
         return None
     (constants, carried), body = Scanned.of(scan), scan.params["jaxpr"].jaxpr
-    readers: dict[int, list[JaxprEqn | None]] = defaultdict(list)
+    readers: dict[int, list[Traced | None]] = defaultdict(list)
     for reader in (*body.eqns, None):
         for atom in reader.invars if reader else body.outvars:
             readers[id(atom)].append(reader)

@@ -192,11 +192,11 @@ class Staged:
         if first.in_numpy:
             several = traced and traced.primitive.multiple_results
             return _Step(first.in_numpy, first.inputs, first.outputs if several else outputs[0])
-        function: Callable[..., Any]
+        function: Any
         if first.bodies and not first.bodies[0].is_compiled:
             bodies = [self._steps(body, compiler) for body in first.bodies]
             is_scan = traced.primitive.name == "scan"
-            function = partial(_scan, first, *bodies) if is_scan else partial(_branch, bodies)
+            function = partial(_scan, first, bodies[0]) if is_scan else partial(_branch, bodies)
         elif (kinds := loops.accumulations(traced)) is not None and (n := loops.pieces(traced)) > 1:
             piece = _piece(first, len(kinds), loops.rounds(traced) // n)
             function = _Sum(first, kinds, piece, *self._program([piece], piece.outputs, compiler))
@@ -225,5 +225,8 @@ def staged(traced: Any) -> Staged | None:
         with _settings(jax.config.jax_enable_x64):  # type: ignore[attr-defined]
             return Staged(flattened(traced))
 
-    return split()
+    try:  # DEBUG
+        return None if traced.effects else split()
+    except NotImplementedError:
+        return None
     return None if traced.effects else or_else(split, lambda: None)
