@@ -89,7 +89,9 @@ def hardware(mesh: jax.sharding.Mesh) -> None:
     problem, size = jb.examples.get("exponential").problem, 4096
     paper = dict(steps=50, method=jb.Picard(2, 400_000, 10))
     solves = [
-        compiled(problem, **options, mesh=m)[0] for options in (paper, {}) for m in (None, mesh)
+        partial(jb.solve, problem, jax.random.key(0), **options, mesh=m)
+        for options in (paper, {})
+        for m in (None, mesh)
     ]
     # The faster of one product on one device, which on a CPU uses every core, and one on each.
     matrices = [jnp.ones((size, size), device=device) for device in mesh.devices.flat]
@@ -97,11 +99,11 @@ def hardware(mesh: jax.sharding.Mesh) -> None:
     def products(count: int) -> list[jax.Array]:
         return [jnp.matmul(m, m, precision="highest") for m in matrices[:count]]
 
-    runs = [partial(products, 1), partial(products, mesh.size), *(partial(s, 0) for s in solves)]
+    runs = [partial(products, 1), partial(products, mesh.size), *solves]
     alone, together, *times = median_times(*runs, rounds=7)
     rate = 2 * size**3 * max(1 / alone, mesh.size / together)
     operations = 4 * 400_000 * (2 * 50) ** 2 * 10
-    columns = "1 device, s", f"{mesh.size} devices, s", "Speed-up", "Share of the matmul rate"
+    columns = "No mesh, s", f"{mesh.size} devices, s", "Speed-up", "Share of the matmul rate"
     header("exponential", *columns)
     shares = ", ".join(f"{operations / seconds / rate:.0%}" for seconds in times[:2])
     shares += f" of {rate / 1e9:.0f} GFLOP/s"
@@ -109,10 +111,7 @@ def hardware(mesh: jax.sharding.Mesh) -> None:
     row("the default", *times[2:], times[2] / times[3], "")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
-    seeds, mesh = parser.parse_args().seeds, all_devices()
+def races(mesh: jax.sharding.Mesh, seeds: int) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for ax, name in zip(axes, PEER, strict=True):
         results = race(name, mesh, seeds)
@@ -123,6 +122,15 @@ def main() -> None:
         ax.grid(alpha=0.3)
     axes[0].legend()
     save(figure, "benchmark")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--hardware", action="store_true", help="leave out the races")
+    options, mesh = parser.parse_args(), all_devices()
+    if not options.hardware:
+        races(mesh, options.seeds)
     hardware(mesh)
 
 

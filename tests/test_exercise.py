@@ -4,13 +4,14 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxbsde as jb
 from experiments import contracts
 from experiments.closed_forms import black_scholes
 from experiments.exercise import CONTRACTS, holds
-from tests.problems import KEY, approx, quiet_solve
+from tests.problems import KEY, approx, assert_within, quiet_solve
 
 AMERICAN_PUT = jb.examples.get("american_put").problem
 
@@ -134,3 +135,12 @@ def test_the_chaos_methods_name_the_one_to_use(method):
 def test_the_right_must_be_wrapped():
     with pytest.raises(TypeError, match="`exercise`.*Bermudan"):
         jb.solve(dataclasses.replace(AMERICAN_PUT, exercise=option_now), KEY)
+
+
+@pytest.mark.slow
+def test_alike_assets_are_fitted_by_their_order():
+    """Units that tell them apart leave a gap of 0.03."""
+    example = jb.examples.get("max_call_5")
+    found = [jb.solve(example.problem, jax.random.key(n), steps=9).bounds for n in range(4)]
+    assert np.mean([bounds.upper - bounds.lower for bounds in found]) < 0.015
+    assert_within([bounds.lower for bounds in found], example.bounds[0], bias=0.015)

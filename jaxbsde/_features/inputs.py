@@ -33,6 +33,7 @@ class Rows(NamedTuple):
 
     state: Array
     derived: Array
+    in_order: Array  # the largest few numbers of the state, if the contract ranks all of it
     payoffs: Array
 
     def stacked(self) -> Array:
@@ -196,5 +197,7 @@ class Inputs:
         derived, payoffs, ranked = on_tile(partial(self._of_one, step), places.state, staying)
         states = (places.now, period) if self._features is None else ()
         own = [list(map(self._moving, one)) for one in states if one]
-        derived = jnp.concatenate([derived, *map(_ranks, ranked), *further])
-        return Rows(as_rows(own, payoffs.shape[1]), derived, payoffs)
+        state, ranks = as_rows(own, payoffs.shape[1]), list(map(_ranks, ranked))
+        in_order = ranks.pop() if ranked and len(ranked[-1]) == len(state) else state[:0]
+        derived = jnp.concatenate([derived, *ranks, *further])
+        return Rows(state=state, derived=derived, in_order=in_order, payoffs=payoffs)

@@ -51,6 +51,11 @@ _LEAST_KEPT = 0.01
 _LEAST_PAYOFF_SCALE = 0.5
 # With so few inputs, sums of products beat a matrix product on a CPU (measured on jaxlib 0.10).
 _FUSED_INPUTS = 4
+# Assets are alike if trading their places changes the fit by less than this share of its deviation,
+# which is about a fit's own error. At twice that, they are taken as different.
+ALIKE = 0.03
+# The order has taken the kinks out, so units that see nothing else are smoother by this factor.
+_SMOOTHER = 0.6
 
 
 class Layer(NamedTuple):
@@ -151,6 +156,23 @@ def _without_payoffs(gradients: Array, soft: Array, is_payoff: np.ndarray) -> Ar
     return jnp.where(is_payoff[None], 0.0, gradients) + matmul(gradients[:, is_payoff], shares)
 
 
+def _by_order_alone(rows: Rows, later: Layer, later_inputs: Array, shares: Array) -> Any:
+    """A flag for each unit that sees the state only as it is `in_order`.
+
+    Where assets are alike, the value depends on their order alone, and which is which is noise to a
+    unit. They are alike if the `later` fit hardly changes when they trade places. One unit in eight
+    always tells them apart, so that a difference shows.
+    """
+    units, state = len(later.biases), len(rows.state)
+    if not len(rows.in_order):
+        return np.zeros(units, bool)
+    traded = jnp.concatenate([jnp.roll(later_inputs[:state], 1, axis=0), later_inputs[state:]])
+    value, other = later(later_inputs), later(traded)
+    change, spread = (matmul(x**2, shares) for x in (other - value, value - matmul(value, shares)))
+    likeness = jnp.clip(2 - jnp.sqrt(change / nonzero(spread)) / ALIKE, 0, 1)
+    return real(np.arange(units) % 8) < 7 * likeness
+
+
 class Scales(NamedTuple):
     """The inputs' deviations over √t: at the next time, and at the horizon."""
 
@@ -192,11 +214,15 @@ def placed(
     gradients = later.value_and_gradient(later_inputs[:, sites])[1].T * scale[None]
     smooth = (np.arange(units) % 7 >= PAYOFF_UNITS)[:, None]
     gradients = jnp.where(smooth, _without_payoffs(gradients, soft, is_payoff), gradients)
-    scatter = _scatter(sizes, units, (scale > 0)[None] & ~(smooth & is_payoff[None]))
+    by_order = _by_order_alone(rows, later, later_inputs, shares)
+    hidden = by_order[:, None] & (np.arange(len(inputs)) < sizes[0])[None]
+    gradients = jnp.where(hidden, 0.0, gradients)
+    scatter = _scatter(sizes, units, (scale > 0)[None] & ~(smooth & is_payoff[None] | hidden))
     directions = _normalised(_normalised(gradients) + scatter)
     arguments = matmul(directions, soft - matmul(soft, shares)[:, None])
     deviation = jnp.maximum(jnp.sqrt(matmul(arguments**2, shares)), LEAST_DEVIATION)
-    weights = directions * (real(_sharpness(units, sharpest)) / deviation)[:, None]
+    sharpness = real(_sharpness(units, sharpest)) * jnp.where(by_order, _SMOOTHER, 1.0)
+    weights = directions * (sharpness / deviation)[:, None]
     biases = -jnp.sum(weights * soft[:, sites].T, axis=1)
     return Layer(centre, inverse, weights, biases, jnp.zeros(1 + len(inputs) + units)), scales
 

@@ -88,7 +88,7 @@ class Ready(Generic[T]):
         if is_closed and runs_here(leaves):
             traced = self._traced()
             self.stages = entry.in_stages(traced.jaxpr)
-            self._structure = jax.tree.structure(traced.out_info)
+            self._forms, self._structure = jax.tree.flatten(traced.out_info)
 
     def _traced(self) -> jax.stages.Traced:
         return self._whole.trace(*self._arguments)
@@ -102,8 +102,10 @@ class Ready(Generic[T]):
     def run(self) -> T:
         if self.stages is None:
             return self._whole(*self._arguments)
-        results = jax.device_put(self.stages(*self._arguments[1:]))
-        return jax.tree.unflatten(self._structure, results)
+        pairs = zip(self.stages(*self._arguments[1:]), self._forms, strict=True)
+        # As a Python number, a scalar keeps its weak type.
+        results = [x.item() if form.weak_type and not x.ndim else x for x, form in pairs]
+        return jax.tree.unflatten(self._structure, jax.device_put(results))
 
 
 @dataclass(frozen=True)

@@ -103,14 +103,17 @@ def _with_jumps(
     )
 
 
+def _normal_quantile(levels: np.ndarray) -> np.ndarray:
+    """SciPy's would add a fifth of a second to importing the library."""
+    return np.vectorize(NormalDist().inv_cdf, otypes=[float])(levels)
+
+
 def fine_rule(equation: Equation, dt: Array) -> Rule:
     """For the hedge that users see: one lattice for a step without jumps, and one for the rest."""
     pairs, d = _PAIRS[min(equation.poissons, 2)], equation.brownians
     uniforms = _lattice(d + 2 + SLOTS, pairs)
     # The first coordinate takes one half of its range, and each point's antithetic twin the other.
-    half = np.vectorize(NormalDist().inv_cdf, otypes=[float])(
-        np.concatenate([(1 + uniforms[: min(d, 1)]) / 2, uniforms[1:d]])
-    ).T
+    half = _normal_quantile(np.concatenate([(1 + uniforms[: min(d, 1)]) / 2, uniforms[1:d]])).T
     shares, lattices = np.full(pairs, 1 / pairs), 2 if equation.poissons else 1
     if d and is_resolved(2 * pairs * lattices, d):
         # A slope is read mostly from the tails, so the points come from a wider law, with weights.

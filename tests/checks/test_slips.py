@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
+from jaxbsde._checks.problem import prepare
 from jaxbsde._checks.slips import warn_of_slips
 from tests.problems import KEY, SMOOTH
 
@@ -30,7 +31,7 @@ PAIR = jb.Forward(lambda p: jnp.ones(2), lambda x, increment, p: x + x[2])
 )
 def test_an_index_out_of_range_is_found(changes, message):
     with pytest.warns(jb.SolveWarning, match=message):
-        warn_of_slips(dataclasses.replace(SMOOTH, **changes), 32)
+        warn_of_slips(*prepare(dataclasses.replace(SMOOTH, **changes), 32))
 
 
 def test_indices_at_the_ends_or_with_a_mode_are_no_slip(recwarn):
@@ -39,7 +40,7 @@ def test_indices_at_the_ends_or_with_a_mode_are_no_slip(recwarn):
         beyond = rows.at[40].get(mode="fill", fill_value=0) + jnp.take(rows, 40, mode="clip")
         return rows[32] + rows[-33] + rows[jnp.arange(33)].sum() + rows[30:99].sum() + beyond
 
-    warn_of_slips(dataclasses.replace(SMOOTH, terminal=terminal), 32)
+    warn_of_slips(*prepare(dataclasses.replace(SMOOTH, terminal=terminal), 32))
     assert not recwarn
 
 

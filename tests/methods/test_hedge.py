@@ -94,7 +94,9 @@ def test_at_refuses_a_fit_that_is_no_function_of_the_state(second_half):
     ]:
         problem = dataclasses.replace(second_half.problem, terminal=terminal)
         with pytest.raises(ValueError, match=reason):
-            dataclasses.replace(second_half, problem=problem).at(1, dict(now=0, middle=0))
+            dataclasses.replace(second_half, problem=problem, _constants=b"").at(
+                1, dict(now=0, middle=0)
+            )
 
 
 def with_maximum(x, step, p):

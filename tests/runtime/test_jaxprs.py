@@ -48,7 +48,7 @@ def test_a_jaxpr_of_another_layout_gets_the_general_answers(monkeypatch):
 def test_no_other_module_reads_one():
     pattern = re.compile(r"make_jaxpr|eval_jaxpr|\.eqns")
     readers = [file for file in PACKAGE.rglob("*.py") if pattern.search(file.read_text("utf-8"))]
-    assert {file.parent.name for file in readers} == {"jaxprs"}
+    assert readers and all("jaxprs" in file.parts for file in readers)
 
 
 ALL = list(range(9))

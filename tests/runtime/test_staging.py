@@ -14,7 +14,7 @@ from jaxbsde._runtime.jaxprs import staged
 from jaxbsde._runtime.jaxprs.staging import host, schedule
 from jaxbsde._sensitivities import replicate, solves
 from jaxbsde._solve import planned, solved
-from tests.problems import EACH_METHOD, KEY, SEED, SMOOTH, TINY, assert_trees_close, slow
+from tests.problems import CHEAP, EACH_METHOD, KEY, SEED, SMOOTH, TINY, assert_trees_close, slow
 
 ODD = np.float32([0, -0.0, 1, -1, 0.5, -2.5, 7, 3e9, -3e9, np.inf, -np.inf, np.nan])
 WHOLE = np.int32([1, -1, 2, -7, 31, 32, 40, 2**31 - 1, 1 - 2**31])
@@ -168,6 +168,15 @@ def test_a_solve_in_stages_equals_the_whole_one(x64, name):
     assert_trees_close(ours, whole, rtol=1e-5, atol=1e-7)
 
 
+def test_an_integer_parameter_comes_back_with_its_weak_type():
+    problem = jb.BSDE(lambda path, p: p * path.brownian[-1], horizon=1.0, params=3)
+    solution = jb.solve(problem, KEY, **CHEAP)
+    assert jax.typeof(solution.problem.params).weak_type and solution.paths(KEY, 2).y.shape == (
+        2,
+        5,
+    )
+
+
 def readme():
     model = jb.models.merton(spot=100, rate=0.03, sigma=0.1, intensity=1, jump_mean=0, jump_std=0.3)
     asian = model.problem(lambda path, p: jnp.maximum(path.state.spot.mean() - 100, 0), horizon=1)
@@ -184,9 +193,9 @@ def example(name):
 @pytest.mark.parametrize(
     ("ready", "most"),
     [
-        slow(readme, 255),
-        slow(partial(example, "exponential"), 240),
-        slow(partial(example, "bermudan_put"), 250),
+        slow(readme, 257),
+        slow(partial(example, "exponential"), 246),
+        slow(partial(example, "bermudan_put"), 254),
     ],
     ids=["readme", "exponential", "bermudan_put"],
 )

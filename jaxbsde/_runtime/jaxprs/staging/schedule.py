@@ -214,7 +214,10 @@ class Staged:
     def __call__(self, *arguments: Any) -> list[Any]:
         with _settings(self._x64), ThreadPoolExecutor(cores()) as workers:
             pairs = zip(arguments, self._whole.block.inputs, strict=True)
-            arrays = [np.asarray(argument, value.dtype) for argument, value in pairs]
+            # A result may be an argument itself, so those that the caller can change are copied.
+            arrays = [
+                np.array(x, v.dtype, copy=isinstance(x, np.ndarray) or None) for x, v in pairs
+            ]
             return self._whole(_Run(dict(self._constants), workers, self._x64), *arrays)
 
 
