@@ -6,7 +6,7 @@ function is likely to bend, and are not trained. So the fit is one linear least 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

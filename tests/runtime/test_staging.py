@@ -73,7 +73,7 @@ CASES = {
     ),
     "sums": lambda: (
         lambda x: [
-            *(f(x, axis=(0, 2)) for f in (jnp.sum, jnp.max, jnp.min)),
+            *(f(x, axis=(0, 2)) for f in (jnp.sum, jnp.prod, jnp.max, jnp.min)),
             *(f(x > -1, axis=1) for f in (jnp.all, jnp.any)),
             lax.cumsum(x, 1, reverse=True),
             lax.dot_general(x, x[:, :, :2], (((0,), (0,)), ((1,), (1,)))),

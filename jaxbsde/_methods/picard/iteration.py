@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxbsde._chaos.basis import Basis, Coefficients
 from jaxbsde._chaos.features import Features
 from jaxbsde._problem.equation import Equation, Unknowns
-from jaxbsde._runtime.arrays import matmul, prepend, real, running_sum
+from jaxbsde._runtime.arrays import matmul, mixed, partial_sums, prepend, real
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths, hides_nan, simulate
 from jaxbsde._sampling.sampler import Sampler
@@ -81,7 +81,8 @@ def _iterate(features: Features, expansion: Expansion, drift: Array) -> Unknowns
         increments, integrands = features.at_block_ends(expansion.coefficients)
     else:
         increments, _, integrands = features.martingale(expansion.coefficients)
-    return Unknowns(expansion.mean + running_sum(increments - drift), *integrands)
+    so_far = mixed(lambda rows: partial_sums(rows)[1:], increments - drift)
+    return Unknowns(expansion.mean + so_far, *integrands)
 
 
 def _next_drift(

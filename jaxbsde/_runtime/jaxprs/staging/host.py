@@ -182,6 +182,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "cholesky": partial(_or_nan, np.linalg.cholesky),
     "triangular_solve": _solved,
     "qr": lambda x, full_matrices, **_: np.linalg.qr(x, "complete" if full_matrices else "reduced"),
+    "reduce_prod": partial(_reduced, np.multiply),
     "cumsum": partial(_running, np.add),
     "reduce_sum": partial(_reduced, np.add),
     "reduce_max": partial(_reduced, np.maximum),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import weakref
 from collections.abc import Hashable, Sequence
@@ -20,6 +21,9 @@ from jaxbsde._runtime.jaxprs.staging.loops import Scanned
 from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 
 Values = dict[Value, Any]
+
+_ALIGNMENT = 64  # XLA copies an array whose address is no multiple of this.
+_FEW_NUMBERS = 1024
 
 
 def _read(values: Values, wanted: Sequence[Value]) -> list[Any]:
@@ -70,17 +74,33 @@ def _emitted(operations: Sequence[Operation], values: Values, wanted: Sequence[V
     return _read(values, wanted)
 
 
+def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that XLA can read in place."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def as_argument(value: Value, array: Any) -> Any:
+    """In the form that a program takes, which it then need not copy in each call."""
+    array = columns.first(array) if value.is_repeated else array
+    if array.size < _FEW_NUMBERS or (
+        array.flags.c_contiguous and not array.ctypes.data % _ALIGNMENT
+    ):
+        return array
+    aligned = empty(array.shape, array.dtype)
+    aligned[...] = array
+    return aligned
+
+
 class Program:
     """Compiles in the background. A call waits for that, and takes and gives NumPy arrays."""
 
     def __init__(self, traced: Any, compiler: Executor) -> None:
-        self._columns = [aval.shape[-1:] for aval in traced.jaxpr.in_avals]
         self.compiled = compiler.submit(traced.lower().compile)
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
-        pairs = zip(arguments, self._columns, strict=True)
-        narrowed = (x if x.shape[-1:] == wanted else columns.first(x) for x, wanted in pairs)
-        return list(map(np.asarray, self.compiled.result()(*narrowed)))
+        return list(map(np.asarray, self.compiled.result()(*arguments)))
 
 
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()

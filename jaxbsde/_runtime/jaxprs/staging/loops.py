@@ -5,7 +5,6 @@ They only choose between ways of computing the same. Measured on one core of an 
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -21,8 +20,7 @@ _PRODUCT_IN_NUMPY, _PRODUCT_IN_XLA = 0.3, 0.02
 _UNNOTICED = 2.5e6
 # or no more than this share of the time of the loops inside it.
 _SMALL_SHARE = 0.5
-_MOST_PIECES = 16
-_SHORTEST_PIECE = 4e6
+_PIECE = 4e6, 70e6  # The range of times for a piece of a sum, beside which its call is short.
 
 CONTROL = frozenset({"scan", "while", "cond"})
 
@@ -68,10 +66,15 @@ def suits_python(operation: Traced, repeats: int) -> bool:
     return accumulations(operation) is None and body.in_numpy <= _SMALL_SHARE * body.nested
 
 
-def pieces(operation: Traced) -> int:
-    """Into how many equal parts to cut a sum."""
-    most = max(_of_one(operation).nested / _SHORTEST_PIECE, 1)
-    return math.gcd(rounds(operation), min(_MOST_PIECES, 2 ** int(math.log2(most))))
+def piece_length(operation: Traced) -> int:
+    """The rounds in each of the equal pieces of a sum. It aims at four pieces or more."""
+    length, whole = rounds(operation), _of_one(operation).nested
+    inner = (one for one in operation.params["jaxpr"].jaxpr.eqns if rounds(one) > 1)
+    if whole > _PIECE[0] * length and any(accumulations(one) is not None for one in inner):
+        return 1  # Within one program, the rows of a sum of sums would be copied once more.
+    longest = min(max(whole / 4, _PIECE[0]), _PIECE[1]) * length / max(whole, 1)
+    chosen = next(n for n in range(max(min(int(longest), length), 1), 0, -1) if length % n == 0)
+    return chosen if chosen * 4 > longest else length  # A prime number of rounds may stay whole.
 
 
 class Scanned(NamedTuple):

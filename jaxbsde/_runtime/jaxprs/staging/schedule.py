@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +16,15 @@ import numpy as np
 from jaxbsde._runtime.jaxprs.general import or_else
 from jaxbsde._runtime.jaxprs.staging import loops
 from jaxbsde._runtime.jaxprs.staging.graph import flattened
-from jaxbsde._runtime.jaxprs.staging.kernels import Program, Values, compiled, require_plain
+from jaxbsde._runtime.jaxprs.staging.kernels import (
+    Program,
+    Values,
+    as_argument,
+    compiled,
+    empty,
+    require_plain,
+)
 from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
-
-_ALIGNMENT = 64  # XLA reads an array in place only if its address is a multiple of this.
 
 
 def cores() -> int:
@@ -74,9 +78,11 @@ class _Steps(NamedTuple):
 
 
 def _empty(like: Value) -> np.ndarray:
-    size = math.prod(like.shape) * like.dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(like.dtype).reshape(like.shape)
+    return empty(like.shape, like.dtype)
+
+
+def _call(program: Program, arguments: list[Value], *arrays: Any) -> list[np.ndarray]:
+    return program(*map(as_argument, arguments, arrays))
 
 
 def _scan(scan: Operation, body: _Steps, run: _Run, *inputs: Any) -> list[Any]:
@@ -108,22 +114,22 @@ class _Sum(NamedTuple):
         stacks = list(map(_empty, self.scan.outputs[carried:]))
         starts = list(zip(self.kinds, inputs, strict=False))
         neutral = [np.zeros_like(start) if kind == "add" else start for kind, start in starts]
+        shared = {v: as_argument(v, run.values[v]) for v in self.arguments if v in run.values}
 
         def one_piece(first: int) -> list[Any]:
             rows = slice(first, first + length)
             given = *neutral, *(part[rows] for part in inputs[carried:])
-            own = dict(zip(self.piece.inputs, given, strict=True))
+            own = shared | dict(zip(self.piece.inputs, given, strict=True))
             with _settings(run.x64):
-                results = self.program(*(own.get(v, run.values.get(v)) for v in self.arguments))
+                results = self.program(*(own[value] for value in self.arguments))
             for stack, result in zip(stacks, results[carried:], strict=True):
                 stack[rows] = result
             return results[:carried]
 
-        parts = list(run.workers.map(one_piece, range(0, loops.rounds(self.scan.traced), length)))
-        totals = [
-            reduce(np.add if kind == "add" else np.maximum, (part[i] for part in parts), start)
-            for i, (kind, start) in enumerate(starts)
-        ]
+        totals = list(inputs[:carried])
+        joins = [np.add if kind == "add" else np.maximum for kind in self.kinds]
+        for part in run.workers.map(one_piece, range(0, loops.rounds(self.scan.traced), length)):
+            totals = [join(*pair) for join, *pair in zip(joins, totals, part, strict=True)]
         return totals + stacks
 
 
@@ -197,11 +203,12 @@ class Staged:
             bodies = [self._steps(body, compiler) for body in first.bodies]
             is_scan = traced.primitive.name == "scan"
             function = partial(_scan, first, bodies[0]) if is_scan else partial(_branch, bodies)
-        elif (kinds := loops.accumulations(traced)) is not None and (n := loops.pieces(traced)) > 1:
-            piece = _piece(first, len(kinds), loops.rounds(traced) // n)
+        elif (kinds := loops.accumulations(traced)) is not None and loops.rounds(traced) > 1:
+            piece = _piece(first, len(kinds), loops.piece_length(traced))
             function = _Sum(first, kinds, piece, *self._program([piece], piece.outputs, compiler))
         else:
-            return _Step(*self._program(turn, outputs, compiler), outputs)
+            program, arguments = self._program(turn, outputs, compiler)
+            return _Step(partial(_call, program, arguments), arguments, outputs)
         return _Step(function, first.inputs, first.outputs, takes_the_run=True)
 
     def _program(
