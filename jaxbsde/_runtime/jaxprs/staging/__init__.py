@@ -7,7 +7,7 @@ handful of numbers (jaxlib 0.10.2 and 0.12.1). So outside JAX's transformations:
 - `host` does the small arithmetic in NumPy, which compiles nothing;
 - `loops` says which loops are short enough for Python to run, and which are sums;
 - `kernels` compiles what is left, each loop as a program of its own, side by side;
-- `schedule` runs all that, and shares the terms of a sum among the cores.
+- `sums` shares the terms of a sum among the cores, and `schedule` runs all that.
 
 How the work is split depends on the trace alone, so a result is the same on any number of cores.
 """

@@ -83,7 +83,7 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def as_argument(value: Value, array: Any) -> Any:
     """In the form that a program takes, which it then need not copy in each call."""
-    array = columns.first(array) if value.is_repeated else array
+    array = np.asarray(columns.first(array) if value.is_repeated else array)
     if array.size < _FEW_NUMBERS or (
         array.flags.c_contiguous and not array.ctypes.data % _ALIGNMENT
     ):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -24,6 +23,7 @@ from jaxbsde._runtime.jaxprs.staging.kernels import (
     empty,
     require_plain,
 )
+from jaxbsde._runtime.jaxprs.staging.sums import Sum, piece_of
 from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
 
 
@@ -77,17 +77,16 @@ class _Steps(NamedTuple):
         return [values[value] for value in self.block.outputs]
 
 
-def _empty(like: Value) -> np.ndarray:
-    return empty(like.shape, like.dtype)
-
-
 def _call(program: Program, arguments: list[Value], *arrays: Any) -> list[np.ndarray]:
     return program(*map(as_argument, arguments, arrays))
 
 
 def _scan(scan: Operation, body: _Steps, run: _Run, *inputs: Any) -> list[Any]:
     carried, options = loops.Scanned.of(scan.traced).carried, scan.traced.params
-    carry, stacks = list(inputs[:carried]), list(map(_empty, scan.outputs[carried:]))
+    carry, stacks = (
+        list(inputs[:carried]),
+        [empty(v.shape, v.dtype) for v in scan.outputs[carried:]],
+    )
     for row in range(options["length"])[:: -1 if options["reverse"] else 1]:
         results = body(run, *carry, *(rows[row] for rows in inputs[carried:]))
         carry = results[:carried]
@@ -100,51 +99,11 @@ def _branch(bodies: Sequence[_Steps], run: _Run, index: Any) -> list[Any]:
     return bodies[int(index)](run)
 
 
-class _Sum(NamedTuple):
-    """A scan whose rounds are independent, run in equal pieces."""
+def _sum(terms: Sum, run: _Run, *inputs: Any) -> list[Any]:
+    def in_threads(function: Callable[[int], Any], numbers: range) -> Iterator[Any]:
+        return run.workers.map(_settings(run.x64)(function), numbers)
 
-    scan: Operation
-    kinds: list[str]  # of `loops.accumulations`
-    piece: Operation
-    program: Program
-    arguments: list[Value]
-
-    def __call__(self, run: _Run, *inputs: Any) -> list[Any]:
-        carried, length = len(self.kinds), loops.rounds(self.piece.traced)
-        stacks = list(map(_empty, self.scan.outputs[carried:]))
-        starts = list(zip(self.kinds, inputs, strict=False))
-        neutral = [np.zeros_like(start) if kind == "add" else start for kind, start in starts]
-        shared = {v: as_argument(v, run.values[v]) for v in self.arguments if v in run.values}
-
-        def one_piece(first: int) -> list[Any]:
-            rows = slice(first, first + length)
-            given = *neutral, *(part[rows] for part in inputs[carried:])
-            own = shared | dict(zip(self.piece.inputs, given, strict=True))
-            with _settings(run.x64):
-                results = self.program(*(own[value] for value in self.arguments))
-            for stack, result in zip(stacks, results[carried:], strict=True):
-                stack[rows] = result
-            return results[:carried]
-
-        totals = list(inputs[:carried])
-        joins = [np.add if kind == "add" else np.maximum for kind in self.kinds]
-        for part in run.workers.map(one_piece, range(0, loops.rounds(self.scan.traced), length)):
-            totals = [join(*pair) for join, *pair in zip(joins, totals, part, strict=True)]
-        return totals + stacks
-
-
-def _piece(scan: Operation, carried: int, length: int) -> Operation:
-    """The same scan over fewer rows, with values of its own."""
-
-    def shortened(values: list[Value]) -> list[Value]:
-        shapes = (v.shape if i < carried else (length, *v.shape[1:]) for i, v in enumerate(values))
-        pairs = zip(shapes, values, strict=True)
-        return [Value(shape, value.dtype, home=scan.outputs[0].home) for shape, value in pairs]
-
-    traced = scan.traced.replace(params=scan.traced.params | dict(length=length))
-    return dataclasses.replace(
-        scan, traced=traced, inputs=shortened(scan.inputs), outputs=shortened(scan.outputs)
-    )
+    return terms.results(inputs, run.values, in_threads if terms.pieces > 1 else map)
 
 
 def _turns(operations: Sequence[Operation]) -> Iterator[list[Operation]]:
@@ -204,8 +163,10 @@ class Staged:
             is_scan = traced.primitive.name == "scan"
             function = partial(_scan, first, bodies[0]) if is_scan else partial(_branch, bodies)
         elif (kinds := loops.accumulations(traced)) is not None and loops.rounds(traced) > 1:
-            piece = _piece(first, len(kinds), loops.piece_length(traced))
-            function = _Sum(first, kinds, piece, *self._program([piece], piece.outputs, compiler))
+            piece = piece_of(first)
+            pieces = loops.rounds(traced) // loops.rounds(piece.traced)
+            program, arguments = self._program([piece], piece.outputs, compiler)
+            function = partial(_sum, Sum(kinds, pieces, piece.inputs, program, arguments))
         else:
             program, arguments = self._program(turn, outputs, compiler)
             return _Step(partial(_call, program, arguments), arguments, outputs)
@@ -219,13 +180,15 @@ class Staged:
         return program, arguments
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        with _settings(self._x64), ThreadPoolExecutor(cores()) as workers:
+        # While one thread hands XLA its next piece, another's keeps the core busy.
+        with _settings(self._x64), ThreadPoolExecutor(2 * cores()) as workers:
             pairs = zip(arguments, self._whole.block.inputs, strict=True)
             # A result may be an argument itself, so those that the caller can change are copied.
             arrays = [
                 np.array(x, v.dtype, copy=isinstance(x, np.ndarray) or None) for x, v in pairs
             ]
-            return self._whole(_Run(dict(self._constants), workers, self._x64), *arrays)
+            run = _Run(dict(self._constants), workers, self._x64)
+            return list(map(np.asarray, self._whole(run, *arrays)))
 
 
 def staged(traced: Any) -> Staged | None:
