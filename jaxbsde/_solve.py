@@ -45,7 +45,9 @@ def solve(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Solve a BSDE. Already jitted, and pure: it works under `jit`, `vmap`, `grad` and `jvp`.
+    """Solve a BSDE. It is compiled and pure, and works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Each call sees the present value of any variable that the problem's functions read.
 
     Args:
         problem: The equation.

@@ -31,12 +31,17 @@ class _Extended:
         return x._replace(**self._fields(self.model.step(own, increment, p)))
 
 
-@functools.lru_cache(maxsize=256)  # so that building a model again does not recompile
+@functools.lru_cache(maxsize=256)  # With another class, an equal model would compile again.
+def _record(fields: tuple[str, ...]) -> Any:
+    return collections.namedtuple("State", fields)
+
+
+@functools.lru_cache(maxsize=256)  # so that a user's own `jit` knows a model that is built again
 def _forward(model: Forward, kind: Any, added: tuple[str, ...]) -> Forward:
     own = ("state",) if kind is None else kind._fields
     if shared := sorted(set(own) & set(added)):
         raise ValueError(f"{shared} already belong to the model's state. Rename them.")
-    functions = _Extended(model, kind, collections.namedtuple("State", own + added), added)
+    functions = _Extended(model, kind, _record(own + added), added)
     return Forward(functions.init, functions.step, model.approximate)
 
 

@@ -151,8 +151,9 @@ def test_what_numpy_lacks_is_compiled(monkeypatch):
     assert_trees_close(results, jax.jit(function)(*arguments), rtol=1e-5, atol=1e-6)
 
 
-def test_an_effect_or_a_key_keeps_the_program_whole():
+def test_a_callback_or_a_key_keeps_the_program_whole():
     assert staged(jax.make_jaxpr(lambda x: jax.debug.print("{}", x))(1.0)) is None
+    assert staged(jax.make_jaxpr(lambda x: jax.pure_callback(np.sin, x, x))(1.0)) is None
     assert staged(jax.make_jaxpr(jax.random.split)(KEY)) is None
 
 

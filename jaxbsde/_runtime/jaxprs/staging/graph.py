@@ -58,7 +58,8 @@ def _scan_of(traced: Traced, inputs: list[Value]) -> Block | None:
 
 
 class _Builder:
-    def __init__(self) -> None:
+    def __init__(self, whole: loops.Times) -> None:
+        self._whole = whole
         self._made: dict[Hashable, list[Value]] = {}
         self._ahead: dict[Block, list[Value]] = {}  # the further rows of each scan
 
@@ -68,8 +69,6 @@ class _Builder:
 
     def _add(self, block: Block, traced: Traced, inputs: list[Value]) -> list[Value]:
         name, options = traced.primitive.name, traced.params
-        if name == "shard_map":
-            raise NotImplementedError("Stages run on one device.")
         if name in _CALLS:
             called = (options[key] for key in ("jaxpr", "call_jaxpr", "call") if key in options)
             return self.follow(block, next(called), inputs)
@@ -138,7 +137,9 @@ class _Builder:
         return self._once(home, Operation([value], [whole], in_numpy=np.ascontiguousarray))[0]
 
     def _with_bodies(self, block: Block, traced: Traced, inputs: list[Value]) -> list[Value]:
-        is_compiled = block.is_compiled or not loops.suits_python(traced, block.repeats)
+        is_compiled = block.is_compiled or not loops.suits_python(
+            traced, block.repeats, self._whole
+        )
 
         def in_memory(values: list[Value]) -> list[Value]:
             return [self._operand(block, v, fuses=False) for v in values] if is_compiled else values
@@ -171,5 +172,6 @@ def flattened(traced: Any) -> Block:
     jaxpr, whole = traced.jaxpr, Block()
     needed = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
     whole.inputs = whole.new(jaxpr.invars)
-    whole.outputs = _Builder().follow(whole, ClosedJaxpr(needed, traced.consts), whole.inputs)
+    builder = _Builder(loops.times(needed.eqns))
+    whole.outputs = builder.follow(whole, ClosedJaxpr(needed, traced.consts), whole.inputs)
     return whole

@@ -139,7 +139,9 @@ def _running(function: Any, x: Any, axis: int, reverse: bool) -> Any:
 
 
 def _reduced(function: Any, x: Any, axes: tuple, **_: Any) -> Any:
-    return function.reduce(x, tuple(axes), x.dtype)
+    """NumPy adds along most axes one term after another, which single precision cannot afford."""
+    wide = np.float64 if function is np.add and x.dtype.kind == "f" else x.dtype
+    return function.reduce(x, tuple(axes), wide).astype(x.dtype)
 
 
 def _or_nan(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -209,6 +211,8 @@ def in_numpy(operation: Traced) -> Callable[..., Any] | None:
     name, options = operation.primitive.name, operation.params
     avals = [atom.aval for atom in (*operation.invars, *operation.outvars)]
     if not all(aval.dtype in _DTYPES for aval in avals):
+        return None
+    if list(axes := options.get("broadcast_dimensions", ())) != sorted(axes):
         return None
     if name in VIEWS:
         return partial(VIEWS[name], **options)

@@ -6,6 +6,7 @@ They only choose between ways of computing the same. Measured on one core of an 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from jax.extend.core import jaxprs_in_params
@@ -18,11 +19,12 @@ _NUMBER_IN_NUMPY, _NUMBER_IN_XLA = 0.4, 0.1
 _PRODUCT_IN_NUMPY, _PRODUCT_IN_XLA = 0.3, 0.02
 # Python runs a loop or a branch if that takes no longer than this in all,
 _UNNOTICED = 2.5e6
+_UNNOTICED_SHARE = 0.03  # of the whole trace's time, which a branch may take instead,
 # or no more than this share of the time of the loops inside it.
 _SMALL_SHARE = 0.5
 _PIECE = 4e6, 70e6  # The range of times for a piece of a sum, beside which its call is short.
 
-CONTROL = frozenset({"scan", "while", "cond"})
+_CONTROL = frozenset({"scan", "while", "cond"})
 
 
 class Times(NamedTuple):
@@ -39,11 +41,11 @@ def rounds(operation: Traced) -> int:
 
 def _of_one(operation: Traced) -> Times:
     name = operation.primitive.name
-    if name in CONTROL:
-        body = times(operation)
+    if name in _CONTROL:
+        body = _inside(operation)
         return Times(in_numpy=_CALL_OF_XLA, nested=rounds(operation) * (body.in_xla + body.nested))
     if any(jaxprs_in_params(operation.params)):
-        return times(operation)
+        return _inside(operation)
     numbers = 0 if name in host.VIEWS else sum(atom.aval.size for atom in operation.outvars)
     products = host.products(operation)
     return Times(
@@ -52,16 +54,20 @@ def _of_one(operation: Traced) -> Times:
     )
 
 
-def times(operation: Traced) -> Times:
+def times(operations: Iterable[Traced]) -> Times:
+    return Times(*map(sum, zip(*map(_of_one, operations), strict=True)))
+
+
+def _inside(operation: Traced) -> Times:
     """Of all that the operation holds, once."""
-    inner: Any = (one for jaxpr in jaxprs_in_params(operation.params) for one in jaxpr.eqns)
-    return Times(*map(sum, zip(*map(_of_one, inner), strict=True)))
+    return times(one for jaxpr in jaxprs_in_params(operation.params) for one in jaxpr.eqns)
 
 
-def suits_python(operation: Traced, repeats: int) -> bool:
-    """Whether to run this scan or branch outside XLA, where it is reached so many times."""
-    body = times(operation)
-    if rounds(operation) * body.in_numpy <= max(_UNNOTICED / repeats, _CALL_OF_XLA):
+def suits_python(operation: Traced, repeats: int, whole: Times) -> bool:
+    """Whether to run this scan or branch outside XLA, if the `whole` reaches it so often."""
+    body, is_branch = _inside(operation), operation.primitive.name == "cond"
+    unnoticed = max(_UNNOTICED, _UNNOTICED_SHARE * whole.nested * is_branch)
+    if rounds(operation) * body.in_numpy <= max(unnoticed / repeats, _CALL_OF_XLA):
         return True
     return accumulations(operation) is None and body.in_numpy <= _SMALL_SHARE * body.nested
 

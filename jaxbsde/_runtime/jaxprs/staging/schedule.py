@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import subjaxprs
 
-from jaxbsde._runtime.jaxprs.general import or_else
 from jaxbsde._runtime.jaxprs.staging import loops
 from jaxbsde._runtime.jaxprs.staging.graph import flattened
 from jaxbsde._runtime.jaxprs.staging.kernels import (
@@ -101,7 +101,10 @@ def _branch(bodies: Sequence[_Steps], run: _Run, index: Any) -> list[Any]:
 
 def _sum(terms: Sum, run: _Run, *inputs: Any) -> list[Any]:
     def in_threads(function: Callable[[int], Any], numbers: range) -> Iterator[Any]:
-        return run.workers.map(_settings(run.x64)(function), numbers)
+        try:
+            return run.workers.map(_settings(run.x64)(function), numbers)
+        except RuntimeError:  # No thread can start, as after the main one has ended.
+            return map(function, numbers)
 
     return terms.results(inputs, run.values, in_threads if terms.pieces > 1 else map)
 
@@ -191,15 +194,17 @@ class Staged:
             return list(map(np.asarray, self._whole(run, *arrays)))
 
 
+def _needs_one_program(jaxpr: Any) -> bool:
+    """Stages run on one device, and a user's callback need not be safe from several threads."""
+    names = {operation.primitive.name for operation in jaxpr.eqns}
+    here = jaxpr.effects or names & {"shard_map", "pure_callback"}
+    return bool(here) or any(map(_needs_one_program, subjaxprs(jaxpr)))
+
+
 def staged(traced: Any) -> Staged | None:
     """A closed jaxpr in stages, or `None` if it has to stay one program."""
-
-    def split() -> Staged:
+    try:
         with _settings(jax.config.jax_enable_x64):  # type: ignore[attr-defined]
-            return Staged(flattened(traced))
-
-    try:  # DEBUG
-        return None if traced.effects else split()
-    except NotImplementedError:
+            return None if _needs_one_program(traced.jaxpr) else Staged(flattened(traced))
+    except Exception:  # If the fault is the program's own, compiling it whole will show that.
         return None
-    return None if traced.effects else or_else(split, lambda: None)
