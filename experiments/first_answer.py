@@ -88,7 +88,7 @@ ROWS: dict[str, Callable[[Path, str], Cost]] = {
     "bermudan_put": partial(first_call, "solve", "bermudan_put"),
     "heston": partial(first_call, "solve", "heston"),
     "call_spread": partial(first_call, "solve", "call_spread"),
-    "call_spread_second": partial(first_call, "solve", "exponential call_spread"),
+    "exponential_second": partial(first_call, "solve", "call_spread exponential"),
     "small_exponential": partial(first_call, "small", "exponential"),
     "small_heston": partial(first_call, "small", "heston"),
     "small_bermudan_put": partial(first_call, "small", "bermudan_put"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import threading
 import weakref
@@ -24,6 +25,7 @@ Values = dict[Value, Any]
 
 _ALIGNMENT = 64  # XLA copies an array whose address is no multiple of this.
 _FEW_NUMBERS = 1024
+_MANY_CALLS = 8
 
 
 def _read(values: Values, wanted: Sequence[Value]) -> list[Any]:
@@ -96,8 +98,18 @@ def as_argument(value: Value, array: Any) -> Any:
 class Program:
     """Compiles in the background. A call waits for that, and takes and gives NumPy arrays."""
 
-    def __init__(self, traced: Any, compiler: Executor) -> None:
-        self.compiled = compiler.submit(traced.lower().compile)
+    def __init__(self, traced: Any, compiler: Executor, is_one_of_many: bool) -> None:
+        lowered = traced.lower()
+
+        def compile() -> jax.stages.Compiled:
+            # Where other calls fill the cores, threads within a matrix product cost a tenth of the
+            # time, with jaxlib 0.10.2. A release without this option does without it.
+            if is_one_of_many:
+                with contextlib.suppress(jax.errors.JaxRuntimeError):
+                    return lowered.compile(dict(xla_cpu_multi_thread_eigen=False))
+            return lowered.compile()
+
+        self.compiled = compiler.submit(compile)
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
         return list(map(np.asarray, self.compiled.result()(*arguments)))
@@ -113,9 +125,9 @@ def require_plain(values: Sequence[Value]) -> None:
 
 
 def compiled(
-    operations: Sequence[Operation], outputs: Sequence[Value], compiler: Executor
+    operations: Sequence[Operation], outputs: Sequence[Value], compiler: Executor, calls: int
 ) -> tuple[Program, list[Value]]:
-    """The program that computes these `outputs`, and its arguments."""
+    """The program that computes these `outputs`, for so many `calls` at once, and its inputs."""
     made = {value for operation in operations for value in operation.outputs}
     reads = (value for operation in operations for value in operation.reads())
     inputs = [value for value in dict.fromkeys(reads) if value.home and value not in made]
@@ -126,9 +138,9 @@ def compiled(
 
     shapes = ((*v.shape[:-1], 1) if v.is_repeated else v.shape for v in inputs)
     traced = jax.jit(stage).trace(*map(jax.ShapeDtypeStruct, shapes, (v.dtype for v in inputs)))
-    key = of_traced(traced.jaxpr)
+    key = of_traced(traced.jaxpr), calls >= _MANY_CALLS
     with _lock:
         program = _programs.get(key)
         if program is None:
-            program = _programs[key] = Program(traced, compiler)
+            program = _programs[key] = Program(traced, compiler, key[1])
     return program, inputs

@@ -22,6 +22,7 @@ _UNNOTICED = 2.5e6
 _UNNOTICED_SHARE = 0.03  # of the whole trace's time, which a branch may take instead,
 # or no more than this share of the time of the loops inside it.
 _SMALL_SHARE = 0.5
+_LONG = 1e8  # That last rule is for traces that take at least this long. Short ones stay quick.
 _PIECE = 4e6, 70e6  # The range of times for a piece of a sum, beside which its call is short.
 
 _CONTROL = frozenset({"scan", "while", "cond"})
@@ -69,7 +70,8 @@ def suits_python(operation: Traced, repeats: int, whole: Times) -> bool:
     unnoticed = max(_UNNOTICED, _UNNOTICED_SHARE * whole.nested * is_branch)
     if rounds(operation) * body.in_numpy <= max(unnoticed / repeats, _CALL_OF_XLA):
         return True
-    return accumulations(operation) is None and body.in_numpy <= _SMALL_SHARE * body.nested
+    is_light = whole.nested >= _LONG and body.in_numpy <= _SMALL_SHARE * body.nested
+    return is_light and accumulations(operation) is None
 
 
 def piece_length(operation: Traced) -> int:

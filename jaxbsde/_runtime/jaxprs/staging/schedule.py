@@ -168,7 +168,7 @@ class Staged:
         elif (kinds := loops.accumulations(traced)) is not None and loops.rounds(traced) > 1:
             piece = piece_of(first)
             pieces = loops.rounds(traced) // loops.rounds(piece.traced)
-            program, arguments = self._program([piece], piece.outputs, compiler)
+            program, arguments = self._program([piece], piece.outputs, compiler, pieces)
             function = partial(_sum, Sum(kinds, pieces, piece.inputs, program, arguments))
         else:
             program, arguments = self._program(turn, outputs, compiler)
@@ -176,9 +176,9 @@ class Staged:
         return _Step(function, first.inputs, first.outputs, takes_the_run=True)
 
     def _program(
-        self, operations: list[Operation], outputs: list[Value], compiler: Executor
+        self, operations: list[Operation], outputs: list[Value], compiler: Executor, calls: int = 1
     ) -> tuple[Program, list[Value]]:
-        program, arguments = compiled(operations, outputs, compiler)
+        program, arguments = compiled(operations, outputs, compiler, calls)
         self.programs.append(program)
         return program, arguments
 
