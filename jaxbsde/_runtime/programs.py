@@ -59,8 +59,7 @@ class _Compiled:
             return call.function(*jax.tree.unflatten(call.structure, leaves))
 
         flat.__name__ = name
-        # An unused number may be all that says which mesh the call is on.
-        self.whole = jax.jit(flat, static_argnums=0, keep_unused=True)
+        self.whole = jax.jit(flat, static_argnums=0)  # JAX 0.12.1 never frees with `keep_unused`.
         self.operations = size(self.whole.trace(call, *leaves).jaxpr)
         self._lock = threading.Lock()
         self._traced: Any = None

@@ -99,7 +99,9 @@ def _law(problem: BSDE) -> Array:
 @program
 def _slopes_of_law(problem: BSDE) -> list[Array]:
     """They are NaN in the numbers that move an intensity of 0."""
-    return slopes(jax.grad(_law, allow_int=True)(problem))
+    # The barrier reads every number. An unused one may be all that says which mesh this is on.
+    both = slopes(jax.grad(_law, allow_int=True)(problem)), jax.tree.leaves(problem)
+    return jax.lax.optimization_barrier(both)[0]
 
 
 def not_finite(solves: Solves, gradient: np.ndarray) -> tuple[str, ...]:
