@@ -3,6 +3,10 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from jaxbsde._runtime import programs
+from jaxbsde._runtime.cache import Cache
+from jaxbsde._runtime.jaxprs.staging import loops
+
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -15,6 +19,13 @@ settings.load_profile("seeded")
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def always_in_stages(monkeypatch):
+    """Even the shortest solves, in a cache that no other test meets."""
+    monkeypatch.setattr(loops, "SHORT", 0)
+    monkeypatch.setattr(programs, "compiled", Cache(capacity=32))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -16,6 +16,8 @@ from jaxbsde._runtime.cache import Cache
 from jaxbsde._solve import planned
 from tests.problems import KEY, approx, nothing_compiled
 
+pytestmark = pytest.mark.usefixtures("always_in_stages")
+
 QUICK = dict(steps=2, method=jb.Picard(order=1, samples=1024, iterations=1))
 STRIKE = 100.0
 

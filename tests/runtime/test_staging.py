@@ -16,6 +16,8 @@ from jaxbsde._sensitivities import replicate, solves
 from jaxbsde._solve import planned, solved
 from tests.problems import CHEAP, EACH_METHOD, KEY, SEED, SMOOTH, TINY, assert_trees_close, slow
 
+pytestmark = pytest.mark.usefixtures("always_in_stages")
+
 ODD = np.float32([0, -0.0, 1, -1, 0.5, -2.5, 7, 3e9, -3e9, np.inf, -np.inf, np.nan])
 WHOLE = np.int32([1, -1, 2, -7, 31, 32, 40, 2**31 - 1, 1 - 2**31])
 CUBE = np.random.RandomState(0).standard_normal((3, 4, 5)).astype(np.float32)

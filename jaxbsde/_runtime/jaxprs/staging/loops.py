@@ -17,6 +17,7 @@ from jaxbsde._runtime.jaxprs.staging import host
 _CALL_OF_NUMPY, _CALL_OF_XLA = 1.5e3, 4e5
 _NUMBER_IN_NUMPY, _NUMBER_IN_XLA = 0.4, 0.1
 _PRODUCT_IN_NUMPY, _PRODUCT_IN_XLA = 0.3, 0.02
+SHORT = 2e7  # A trace that takes less stays one program, since stages add 10 ms to each call.
 # Python runs a loop or a branch if that takes no longer than this in all,
 _UNNOTICED = 2.5e6
 _UNNOTICED_SHARE = 0.03  # of the whole trace's time, which a branch may take instead,

@@ -202,8 +202,10 @@ def _needs_one_program(jaxpr: Any) -> bool:
 
 
 def staged(traced: Any) -> Staged | None:
-    """A closed jaxpr in stages, or `None` if it has to stay one program."""
+    """A closed jaxpr in stages, or `None` if it is to stay one program."""
     try:
+        if loops.times(traced.jaxpr.eqns).nested < loops.SHORT:
+            return None
         with _settings(jax.config.jax_enable_x64):  # type: ignore[attr-defined]
             return None if _needs_one_program(traced.jaxpr) else Staged(flattened(traced))
     except Exception:  # If the fault is the program's own, compiling it whole will show that.
