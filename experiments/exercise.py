@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import warnings
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -40,10 +41,10 @@ def _share(flags: list) -> str:
     return f"{sum(map(bool, flags))}/{len(flags)}"
 
 
-def bermudan(seeds: int, mesh: Mesh) -> None:
+def bermudan(seeds: int, mesh: Mesh, names: Sequence[str] = BERMUDAN) -> None:
     columns = "Mean lower bound", "Least", "stderr", "Mean gap", "Largest", "Holds it", "`ok`"
     header("Problem", "Known", *columns, "Compile, s", "Run, s")
-    for name in BERMUDAN:
+    for name in names:
         example = jb.examples.get(name)
         known = example.bounds or (example.y0, example.y0)
         solve, compiling = compiled(example.problem, steps=example.steps or 32, mesh=mesh)
@@ -110,7 +111,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
     parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--only", nargs="+", choices=BERMUDAN, help="these rows of the first table")
     options, mesh = parser.parse_args(), all_devices()
+    if options.only:
+        return bermudan(options.seeds, mesh, options.only)
     for name in options.tables:
         TABLES[name](options.seeds, mesh)
         jax.clear_caches()
