@@ -47,7 +47,7 @@ def test_a_changed_variable_changes_the_price_and_its_derivatives(monkeypatch):
     assert jax.vmap(lambda k: jb.solve(CONTRACT, k, **QUICK).y0)(KEY[None]) == approx([30])
     with pytest.warns(jb.SolveWarning, match="has changed since the solve"):
         solution.paths(KEY, 4)
-    monkeypatch.undo()
+    monkeypatch.setitem(globals(), "STRIKE", 100.0)
     with nothing_compiled():
         assert jb.solve(CONTRACT, KEY, **QUICK).y0 == approx(50)
 
