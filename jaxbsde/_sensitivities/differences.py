@@ -27,11 +27,6 @@ _ROUNDING_MARGIN = 4  # times the rounding error of one solve
 _CONFIRMATIONS = 4  # replications that must agree on a disagreement
 
 
-def solves_needed(problem: BSDE) -> int:
-    """About how many the check takes, if nothing disagrees."""
-    return 2 * min(len(vector(problem)), MOST_GROUPS)
-
-
 def bumps(point: np.ndarray) -> np.ndarray:
     """One for each number. Their signs are random, so that errors do not cancel in a group."""
     signs = np.random.RandomState(0).choice([-1.0, 1.0], len(point))  # a stream that NumPy keeps

@@ -88,12 +88,6 @@ def chosen(problem: BSDE, second: Any) -> Chosen:
     return result
 
 
-def solves_needed(chosen: Chosen, replications: int) -> int:
-    """About how many the second derivatives take."""
-    size = len(_numbers(chosen))
-    return 6 * replications * size * (size + 1) // 2
-
-
 class _Bend(NamedTuple):
     """`m·H·m` along one move m."""
 
