@@ -3,7 +3,7 @@
 The problems are random, and their answers do not come from the solver. An error is judged against
 |Y0|, or against the size of the payments where Y0 can vanish by cancellation. For a payoff of the
 whole path that size is ξ's standard deviation. Where the hedge is known too, Z and U are judged
-along paths, at the row where they are worst.
+along paths, at the row where they are worst. A vector Y is judged by its worst component.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ import numpy as np
 
 import jaxbsde as jb
 from experiments.common import OUTPUT, header, row, timed
-from experiments.families import FAMILIES, MANY_DIMENSIONS, WHOLE_PATH, Case
+from experiments.families import FAMILIES, MANY_DIMENSIONS, SYSTEMS, WHOLE_PATH, Case
 from experiments.families.hedged import hedge_errors
 
 RIGHT, WRONG, RIGHT_HEDGE = 0.003, 0.01, 0.05
@@ -62,7 +62,8 @@ def solves(case: Case, seed: int, methods: list[str]) -> Iterator[tuple[str, jb.
     """Each method's name, solution and seconds. Names for the same settings share one solve."""
     done = {}
     for name in methods:
-        if name == "corrected" and (case.problem.exercise or case.hedge):
+        is_coupled = isinstance(case.problem.forward, jb.CoupledForward)
+        if name == "corrected" and (case.problem.exercise or case.hedge or is_coupled):
             continue
         options = dict(steps=case.steps, method=METHODS[name])
         solve = partial(jb.solve, case.problem, jax.random.key(seed), **options)
@@ -76,13 +77,15 @@ def trials(family: str, seeds: range, methods: list[str]) -> list[Trial]:
     """A family compiles once for each method. A dear one takes a third of the seeds."""
     warnings.simplefilter("ignore", jb.SolveWarning)
     found = []
-    is_dear = family in MANY_DIMENSIONS or family in WHOLE_PATH
+    is_dear = family in MANY_DIMENSIONS | WHOLE_PATH | SYSTEMS
     for seed in seeds[: -(-len(seeds) // 3)] if is_dear else seeds:
         case = FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
         for name, s, seconds in solves(case, seed, methods):
             bias = s.nonlinear_error + (0.0 if s.step_error is None else s.step_error)
             gap = 0.0 if s.bounds is None else s.bounds.upper - s.bounds.lower
-            errors = (float(e) / case.scale for e in (s.y0 - case.y0, s.y0_stderr, bias, gap))
+            parts = np.broadcast_arrays(s.y0 - case.y0, s.y0_stderr, bias, gap)
+            shares = np.reshape(np.array(parts, float) / case.scale, (len(parts), -1))
+            errors = shares[:, np.abs(shares[0]).argmax()].tolist()
             hedged = case.hedge and name == "backward"
             hedge = hedge_errors(case, s, jax.random.key(~seed)).max(axis=1) if hedged else ()
             found.append(Trial(family, name, seed, int(s.status), *errors, seconds, *hedge))  # type: ignore
@@ -119,9 +122,10 @@ def report(found: list[Trial]) -> None:
     for family, method in itertools.product(FAMILIES, METHODS):
         if group := [t for t in found if (t.family, t.method) == (family, method)]:
             summarise(family, method, group)
-    for method in METHODS:
-        if group := [t for t in found if t.family in WHOLE_PATH and t.method == method]:
-            summarise("whole path", method, group)
+    kinds = {"whole path": WHOLE_PATH, "systems and coupled": SYSTEMS}
+    for kind, method in itertools.product(kinds, METHODS):
+        if group := [t for t in found if t.family in kinds[kind] and t.method == method]:
+            summarise(kind, method, group)
     for method in METHODS:
         if group := [trial for trial in found if trial.method == method]:
             summarise("all", method, group)
@@ -141,6 +145,13 @@ def main() -> None:
         dest="families",
         const=[family for family in FAMILIES if family in WHOLE_PATH],
         help="only the payoffs of the whole path",
+    )
+    parser.add_argument(
+        "--systems",
+        action="store_const",
+        dest="families",
+        const=[family for family in FAMILIES if family in SYSTEMS],
+        help="only the systems and the coupled equations",
     )
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     parser.add_argument("--seeds", nargs=2, type=int, default=[7000, 7025], help="from, and below")

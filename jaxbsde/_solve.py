@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,10 +22,11 @@ from jaxbsde._methods.default import Choice, chosen
 from jaxbsde._methods.interface import Method
 from jaxbsde._methods.time_error import by_halves
 from jaxbsde._methods.verdict import either, with_time_faults
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
-from jaxbsde._problem.status import SolveWarning, Status, describe, first_fault
+from jaxbsde._problem.status import SolveWarning, Status, first_fault, gravest
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.batching import Batching, tiles_per_chunk
 from jaxbsde._runtime.derivatives import at_full_precision
@@ -33,6 +35,7 @@ from jaxbsde._runtime.placement import platform_of, sending_numbers, uncommitted
 from jaxbsde._runtime.programs import program
 from jaxbsde._runtime.progress import bar_class
 from jaxbsde._solution.solution import Solution
+from jaxbsde._solution.summary import faults_of
 from jaxbsde._solution.unfitted import Unfitted
 
 
@@ -56,7 +59,8 @@ def solve(
             With `dates` they set the accuracy alone, and there is at least one for each date.
         method: `CorrectedPicard(...)`, `BackwardRegression(...)`, `Picard(...)` or `"auto"`, which
             takes the first for a linear driver without `exercise`, and otherwise the second. The
-            default is the first, or the second for a problem with `exercise`.
+            default is the first, or the second for a problem with `exercise`. For a vector Y or a
+            `CoupledForward`, it is `"auto"`.
         mesh: Split the samples over all its devices. The result is the same but for rounding.
         progress: Show a progress bar. Needs the `progress` extra, and adds a host callback.
 
@@ -75,8 +79,8 @@ def solve(
         solution = execute(problem, seed, plan)
     if plan.batching.mesh != mesh:  # the solve ran on a twin, which arrays on `mesh` would refuse
         solution = uncommitted(solution)
-    if not is_traced(solution.status) and (status := jax.device_get(solution.status)).any():
-        warnings.warn(describe(status, plan.method.remedies), SolveWarning, stacklevel=2)
+    if not is_traced(solution.status) and (fault := faults_of(solution)):
+        warnings.warn(fault, SolveWarning, stacklevel=2)
     return solution
 
 
@@ -121,7 +125,9 @@ def planned(
         bar_class()  # a missing extra fails here, and not inside the compiled solve
 
     platform = platform_of(problem, mesh)
-    chunk = tiles_per_chunk(platform, method.tile * method.numbers_per_sample(outline))
+    chunk = tiles_per_chunk(
+        platform, method.tile * method.numbers_per_sample(outline) * outline.work
+    )
     batching = Batching(method.tile, chunk, mesh, bool(progress))
     functions = outline.meaning.along_with(method.meaning(problem, outline.steps))
     return problem, Plan(outline=outline, method=method, batching=batching, functions=functions)
@@ -145,6 +151,16 @@ class _LaterFit:
 def _numbers(plan: Plan, problem: BSDE, seed: Array) -> dict[str, Any]:
     """The arrays of a `Solution`, by their names."""
     equation = Equation(problem, plan.steps, plan.parts)
+    of_one = partial(_of_one_component, plan, equation, seed)
+    numbers, fit = equation.components.mapped(of_one, out_axes=(0, plan.method.fit_axes))()
+    if equation.components.shape:
+        numbers |= {name: numbers[name].T for name in ("history", "residual_history")}
+        numbers |= dict(status=gravest(numbers["status"]), _statuses=numbers["status"])
+    return numbers | dict(_fit=fit)
+
+
+def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict[str, Any], Any]:
+    """Its arrays, and its fit."""
     who = f"`{type(plan.method).__name__}` differentiates the problem's functions"
     with explaining_loops(who, "Only the driver may hold such a loop under every method."):
         estimate = plan.method.estimate(equation, seed, plan.batching)
@@ -155,7 +171,8 @@ def _numbers(plan: Plan, problem: BSDE, seed: Array) -> dict[str, Any]:
     }
     bias = estimate.time_error
     integrates = plan.method.takes_present_values and equation.is_linear and equation.varies
-    if integrates or equation.is_approximate:
+    # A coupled step needs the fit, so only the method can take it in halves.
+    if integrates or (equation.is_approximate and not equation.is_coupled):
         arguments = equation, estimate.values, seed, plan.batching, plan.method.y0_samples
         bias = by_halves(*arguments).plus(bias)
     status = first_fault(with_time_faults(either(faults, estimate.faults), bias, estimate.values.y))
@@ -170,7 +187,7 @@ def _numbers(plan: Plan, problem: BSDE, seed: Array) -> dict[str, Any]:
         parts = values and (values.y, equation.as_z(values.z), equation.as_u(values.u))
         return {f"{name}0{suffix}": parts and parts[i] for i, name in enumerate("yzu")}
 
-    return dict(
+    numbers = dict(
         **shaped(scaled.values),
         **shaped(scaled.stderrs, "_stderr"),
         nonlinear_error=scaled.nonlinear_error,
@@ -180,9 +197,9 @@ def _numbers(plan: Plan, problem: BSDE, seed: Array) -> dict[str, Any]:
         status=status,
         step_error=bias and bias.size,
         bounds=scaled.bounds,
-        _fit=estimate.fit,
         _misfit=estimate.misfit,
     )
+    return numbers, estimate.fit
 
 
 @program

@@ -1,6 +1,7 @@
 """Ready drivers. Pass one as `driver`; it reads its numbers from `params` by name.
 
-The signs are those of `Y_t = ξ + ∫ f ds − …`, so discounting is `f = −rate·y`.
+The signs are those of `Y_t = ξ + ∫ f ds − …`, so discounting is `f = −rate·y`. With a
+`value_shape`, each driver acts on every component alone.
 """
 
 from __future__ import annotations
@@ -28,6 +29,17 @@ Params = dict[str, Any]
 _REDUNDANT = 1e-4
 
 
+def _by_channel(weights: Any, integrand: Any) -> Array:
+    """`weights·integrand`, where weights for one component's channels serve every component."""
+    weights = jnp.asarray(weights)
+    return jnp.expand_dims(weights, range(jnp.ndim(integrand) - weights.ndim)) * integrand
+
+
+def _over_channels(terms: Array, y: Array) -> Array:
+    """The sum for each component of y."""
+    return jnp.sum(terms, axis=tuple(range(jnp.ndim(y), jnp.ndim(terms))))
+
+
 def discounting(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     """`f = −rate·y`."""
     return -p["rate"] * y
@@ -46,9 +58,8 @@ def short_rate(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Arr
 
 def linear(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     """`f = alpha·y + beta·z + gamma·u`. `beta` and `gamma` are scalars or shaped like z and u."""
-    return (
-        p["alpha"] * y + jnp.sum(jnp.asarray(p["beta"]) * z) + jnp.sum(jnp.asarray(p["gamma"]) * u)
-    )
+    in_z, in_u = _by_channel(p["beta"], z), _by_channel(p["gamma"], u)
+    return p["alpha"] * y + _over_channels(in_z, y) + _over_channels(in_u, y)
 
 
 def correlation_factor(correlation: Any) -> Array:
@@ -97,7 +108,7 @@ def two_rates(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Arra
     `correlation` and `drift`. The money held in the assets is z over their volatility. The hedge
     holds no asset whose `sigma` is 0, and none whose noise the assets before it already span.
     """
-    sigma = jnp.broadcast_to(p["sigma"], jnp.shape(z))
+    sigma = jnp.broadcast_to(p["sigma"], jnp.shape(z)[jnp.ndim(y) :])
     risky = sigma != 0
     per_risk = jnp.where(risky, 1 / jnp.where(risky, sigma, 1.0), 0.0)
     excess = p["drift"] + p.get("dividend", 0.0) - p["rate"] if "drift" in p else 0.0
@@ -106,7 +117,7 @@ def two_rates(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Arra
     if "correlation" in p:
         weights = _solve_for_held(p["correlation"], weights, risky)
         weights = jnp.matmul(weights, correlation_factor(p["correlation"]), precision="highest")
-    held, earned = jnp.sum(weights[0] * z), jnp.sum(weights[1] * z)
+    held, earned = (_over_channels(_by_channel(weights[row], z), y) for row in range(2))
     return -p["rate"] * y - earned + (p["borrowing_rate"] - p["rate"]) * jnp.maximum(held - y, 0)
 
 
@@ -132,5 +143,8 @@ def entropic(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array
             'give the problem `intensity=lambda p: p["intensity"]`'
         )
     a, rates = p["risk_aversion"], jnp.asarray(p["intensity"])
-    rates = rates if rates.ndim else rates / u.size
-    return a * jnp.sum(z**2) / 2 + jnp.sum(rates * (jnp.expm1(a * u) - a * u)) / a
+    rates = rates if rates.ndim else rates / (u.size // jnp.size(y))
+    # Each component may have an aversion of its own.
+    scaled = (jnp.expand_dims(a, range(1, u.ndim)) if jnp.ndim(a) else a) * u
+    in_u = _over_channels(_by_channel(rates, jnp.expm1(scaled) - scaled), y)
+    return a * _over_channels(z**2, y) / 2 + in_u / a

@@ -12,6 +12,7 @@ import numpy as np
 
 from experiments.families import (
     chosen,
+    coupled,
     dated,
     entropic,
     hedged,
@@ -22,10 +23,11 @@ from experiments.families import (
     path_entropic,
     path_markets,
     prices,
+    systems,
 )
 from experiments.families._case import Case
 
-__all__ = ["FAMILIES", "MANY_DIMENSIONS", "WHOLE_PATH", "Case"]
+__all__ = ["FAMILIES", "MANY_DIMENSIONS", "SYSTEMS", "WHOLE_PATH", "Case"]
 
 _WHOLE_PATH = (
     path_entropic.path_average,
@@ -40,6 +42,15 @@ _WHOLE_PATH = (
     path_markets.path_two_rates,
     path_markets.path_xva,
     path_markets.path_bermudan,
+)
+
+_SYSTEMS = (
+    systems.system_2,
+    systems.system_4,
+    systems.system_10,
+    coupled.coupled_1,
+    coupled.coupled_3,
+    coupled.coupled_system,
 )
 
 FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
@@ -76,9 +87,12 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
         hedged.lookback_hedge,
         hedged.merton_hedge,
         *_WHOLE_PATH,
+        *_SYSTEMS,
     )
 }
 
 MANY_DIMENSIONS = {"ridges_20", "ridges_50", "entropic_20"}
 # ξ reads the whole path, under a nonlinear driver or early exercise, with no state made by hand.
 WHOLE_PATH = {family.__name__ for family in _WHOLE_PATH}
+# Y is a vector, or the forward step reads it.
+SYSTEMS = {family.__name__ for family in _SYSTEMS}

@@ -20,7 +20,7 @@ class Case:
 
     Attributes:
         problem: The equation.
-        y0: Its Y0, computed without the solver.
+        y0: Its Y0, computed without the solver. For a vector Y, this and `scale` are arrays.
         scale: The size against which an error is judged. It is `abs(y0)`, unless the family says
             otherwise because Y0 can be near 0 by cancellation.
         steps: The number of time steps to solve it with.
@@ -28,8 +28,8 @@ class Case:
     """
 
     problem: jb.BSDE
-    y0: float
-    scale: float
+    y0: Any
+    scale: Any
     steps: int = 32
     hedge: Callable[[jb.Path], tuple[np.ndarray, np.ndarray]] | None = None
 

@@ -14,6 +14,7 @@ from jax import errors
 from jaxbsde._problem.equation import Equation, blank_step
 from jaxbsde._problem.statement import Increment, Path
 from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.jaxprs import depends
 
 _AT_DATE = "index, x, params"
 _NEEDS_A_VALUE = (
@@ -70,8 +71,8 @@ def call(name: str, arguments: str, function: Any, *values: Any) -> Any:
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(
             f"`{name}` failed with {type(error).__name__}: {str(error).rstrip('.')}. Check it "
-            "against its arguments, which follow `params`, `brownian_shape` and `intensity`. A "
-            "ready model's state has the fields shown below, such as `.spot`, and "
+            "against its arguments, which follow `params`, `brownian_shape`, `intensity` and "
+            "`value_shape`. A ready model's state has the fields shown below, such as `.spot`, and "
             f"`model.with_state` adds more.{_outline(arguments, values)}"
         ) from error
 
@@ -87,18 +88,48 @@ def _result(name: str, arguments: str, function: Callable[..., Any], *values: An
     raise TypeError(f"`{name}` returned {tree!r}. Return numbers or arrays.")
 
 
-def _scalar(name: str, arguments: str, function: Callable[..., Any], *values: Any) -> Any:
+def _real(
+    due: tuple[int, ...], name: str, arguments: str, function: Callable[..., Any], *values: Any
+) -> Any:
+    """What `function` returns, which must be a real scalar or have the shape that is `due`."""
     result = _result(name, arguments, function, *values)
     if not isinstance(result, jax.Array) or jnp.iscomplexobj(result):
         kind = getattr(result, "dtype", type(result).__name__)
-        raise TypeError(f"`{name}` returned a {kind}. Return one real scalar.")
-    if result.shape:
+        wanted = (
+            f"one real array of shape {due}, as `jnp.stack` makes" if due else "one real scalar"
+        )
+        raise TypeError(f"`{name}` returned a {kind}. Return {wanted}.")
+    if result.shape in ((), due):
+        return result
+    if due:
         raise ValueError(
-            f"`{name}` returned shape {result.shape}. Return a scalar for one sample: index "
-            "(the last date is `[-1]`) or sum over channels. For a grid of values, such as "
-            "strikes, `jax.vmap` the whole solve."
+            f"`{name}` returned shape {result.shape}, where `value_shape` makes {due} due. Return "
+            f"an entry for each component, or a scalar for all.{_outline(arguments, values)}"
+        )
+    several = " For several values, such as a grid of strikes, give the problem a `value_shape`."
+    raise ValueError(
+        f"`{name}` returned shape {result.shape}, where () is due. Return a scalar for one sample: "
+        f"index (the last date is `[-1]`) or sum over channels.{several * ('quantile' not in name)}"
+    )
+
+
+def _check_driver(equation: Equation, state: Any) -> Any:
+    """What the driver returns. A sum over the components is nearly always a slip."""
+    due, driver, params = equation.components.shape, equation.problem.driver, equation.params
+    assert driver is not None
+    t, x, *unknowns = jax.tree.map(jnp.copy, (real(0), state, *_unknowns(equation)))
+    result = _real(due, "driver", "t, x, y, z, u, params", driver, t, x, *unknowns, params)
+    if result.shape != due and depends(lambda at: driver(t, x, *at, params), unknowns):
+        raise ValueError(
+            f"`driver` reads y, z or u and returned shape (), where `value_shape` makes {due} due. "
+            "The components are their first axis, so sum over the channels alone, as in "
+            "`jnp.sum(z**2, axis=-1)`. If all components do get one value, `jnp.broadcast_to` it."
         )
     return result
+
+
+def _unknowns(equation: Equation) -> tuple[jax.Array, ...]:
+    return equation.shaped(equation.whole_zeros())
 
 
 def _same_state(name: str, arguments: str, function: Any, state: Any, *values: Any) -> Any:
@@ -118,8 +149,11 @@ def _check_states(equation: Equation) -> list[Any]:
     states = [equation.no_noise()]
     if (forward := problem.forward) is not None:
         x = _result("forward.init", "params", forward.init, params)
-        values: tuple = x, Increment(step.start, step.dt, equation.intensity, *states[0]), params
-        states = [x, _same_state("forward.step", "x, increment, params", forward.step, x, *values)]
+        increment = Increment(step.start, step.dt, equation.intensity, *states[0])
+        read = jax.tree.map(jnp.copy, _unknowns(equation)) if equation.is_coupled else ()
+        values: tuple = x, *read, increment, params
+        arguments = f"x, {'y, z, u, ' * equation.is_coupled}increment, params"
+        states = [x, _same_state("forward.step", arguments, forward.step, x, *values)]
         if not jax.tree.leaves(x) and any((problem.on_date, problem.cash_flow, problem.exercise)):
             raise ValueError("`forward.init` gives an empty state. Leave `forward` out.")
     if problem.on_date is not None:
@@ -140,26 +174,24 @@ def check_functions(equation: Equation) -> list[Any]:
     def along(leaf: jax.Array) -> jax.Array:
         return jnp.broadcast_to(leaf, (len(times), *leaf.shape))
 
-    def scalar(name: str, arguments: str, function: Any, *values: Any) -> None:
-        if function is not None:
-            traced = jax.tree.map(jnp.copy, values)
-            results.append(_scalar(name, arguments, function, *traced, params))
+    def payment(name: str, arguments: str, function: Any, *values: Any) -> None:
+        results.append(_real(problem.value_shape, name, arguments, function, *values, params))
 
     path = Path(times, *jax.tree.map(along, (*noise, state)))
-    results.append(_scalar("terminal", "path, params", problem.terminal, path, params))
-    unknowns = real(0), noise.brownian, noise.counts
-    scalar("driver", "t, x, y, z, u, params", problem.driver, real(0), state, *unknowns)
-    scalar("cash_flow", _AT_DATE, problem.cash_flow, blank_step().date, state)
+    payment("terminal", "path, params", problem.terminal, path)
+    if problem.driver is not None:
+        results.append(_check_driver(equation, state))
+    if problem.cash_flow is not None:
+        values = jax.tree.map(jnp.copy, (blank_step().date, state))
+        payment("cash_flow", _AT_DATE, problem.cash_flow, *values)
     if problem.exercise is not None:
         at_once = equation.decision.at_any_time
         arguments, when = ("t, x, params", real(0)) if at_once else (_AT_DATE, blank_step().date)
         values = jax.tree.map(jnp.copy, (when, state))
-        results.append(
-            _scalar("exercise.value", arguments, problem.exercise.value, *values, params)
-        )
+        payment("exercise.value", arguments, problem.exercise.value, *values)
     if problem.jump_size is not None:
         quantile = problem.jump_size.quantile
-        results.append(_scalar("jump_size.quantile", "v, params", quantile, times[0], params))
+        results.append(_real((), "jump_size.quantile", "v, params", quantile, times[0], params))
     return results
 
 

@@ -17,7 +17,7 @@ from jaxbsde._checks.values import check_shard_map, count, flag, instance, withi
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.numbers import as_array, as_floats
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE, American, Bermudan, Forward
+from jaxbsde._problem.statement import BSDE, American, Bermudan, CoupledForward, Forward
 from jaxbsde._runtime.arrays import is_traced
 
 DEFAULT_STEPS = 32
@@ -64,11 +64,11 @@ def _resolved(name: str, value: Any, params: Any) -> tuple[Any, Any]:
     )
 
 
-def _brownian_shape(shape: Any) -> tuple[int, ...]:
+def _shape(name: str, shape: Any, forms: str, least: int) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, tuple) else (shape,)
     if len(sizes) > 1:
-        raise ValueError(f"`brownian_shape` must be (), (d,) or (0,), not {shape}. Flatten it.")
-    return tuple(count("brownian_shape", size, least=0) for size in sizes)
+        raise ValueError(f"`{name}` must be {forms}, not {shape}. Flatten it.")
+    return tuple(count(name, size, least) for size in sizes)
 
 
 def _time_leaves(problem: BSDE, params: Any) -> tuple[dict[str, Any], Any]:
@@ -87,7 +87,7 @@ def _time_leaves(problem: BSDE, params: Any) -> tuple[dict[str, Any], Any]:
 
 def _check_static(problem: BSDE) -> None:
     if problem.forward is not None:
-        instance("forward", problem.forward, Forward)
+        instance("forward", problem.forward, Forward, CoupledForward)
         flag("forward.approximate", problem.forward.approximate)
     if problem.exercise is not None:
         instance("exercise", problem.exercise, Bermudan, American)
@@ -114,8 +114,11 @@ def prepare(problem: Any, steps: int) -> tuple[BSDE, Outline]:
         times.check_intensity(intensity, horizon, steps)
     if problem.jump_size is not None:
         changes["jump_size"] = times.complete_jump_size(problem.jump_size, intensity, horizon)
-    shape = _brownian_shape(problem.brownian_shape)
-    problem = dataclasses.replace(problem, params=params, brownian_shape=shape, **changes)
+    changes["brownian_shape"] = _shape(
+        "brownian_shape", problem.brownian_shape, "(), (d,) or (0,)", least=0
+    )
+    changes["value_shape"] = _shape("value_shape", problem.value_shape, "() or (m,)", least=1)
+    problem = dataclasses.replace(problem, params=params, **changes)
     _check_static(problem)
     meaning = meaning_of(problem, steps)
     outline = found("outline", lambda p: Outline.of(Equation(p, steps), meaning), problem, meaning)

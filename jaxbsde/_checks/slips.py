@@ -26,6 +26,7 @@ _TERMS = {
     "on_date": "Pass a function `on_date(index, x, params)`.",
     "cash_flow": "Pass a function `cash_flow(index, x, params)`.",
     "exercise": "Pass `Bermudan(value)` or `American(value)`.",
+    "value_shape": "Pass a tuple, such as `(3,)`.",
 }
 
 

@@ -17,6 +17,7 @@ takes the first for the second. That is cheaper, and has no error from a quadrat
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +26,9 @@ from jax import Array, lax
 from jaxbsde._features.inputs import as_rows
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Arrival, StepAhead
-from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
+from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, finite, for_all, matmul, nonzero, real
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.quadrature import Rule, is_resolved
@@ -36,6 +38,7 @@ _TRIED, _TRIED_WITH_JUMPS = 128, 8  # samples of a tile, in `carries_over`
 # most, and the correction squares that.
 _ALIKE = 0.1
 
+T = TypeVar("T")
 OfNoise = Callable[[Increments], Array]
 
 
@@ -56,6 +59,25 @@ def _jump_responses(
     return jnp.where(equation.rates[:, None] == 0, 0.0, means)
 
 
+def _in_reverse_mode(
+    function: Callable[[Array], tuple[Array, T]], brownian: Array
+) -> tuple[Array, Array, T]:
+    """A tile's values, their gradients in its Brownian increments, and the second result."""
+    value, pullback, other = jax.vjp(function, brownian, has_aux=True)
+    return value, pullback(jnp.ones_like(value))[0], other
+
+
+def _in_forward_mode(
+    function: Callable[[Array], tuple[Array, T]], brownian: Array
+) -> tuple[Array, Array, T]:
+    """The same by a pass for each Brownian motion, which serves all the components of Y."""
+
+    def along(unit: Array) -> tuple[Array, Array, T]:
+        return jax.jvp(function, (brownian,), (for_all(unit, brownian.shape[1]),), has_aux=True)
+
+    return jax.vmap(along, out_axes=(None, 0, None))(jnp.eye(len(brownian)))
+
+
 def at_end(
     equation: Equation,
     ahead: Callable[[Increments], Arrival],
@@ -68,10 +90,12 @@ def at_end(
         arrival = ahead(noise._replace(brownian=brownian))
         return arrival.value, arrival
 
-    value, pullback, arrival = jax.vjp(of_brownian, noise.brownian, has_aux=True)
+    is_long = equation.components.count > max(equation.brownians, 1)
+    mode = _in_forward_mode if is_long else _in_reverse_mode
+    value, z, arrival = mode(of_brownian, noise.brownian)
     u = _jump_responses(equation, lambda noise: ahead(noise).value, noise, value, sizes)
     # A root's slope at 0 is not finite.
-    return arrival, Unknowns(value, finite(pullback(jnp.ones_like(value))[0]), finite(u))
+    return arrival, Unknowns(value, finite(z), finite(u))
 
 
 def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> Unknowns:
@@ -80,6 +104,7 @@ def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> U
     The driver is given the z and u of a rough `guess`, where it has these `slopes`.
     """
     equation, step, samples = ahead.valuation.equation, ahead.step, len(guess.y)
+    slopes = slopes._replace(z=equation.components.common(slopes.z))
     x, root = slopes.y * step.dt, jnp.sqrt(step.dt)
     integral = step.dt * jnp.where(x == 0, 1.0, jnp.expm1(x) / nonzero(x))
     linear = slopes.times(guess._replace(y=jnp.zeros_like(guess.y)))
@@ -96,10 +121,12 @@ def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> U
         noise = noise.drifted(slopes.z, step.dt)
 
         def differentiated(**options: Callable) -> tuple[Array, Array]:
-            value, pullback = jax.vjp(
-                lambda b: with_driver(noise._replace(brownian=b), **options), noise.brownian
+            # Reverse mode through a whole driver would sum the gradients of its components.
+            mode = _in_forward_mode if equation.components.shape else _in_reverse_mode
+            value, z, _ = mode(
+                lambda b: (with_driver(noise._replace(brownian=b), **options), None), noise.brownian
             )
-            return value, finite(pullback(jnp.ones_like(value))[0])
+            return value, finite(z)
 
         try:
             value, z = differentiated()

@@ -3,7 +3,8 @@
 They are the state itself, the payoff if the path stayed there, the exercise value, and the
 summaries of the state that the contract and the driver compute on the way to their results. A
 basket's value, a norm or the few largest prices are thus found without the user's help. A payoff
-that reads earlier rows adds those of `past`.
+that reads earlier rows adds those of `past`. The components of a vector Y share their inputs, which
+hold the payoffs of a few of them.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from jaxbsde._runtime.jaxprs import FEW, Summaries, depends, makes_empty, on_til
 _RANKS = 5  # of a vector whose largest entry matters, so many of the largest do
 _MOST_RANKED = 4
 _MOST_SUMMARIES = 32
+MOST_PAYOFFS = 12  # So many components of a vector Y lend theirs.
 
 
 class Rows(NamedTuple):
@@ -147,7 +149,7 @@ class Inputs:
         grid = equation.grid
         times = grid.horizon * real(jnp.arange(count)) / (count - 1)
         times = grid.at_dates(grid.times) if count == grid.dates + 1 else times
-        return real(equation.problem.terminal(Path(times, *noise, rows.state), equation.params))
+        return equation.whole_terminal(Path(times, *noise, rows.state))
 
     def _moving(self, part: Any) -> Any:
         """A part of a place, without the noise that is always 0 or is there twice."""
@@ -155,6 +157,9 @@ class Inputs:
             return part
         jumps = self.equation.problem.jump_size and part.jumps
         return part.brownian, part.counts if self.equation.poissons else None, jumps
+
+    def _some(self, whole: Array) -> Array:
+        return self.equation.components.some(whole, MOST_PAYOFFS)
 
     def _of_one(self, step: Step, x: Any, staying: Place) -> tuple[Array, Array, list[Array]]:
         """The derived inputs, the payoffs, and the vectors whose largest entries matter."""
@@ -168,31 +173,38 @@ class Inputs:
             found[0] = own._replace(
                 narrow=own.narrow + largest, ranked=[v for v in own.ranked if len(v) <= FEW]
             )
-        payoffs = jnp.stack([one.result for one in found])
+        payoffs = jnp.concatenate([self._some(one.result) for one in found])
         if self._features is not None:
             own = self._features(step.end, x, equation.params)
             return as_rows(jax.tree.map(jnp.asarray, own)), payoffs, []
 
-        at = equation.zeros()._replace(y=payoffs[0])
-        found.append(driver := summaries(lambda x: equation.driver(step.end, x, at), x))
-        found.append(summaries(lambda x: equation.cash(step, equation.settle(step, x)), x))
+        at = equation.whole_zeros()._replace(y=found[0].result)
+        found.append(driver := summaries(lambda x: equation.whole_driver(step.end, x, at), x))
+        found.append(summaries(lambda x: equation.whole_cash(step, equation.settle(step, x)), x))
         narrow = as_rows([one.narrow for one in found])[:_MOST_SUMMARIES]
-        derived = jnp.append(narrow, driver.result) if driver.reads_argument else narrow
+        derived = jnp.append(narrow, self._some(driver.result)) if driver.reads_argument else narrow
         # The payoff and the exercise value nearly always rank the same vector.
         ranked = next((one.ranked for one in found[1::-1] + found[2:] if one.ranked), [])
         return derived, payoffs, ranked[:_MOST_RANKED]
 
+    def _rows_if_staying(self, step: Step, places: Place) -> Place:
+        final = jax.vmap(lambda one: self._at_the_horizon(step, one.state), -1, -1)(places.now)
+        final = places.now._replace(state=final)
+        if self.continuations is None:
+            return self._staying(final)
+        return self.continuations.rows(step, places, final)
+
+    def payoff(self, step: Step, places: Place) -> Array:
+        """This component's ξ, for a tile that stays where it is at the end of `step`."""
+        whole = on_tile(self._terminal, self._rows_if_staying(step, places))
+        return self.equation.components.own(whole)
+
     def __call__(self, step: Step, places: Place) -> Rows:
         """At the end of `step`, for a tile."""
-        final = jax.vmap(lambda one: self._at_the_horizon(step, one.state), -1, -1)(places.now)
-        final, further, period = places.now._replace(state=final), [], None
-        if (continuations := self.continuations) is None:
-            staying = self._staying(final)
-        else:
-            staying = continuations.rows(step, places, final)
-            further = [
-                on_tile(self._terminal, rows)[None] for rows in continuations.others(step, places)
-            ]
+        staying, further, period = self._rows_if_staying(step, places), [], None
+        if (continuations := self.continuations) is not None:
+            others = continuations.others(step, places)
+            further = [self._some(on_tile(self._terminal, rows)) for rows in others]
             period = continuations.period(step, places)
         derived, payoffs, ranked = on_tile(partial(self._of_one, step), places.state, staying)
         states = (places.now, period) if self._features is None else ()

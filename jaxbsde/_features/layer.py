@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._features.inputs import Rows
-from jaxbsde._runtime.arrays import matmul, nonzero, real, row_sum
+from jaxbsde._problem.components import Components, spread_over
+from jaxbsde._runtime.arrays import finite, matmul, nonzero, real, row_sum
 from jaxbsde._runtime.fusion import apart
 from jaxbsde._runtime.jaxprs import FEW
 
@@ -26,17 +27,6 @@ LEAST_DEVIATION = 0.7
 SCATTER = 0.0, 0.5, 1.0, 1.7, 6.0
 # A payoff's kink is gone before the horizon, so only so many units in every seven see the payoffs.
 PAYOFF_UNITS = 2
-# Sharp units have large gradients, and so the larger ridge: this times the sharpness to the fourth.
-# Units that are made sharper still keep that ridge, or they would be of no use.
-RIDGE = 1e-6
-# All coefficients have this ridge, over the Gram matrix's trace. Single precision factors no less.
-LEAST_RIDGE = 3e-7
-# Each of so many fits draws that ridge towards the fit before, which undoes most of its bias. Many
-# more would bring out the rounding of the Gram matrix.
-FITS = 3
-# Noisy targets add this ridge, times a feature's squared roughness, times the variance of their
-# mean over that of the fitted function.
-NOISE_RIDGE = 10.0
 _FAR = 4.0  # deviations, beyond which an input's change does not count towards its roughness
 # An input with less than this relative deviation is constant but for rounding, and is dropped.
 _CONSTANT = 1e-5
@@ -68,11 +58,11 @@ class Layer(NamedTuple):
     coefficients: Array  # (1 + inputs + units,)
 
     @staticmethod
-    def of_one_input(row: int, inputs: int, units: int) -> Layer:
-        """The function that equals this input."""
-        own = np.eye(1, 1 + inputs + units, 1 + row)[0]
+    def of_inputs(slopes: Array, units: int) -> Layer:
+        """The linear function with these slopes."""
+        inputs, coefficients = len(slopes), jnp.pad(slopes, (1, units))
         weights, biases = jnp.zeros((units, inputs)), jnp.zeros(units)
-        return Layer(jnp.zeros(inputs), jnp.ones(inputs), weights, biases, real(own))
+        return Layer(jnp.zeros(inputs), jnp.ones(inputs), weights, biases, coefficients)
 
     def _scaled(self, inputs: Array) -> Array:
         return (inputs - self.centre[:, None]) * self.inverse_scale[:, None]
@@ -107,6 +97,11 @@ class Layer(NamedTuple):
         """The value. It has a derivative in the inputs alone."""
         return _evaluated(lax.stop_gradient(self), inputs)
 
+    def shared(self, inputs: Array) -> Array:
+        """The same, for components that share the features and so the work on their derivatives."""
+        held = lax.stop_gradient(self)
+        return matmul(held.coefficients, held.features(inputs, None))
+
 
 @jax.custom_jvp
 def _evaluated(layer: Layer, inputs: Array) -> Array:
@@ -128,7 +123,7 @@ def _soft(scaled: Array) -> Array:
     return scaled * (0.4 + 6 / (10 + scaled**2))
 
 
-def _sharpness(units: int, sharpest: float = SHARPNESS[1]) -> np.ndarray:
+def sharpnesses(units: int, sharpest: float = SHARPNESS[1]) -> np.ndarray:
     shares = (np.arange(units) * 0.6180339887 + 0.5) % 1
     return SHARPNESS[0] * (max(sharpest, SHARPNESS[1]) / SHARPNESS[0]) ** shares
 
@@ -156,7 +151,9 @@ def _without_payoffs(gradients: Array, soft: Array, is_payoff: np.ndarray) -> Ar
     return jnp.where(is_payoff[None], 0.0, gradients) + matmul(gradients[:, is_payoff], shares)
 
 
-def _by_order_alone(rows: Rows, later: Layer, later_inputs: Array, shares: Array) -> Any:
+def _by_order_alone(
+    rows: Rows, later: Layer, later_inputs: Array, shares: Array, components: Components
+) -> Any:
     """A flag for each unit that sees the state only as it is `in_order`.
 
     Where assets are alike, the value depends on their order alone, and which is which is noise to a
@@ -170,7 +167,7 @@ def _by_order_alone(rows: Rows, later: Layer, later_inputs: Array, shares: Array
     value, other = later(later_inputs), later(traded)
     change, spread = (matmul(x**2, shares) for x in (other - value, value - matmul(value, shares)))
     likeness = jnp.clip(2 - jnp.sqrt(change / nonzero(spread)) / ALIKE, 0, 1)
-    return real(np.arange(units) % 8) < 7 * likeness
+    return real(np.arange(units) % 8) < 7 * components.listed(likeness).min()
 
 
 class Scales(NamedTuple):
@@ -188,12 +185,13 @@ def placed(
     later_inputs: Array,
     scales: Scales,
     sharpest: float,
+    components: Components,
 ) -> tuple[Layer, Scales]:
     """A layer with coefficients of 0 for time `t`, from a few samples with these `shares`.
 
     Each unit sits at one sample, and points along the `later` layer's gradient where that sample
-    arrives. That is how it finds the few directions that matter among a hundred. `sharpest` may
-    raise the upper end of `SHARPNESS`.
+    arrives. That is how it finds the few directions that matter among a hundred. The `components`
+    share the units, and guide as many each. `sharpest` may raise the upper end of `SHARPNESS`.
     """
     inputs, sizes, units = rows.stacked(), [len(part) for part in rows], len(later.biases)
     centre = matmul(inputs, shares)
@@ -212,16 +210,19 @@ def placed(
 
     sites = np.arange(units) % inputs.shape[1]
     gradients = later.value_and_gradient(later_inputs[:, sites])[1].T * scale[None]
+    if components.shape:
+        guides = np.random.RandomState(0).permutation(spread_over(components.count, units))
+        gradients = finite(components.whole(gradients)[guides, np.arange(units)])
     smooth = (np.arange(units) % 7 >= PAYOFF_UNITS)[:, None]
     gradients = jnp.where(smooth, _without_payoffs(gradients, soft, is_payoff), gradients)
-    by_order = _by_order_alone(rows, later, later_inputs, shares)
+    by_order = _by_order_alone(rows, later, later_inputs, shares, components)
     hidden = by_order[:, None] & (np.arange(len(inputs)) < sizes[0])[None]
     gradients = jnp.where(hidden, 0.0, gradients)
     scatter = _scatter(sizes, units, (scale > 0)[None] & ~(smooth & is_payoff[None] | hidden))
     directions = _normalised(_normalised(gradients) + scatter)
     arguments = matmul(directions, soft - matmul(soft, shares)[:, None])
     deviation = jnp.maximum(jnp.sqrt(matmul(arguments**2, shares)), LEAST_DEVIATION)
-    sharpness = real(_sharpness(units, sharpest)) * jnp.where(by_order, _SMOOTHER, 1.0)
+    sharpness = real(sharpnesses(units, sharpest)) * jnp.where(by_order, _SMOOTHER, 1.0)
     weights = directions * (sharpness / deviation)[:, None]
     biases = -jnp.sum(weights * soft[:, sites].T, axis=1)
     return Layer(centre, inverse, weights, biases, jnp.zeros(1 + len(inputs) + units)), scales
@@ -235,32 +236,3 @@ def roughness(layer: Layer, inputs: Array, later_inputs: Array, share: Array) ->
     both = layer.features(jnp.concatenate([inputs, later_inputs], axis=1), None)
     changes = jnp.subtract(*jnp.split(jnp.clip(both, -_FAR, _FAR), 2, axis=1))
     return row_sum((changes**2).T) / (inputs.shape[1] * share)
-
-
-def solved(
-    layer: Layer, moments: Array, level: Array, rough: Array, samples: int, damped: bool
-) -> Layer:
-    """The layer that fits best, from the mean products of its `features` over so many samples.
-
-    The targets among those were lowered by `level`. A first fit shows how noisy they are. The
-    others hold the `rough` features back in proportion, lest they turn that noise into a wild Z.
-    A `damped` fit keeps the bias of its ridge, and with it a smoother Z.
-    """
-    gram, products, units = moments[:-1, :-1], moments[:-1, -1], len(layer.biases)
-    ridge = RIDGE * real(np.pad(_sharpness(units) ** 4, (len(gram) - units, 0)))
-    least = LEAST_RIDGE * jnp.trace(gram)
-
-    def fit(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        noise, last = carry
-        ridges = ridge + least + NOISE_RIDGE * noise * rough**2
-        factor = jnp.linalg.cholesky(gram + jnp.diag(ridges))
-        drawn = products if damped else products + least * last
-        coefficients = jax.scipy.linalg.cho_solve((factor, True), drawn)
-        explained = matmul(coefficients, products)
-        left = jnp.maximum(moments[-1, -1] - explained, 0.0) / samples
-        noise = left / nonzero(jnp.maximum(explained - products[0] ** 2, left))
-        return (noise, coefficients), None
-
-    start = real(0), jnp.zeros_like(products)
-    coefficients = lax.scan(fit, start, length=2 if damped else FITS)[0][1]
-    return layer._replace(coefficients=coefficients + level * real(np.eye(1, len(gram))[0]))

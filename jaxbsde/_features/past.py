@@ -46,7 +46,7 @@ class Place(NamedTuple):
     def moved(self, equation: Equation, step: Step, increments: Increments) -> tuple[Any, Place]:
         """A tile's state at the end of a step before `on_date`, and its place after it."""
         noise = increments.shaped(equation, axis=0)
-        arrival, state = advance(equation, step, self.state, noise)
+        arrival, state = advance(equation, step, self.state, noise, increments.feedback)
         total = self.noise and jax.tree.map(jnp.add, self.noise, noise)
         return arrival, self._replace(state=state, noise=total)
 

@@ -15,19 +15,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbsde._features.feedback import fed_back
 from jaxbsde._features.hedge import at_end, at_start
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import UNLIMITED, Arrival, Regressions, StepAhead, Valuation
-from jaxbsde._problem.equation import Equation, Slopes, Unknowns, time_zero
+from jaxbsde._problem.equation import Equation, time_zero
 from jaxbsde._problem.grid import Step
+from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, for_all, nonzero, prepend, real, row_sum
 from jaxbsde._runtime.derivatives import without_derivative
-from jaxbsde._sampling.paths import Increments, Paths
-from jaxbsde._sampling.quadrature import bin_sizes, fine_rule
+from jaxbsde._sampling.paths import Increments, Paths, simulate
+from jaxbsde._sampling.quadrature import bin_sizes, fine_rule, two_point_rules
 from jaxbsde._sampling.tilts import count_density, expected_jumps
 
 _FINE_SIZES = 32  # in each bin, for U at the end of a step
 _INSTANT = 1e-4  # This share of a step moves no state, and is not 0, by which a step may divide.
+_ROUNDS = 8  # of `fed_back`, which starts from the values at time 0 here
 _UNMOVED = 0.01  # An input that changes by less than this share of its deviation has not moved.
 _NO_DERIVATIVE = (
     "The paths of `BackwardRegression` have no derivative in the problem's numbers, since its fit "
@@ -46,12 +49,14 @@ def _no_increments(equation: Equation) -> Increments:
     return Increments(brownian, counts, sizes, None)
 
 
-def hedge_of_the_offer(valuation: Valuation) -> Unknowns:
-    """Z and U at time 0 for a holder who stops there."""
+def hedge_of_the_offer(valuation: Valuation, start: Unknowns) -> Unknowns:
+    """Z and U at time 0 for a holder who stops there. A coupled step reads `start`."""
     equation = valuation.equation
     step = _instant(at(equation.grid.each, 0))._replace(at_date=jnp.asarray(False))
 
     def ahead(noise: Increments) -> Arrival:
+        if equation.is_coupled:
+            noise = noise._replace(feedback=equation.components.whole(for_all(start, 1)))
         state, place = valuation.moved(step, valuation.origin(1), noise)
         offer = jax.vmap(equation.decision.offer, (None, -1))(time_zero(), state)
         return Arrival(value=offer, going_on=offer, state=state, place=place)
@@ -82,7 +87,32 @@ class Readout:
 
     def _ahead(self, row: Array | int, step: Step, origin: Place) -> StepAhead:
         """To the end of the solve's step number `row`."""
-        return StepAhead(self._valuation, at(self._fit.layers, row), self._fit.limits, step, origin)
+        fit, equation = self._fit, self._equation
+        ahead = StepAhead(self._valuation, at(fit.layers, row), fit.limits, step, origin)
+        if not equation.is_coupled:
+            return ahead
+        guess = for_all(fit.start, jax.tree.leaves(origin)[0].shape[-1])
+        return fed_back(ahead, at(two_point_rules(equation.coarse()), row), guess, _ROUNDS)
+
+    def _over_the_rest(self, row: Array, origin: Place) -> StepAhead:
+        """From this `row` of the equation's grid, to the end of the solve's step."""
+        parts, step = self._equation.parts, at(self._equation.grid.each, row)
+        whole, part = jnp.divmod(row, parts)
+        rest = at(self._steps, whole)._replace(start=step.start, dt=step.dt * real(parts - part))
+        return self._ahead(whole, rest, origin)
+
+    def coupled_paths(self, increments: Increments) -> Paths:
+        """Those whose forward step reads this fit."""
+        valuation, steps = self._valuation, self._equation.grid.each
+
+        def one_step(place: Place, row: Array) -> tuple[Place, Any]:
+            step, feedback = at(steps, row), self._over_the_rest(row, place).feedback
+            noise = at(increments.by_step(), row)._replace(feedback=feedback)
+            return valuation.moved(step, place, noise)[1].recorded(step), feedback
+
+        origin = valuation.origin(increments.brownian.shape[-1])
+        feedback = lax.scan(one_step, origin, jnp.arange(len(steps.dt), dtype=jnp.int32))[1]
+        return simulate(self._equation, increments._replace(feedback=feedback))
 
     def _looking_ahead(self, ahead: StepAhead, samples: int) -> Unknowns:
         """Each pass takes the driver's slopes from the one before, and the first from no noise."""
@@ -127,12 +157,8 @@ class Readout:
         places, samples = self._valuation.places(paths), len(paths.terminal)
 
         def at_row(row: Array) -> Unknowns:
-            (whole, part), step = jnp.divmod(row, parts), at(steps, row)
-            place = self._valuation.place(places, row)
-            rest = at(self._steps, whole)._replace(
-                start=step.start, dt=step.dt * real(parts - part)
-            )
-            values = self._looking_ahead(self._ahead(whole, rest, place), samples)
+            (whole, part), place = jnp.divmod(row, parts), self._valuation.place(places, row)
+            values = self._looking_ahead(self._over_the_rest(row, place), samples)
             y = self._chosen(whole, place.state, self._going_on(whole, place))
             return values._replace(y=y if parts == 1 else jnp.where(part == 0, y, values.y))
 
@@ -166,7 +192,7 @@ class Readout:
         _, z, u = jax.tree.map(
             lambda part: jnp.where(moved, jnp.nan, part), self._at_horizon(step, place, still)
         )
-        return Unknowns(inputs.payoffs[0], z, u)
+        return Unknowns(valuation.inputs.payoff(step, place), z, u)
 
     def at(self, row: Array, x: Any) -> Unknowns:
         """For one state. At time 0, the corrected start is moved by what x changes in the fit."""

@@ -7,14 +7,16 @@ its units, how to scale its inputs, and around which level to compute.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbsde._features.inputs import Rows
-from jaxbsde._features.layer import Layer, Scales, placed, roughness, solved
+from jaxbsde._features.layer import Layer, Scales, placed, roughness
+from jaxbsde._features.least_squares import LeastSquares, SharedLeastSquares
 from jaxbsde._runtime.arrays import matmul, nonzero, real
 from jaxbsde._sampling.sampler import Sampler
 
@@ -49,7 +51,9 @@ class Regressor:
 
     def __init__(self, sampler: Sampler, samples: int) -> None:
         self._sampler, self._samples, equation = sampler, samples, sampler.equation
-        reads_z, several = equation.reads_integrands, equation.brownians > 1
+        self._least_squares = SharedLeastSquares() if equation.components.shape else LeastSquares()
+        reads_z = equation.reads_integrands or any(equation.fed_back[1:])
+        several = equation.brownians > 1
         # At an exercise boundary the value bends within one step's move, and sharp units narrow
         # the bounds severalfold on a fine grid. In more dimensions they are too far apart to help.
         # They also make Z rough, so a driver that reads it does without them.
@@ -76,7 +80,7 @@ class Regressor:
         rows: Rows,
         counts: Array,
         later: Regression,
-        summed: Callable[[Callable[[Array, Array, Array], Array]], tuple[Array, T]],
+        summed: Callable[[Callable[[Array, Array, Array], Any]], tuple[Any, T]],
     ) -> tuple[Regression, T]:
         """At row `time` of the grid, where the first tile has these inputs and jump `counts`.
 
@@ -86,15 +90,16 @@ class Regressor:
         grid, inputs = self._sampler.grid, rows.stacked()
         t, dt = grid.times[jnp.maximum(time, 1)], grid.dt[jnp.minimum(time, grid.steps - 1)]
         hints = later.layer, later.inputs, later.scales
-        layer, scales = placed(rows, self._shares(counts, time), t, *hints, self._sharpest)
+        shares, components = self._shares(counts, time), self._sampler.equation.components
+        layer, scales = placed(rows, shares, t, *hints, self._sharpest, components)
 
-        def products(inputs: Array, targets: Array, weights: Array) -> Array:
-            columns = layer.features(inputs, targets - later.level) * jnp.sqrt(weights)[None]
-            return matmul(columns, columns.T)
+        def products(inputs: Array, targets: Array, weights: Array) -> Any:
+            return self._least_squares.summand(layer, inputs, targets - later.level, weights)
 
-        moments, passed_on = summed(products)
-        moments /= moments[0, 0]
-        rough, mean = roughness(layer, inputs, later.inputs, dt / t), moments[0, -1]
-        layer = solved(layer, moments, later.level, rough, self._samples, self._damped)
-        variance = moments[-1, -1] - mean**2
+        sums, passed_on = summed(products)
+        moments = self._least_squares.moments(sums)
+        rough, mean = roughness(layer, inputs, later.inputs, dt / t), moments.products[0]
+        found = self._least_squares.solved(layer, moments, rough, self._samples, self._damped)
+        layer = layer._replace(coefficients=found + later.level * real(np.eye(1, len(found))[0]))
+        variance = moments.square - mean**2
         return Regression(layer, inputs, scales, later.level + mean, variance), passed_on

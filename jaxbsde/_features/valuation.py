@@ -9,18 +9,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxbsde._features.inputs import Inputs
+from jaxbsde._features.inputs import MOST_PAYOFFS, Inputs
 from jaxbsde._features.layer import Layer
 from jaxbsde._features.past import Place
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.components import spread_over
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, real
 from jaxbsde._sampling.paths import Increments, Paths, initial_states
 
@@ -78,18 +82,22 @@ class Valuation:
 
     def the_payoff(self, width: int) -> Regressions:
         """A first guess: at every time, what the path would be paid if it stayed where it is."""
-        grid = self.equation.grid
+        grid, components = self.equation.grid, self.equation.components
         rows = self.inputs(at(grid.each, 0), self.origin(1))
-        inputs = sum(map(len, rows))
-        layer = Layer.of_one_input(inputs - len(rows.payoffs), inputs, width)
+        inputs, lent = sum(map(len, rows)), min(components.count, MOST_PAYOFFS)
+        # A component whose payoff is no input takes that of the nearest one.
+        nearest = spread_over(lent, components.count)
+        chosen = np.eye(inputs)[inputs - len(rows.payoffs) + nearest]
+        layer = Layer.of_inputs(components.own_row(real(chosen)), width)
         layers = jax.tree.map(lambda part: jnp.broadcast_to(part, (grid.steps, *part.shape)), layer)
-        start = self.equation.zeros()._replace(y=rows.payoffs[0, 0])
+        start = self.equation.zeros()._replace(y=components.own_row(rows.payoffs[nearest, 0]))
         return Regressions(start=start, layers=layers, limits=real(UNLIMITED))
 
     def open_sides(self, paths: Paths) -> Array:
         """Counts of the reasons why Y may be negative, and why it may be positive.
 
-        By comparison, Y keeps the sign that ξ, the cash flows and the driver at 0 all have.
+        By comparison, Y keeps the sign that ξ, the cash flows and the driver at 0 all have. Where
+        components interact, each must also rise with the others, and all must have that sign.
         """
         equation = self.equation
         linearised = jax.vmap(equation.linearised_tile, (0, 0, None))
@@ -98,7 +106,24 @@ class Valuation:
         paid = paths.terminal[None], paths.cash, source
         sides = jnp.stack([sum(real(~(s * part >= 0)).sum() for part in paid) for s in (1, -1)])
         sides += real(slopes.u < -equation.rates[None, : slopes.u.shape[1], None]).sum()
+        if equation.interacts:
+            sides = equation.components.listed(sides).sum(axis=0) + self._incomparable(paths)
         return sides + real([0, equation.decision.has_choices])
+
+    def _incomparable(self, paths: Paths) -> Array:
+        """A count of the slopes that void a system's comparison, at 0 and at what the paths pay."""
+        equation, is_other = self.equation, 1 - self.equation.components.is_own[:, None]
+        zeros, rates = equation.zeros(len(paths.terminal)), equation.rates[:, None]
+
+        def at_one_time(t: Array, x: Any, y: Array) -> Array:
+            a, b, c = equation.jacobian_tile(t, x, zeros._replace(y=y))[1]
+            of_others = real(a < 0) + real(b != 0).sum(axis=1) + real(c != 0).sum(axis=1)
+            too_low = equation.components.own_row(c) < -rates[: c.shape[1]]
+            return jnp.sum(is_other * of_others) + real(too_low).sum()
+
+        ends = equation.grid.each.end, paths.arrivals
+        points = jnp.stack([zeros.y, paths.terminal + paths.cash.sum(axis=0)])
+        return lax.map(lambda end: jax.vmap(partial(at_one_time, *end))(points), ends).sum()
 
     def moved(self, step: Step, place: Place, increments: Increments) -> tuple[Any, Place]:
         """The state at the end of a step before `on_date`, and the place after it."""
@@ -106,7 +131,13 @@ class Valuation:
 
     def going_on(self, layer: Layer, limits: Array, step: Step, place: Place) -> Array:
         """v at the end of `step`."""
-        value = layer(self.inputs(step, place).stacked())
+        inputs = self.inputs(step, place).stacked()
+        if self.equation.components.shape:
+            # The inputs hold only a few payoffs, so ξ itself takes the place of the last layer.
+            is_last = step.dates_reached == self.equation.grid.dates
+            value = jnp.where(is_last, self.inputs.payoff(step, place), layer.shared(inputs))
+        else:
+            value = layer(inputs)
         return jnp.where(
             value < limits[0], limits[0], jnp.where(value > limits[1], limits[1], value)
         )
@@ -116,7 +147,7 @@ class Valuation:
 
         The choice is made on the `expected` value of going on, which then pays `realised`.
         """
-        cash = jax.vmap(self.equation.cash, (None, -1), axis_size=len(realised))(step, x)
+        cash = self.equation.cash_tile(step, x, len(realised))
         return cash + self.equation.decision.choose_each(step, x, expected).value(realised)
 
 
@@ -138,8 +169,10 @@ class StepAhead:
     limits: Array
     step: Step
     origin: Place
+    feedback: Unknowns | None = None  # for a coupled step to read, in place of that of the noise
 
     def __call__(self, noise: Increments) -> Arrival:
+        noise = noise._replace(feedback=self.feedback or noise.feedback)
         state, place = self.valuation.moved(self.step, self.origin, noise)
         going_on = self.valuation.going_on(self.layer, self.limits, self.step, place)
         value = self.valuation.with_events(self.step, place.state, going_on, going_on)

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbsde._problem.equation import Equation, Slopes
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Slopes
 from jaxbsde._runtime.arrays import mixed, partial_sums, prepend, real
 
 _SERIES_BELOW = 0.03  # For a smaller exponent, the closed forms cancel in single precision.

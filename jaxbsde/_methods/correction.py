@@ -31,7 +31,8 @@ from jaxbsde._methods.fit import Fit, Residual
 from jaxbsde._methods.fit_error import FitError, fit_error
 from jaxbsde._methods.time_error import TimeError, source_terms
 from jaxbsde._methods.verdict import Coverage, Spread
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import matmul, real
 from jaxbsde._runtime.batching import Batching, Largest, combined
 from jaxbsde._runtime.fusion import unhoisted

@@ -21,6 +21,8 @@ def automatic(outline: Outline) -> Method:
 
 def chosen(method: object, outline: Outline) -> Method:
     """The user's `method`, checked to be one, or the one that `None` or "auto" stands for."""
+    if method is None and (outline.value_shape or outline.is_coupled):
+        return automatic(outline)
     if method is None:
         return BackwardRegression() if outline.stops else CorrectedPicard()
     if isinstance(method, str):

@@ -18,9 +18,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes
+from jaxbsde._methods.coupling import Around, Coupling, coupling
 from jaxbsde._problem.decision import Ending
-from jaxbsde._problem.equation import Slopes, Unknowns
-from jaxbsde._runtime.arrays import at, real, row_sum, running_sum
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Slopes, Unknowns
+from jaxbsde._runtime.arrays import at, for_all, real, row_sum, running_sum
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.tilts import weights
@@ -64,6 +66,7 @@ class Linearised(NamedTuple):
     end: Unknowns | None = None  # the fit at the end of each step
     change: Array | None = None  # of g over each step
     noise: Increments | None = None  # ΔB − b·h and the jumps, by step
+    excess: Array | None = None  # in a book, what b has beyond the drift that all paths share
 
 
 class Probe(NamedTuple):
@@ -91,6 +94,7 @@ class Track(NamedTuple):
     probe: Probe | None = None
     within_steps: Any = 0.0  # the size of a time error that the ends of the steps do not show
     evidence: Any = None  # the method's own record of values by sample, whose means it judges
+    coupling: Coupling | None = None  # if the equation `interacts`. It is in every residual here.
 
     @property
     def tilt(self) -> Array:
@@ -121,6 +125,26 @@ class Track(NamedTuple):
 
     def _at_horizon(self, residual: Residual) -> Array:
         return self.discounts[-1] * (self.paths.terminal - residual.y[-1])
+
+    def plus(self, defects: Array, first_response: Array) -> Track:
+        """With these added to every residual."""
+
+        def added(own: Residual) -> Residual:
+            more, response = at((defects, first_response), ..., slice(own.y.shape[-1]))
+            more += own.defects if len(own.defects) else 0.0
+            return own._replace(defects=more, first_response=own.first_response + response)
+
+        probe = self.probe and self.probe._replace(
+            residual=added(self.probe.residual), for_bounds=added(self.probe.for_bounds)
+        )
+        plain = self.plain and added(self.plain)
+        return self._replace(residual=added(self.residual), plain=plain, probe=probe)
+
+    def coupled(self, equation: Equation, around: Around, defects: Array | None = None) -> Track:
+        """With the coupling of `residual`, or of other `defects` that have the same mean."""
+        defects = self.residual.defects if defects is None else defects
+        found = coupling(equation, self.paths, self.ending, defects, self.residual.y, around)
+        return self.plus(found.defects, -found.first_noise)._replace(coupling=found)
 
     def first(self, samples: int) -> Track:
         """The first few paths alone, for the sums above."""
@@ -160,8 +184,9 @@ class NoFit:
         if equation.has_fixed_discount:  # Then it is worked out once, and not for each path.
             a = jax.vmap(lambda t: equation.linearised(t, equation.initial_state, around)[1].y)
             slopes = slopes._replace(y=a(times)[:, None])
-        point = jax.tree.map(lambda part: part[..., None], around)
-        return driver - jax.vmap(lambda slopes: slopes.times(point))(slopes), slopes
+        point = for_all(around, samples if equation.interacts else 1)
+        linear = jax.vmap(equation.linear_change, (0, 0, None, 0, None))
+        return driver - linear(times, states, point, slopes, point), slopes
 
     def on(self, paths: Paths) -> Track:
         """On paths that are already simulated."""
@@ -173,10 +198,16 @@ class NoFit:
         rule = StepWeights.of(slopes.y, steps.dt[:, None])
         payments = rule.early * early + rule.late * late + rule.discount * paths.cash
         never = jnp.full(payments.shape, real(jnp.inf))
-        return Track(
+        track = Track(
             paths=paths,
             discounts=discounts(slopes.y, steps.dt),
             weights=weights(self._sampler, slopes, paths.increments),
             ending=equation.decision.along(steps, later, never),
             residual=Residual.of_zero(payments, rule.early[0] * (late[0] - early[0])),
         )
+        if not equation.interacts:
+            return track
+        point = jax.vmap(lambda _: for_all(self._around, samples))(steps.dt)
+        noise = paths.increments.drifted(-slopes.z, steps.dt).by_step()
+        around = Around(point, point, slopes, noise, unfitted=paths.cash, further=rule.late * late)
+        return track.coupled(equation, around)

@@ -16,18 +16,24 @@ A fit's error that changes within one step is also in the part X of its martinga
 linear in the noise, and the step is paid for X's variance. What is then missed goes with
 `Var(total + ΣX) − Var(ΣX)`, so a negative covariance of the two lowers the remainder, or turns it
 around.
+
+Where components interact, the fit's error is that of `coupling`, and every component's misses
+count by their influence. Coupled paths add those of `path_error`.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._methods.fit import Linearised, Track
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._methods.path_error import Deviations, path_remainder
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import Step
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, finite, fixed_signs, matmul, nonzero, row_sum, unit
 from jaxbsde._sampling.tilts import unit_moves_of_u
 
@@ -76,23 +82,51 @@ def _move(
     return Unknowns(size * 0.5**0.5, z * z_length[None], u * per_root_time[None])
 
 
+def _misses(equation: Equation, t: Array, x: Any, around: Linearised, move: Unknowns) -> Array:
+    """The sum of the linearisation's absolute misses, with this move and its opposite."""
+    up, down = (
+        equation.driver_tile(t, x, jax.tree.map(side, around.start, move)) - around.driver
+        for side in (jnp.add, jnp.subtract)
+    )
+    linear = equation.linear_change(t, x, around.start, around.slopes, move)
+    return jnp.abs(up - linear) + jnp.abs(down + linear)
+
+
 def _remainder(equation: Equation, track: Track, unseen_z: Array, total: Array) -> Array:
     """The remainder, for the first paths, whose residuals have this `total`."""
 
     def one_step(t: Array, signs: Array, unseen_z: Array, along: tuple) -> Array:
         x, around, discount, alive = along
         move = _move(equation, signs, around, total / discount, unseen_z)
-        up, down = (
-            equation.driver_tile(t, x, jax.tree.map(side, around.start, move)) - around.driver
-            for side in (jnp.add, jnp.subtract)
-        )
-        linear = around.slopes.times(move)
-        return jnp.where(alive, discount * (jnp.abs(up - linear) + jnp.abs(down + linear)) / 2, 0.0)
+        return jnp.where(alive, discount * _misses(equation, t, x, around, move) / 2, 0.0)
 
     grid, signs = equation.grid, fixed_signs(equation.grid.steps, equation.channels)
     along = track.paths.departures, track.linearised, track.discounts[:-1], track.ending.alive[:-1]
     along = at(along, ..., slice(len(total)))
     return matmul(grid.dt, jax.vmap(one_step)(grid.times[:-1], signs, unseen_z, along))
+
+
+def _coupled_remainder(equation: Equation, track: Track, unseen_z: Array) -> Array:
+    """The mean remainder of the first paths, where the equation `interacts`."""
+    assert track.coupling is not None and track.linearised is not None
+    few, errors = slice(unseen_z.shape[-1]), track.coupling.errors
+    deviations = Deviations.of(track.paths, track.linearised.start.y)
+
+    def one_step(step: Step, signs: Array, unseen_z: Array, along: tuple) -> Array:
+        x, around, noise, later = along
+        # An error may die out on its way to time 0, and still be large at its own time.
+        size = jnp.copysign(jnp.maximum(jnp.abs(errors[0, few]), jnp.abs(later)), errors[0, few])
+        move = _move(equation, signs, around, size, unseen_z)
+        misses = step.dt * _misses(equation, step.start, x, around, move) / 2
+        if equation.is_coupled:
+            misses += path_remainder(equation, step, x, noise, move, deviations)
+        return jnp.fmin(misses, jnp.abs(around.start.y) + jnp.abs(size))
+
+    grid, signs = equation.grid, fixed_signs(equation.grid.steps, equation.channels)
+    along = track.paths.departures, track.linearised, track.paths.increments.by_step(), errors
+    misses = jax.vmap(one_step)(grid.each, signs, unseen_z, at(along, ..., few))
+    means = matmul(misses, jnp.abs(track.tilt[few])) / unseen_z.shape[-1]
+    return jnp.add(*track.coupling.influence.at_most.of(equation, means))
 
 
 def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
@@ -102,7 +136,7 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
     y0, probe, track = lax.stop_gradient((y0, track.probe, track))
     few = track.first(samples := probe.unseen_z.shape[-1])
     total, remainder = few.total(probe.residual), jnp.zeros(samples)
-    if track.linearised is not None:
+    if track.linearised is not None and track.coupling is None:
         # A wild path, whose driver may even be NaN, counts for no more than its whole value.
         value = jnp.abs(y0) + jnp.abs(total)
         remainder = jnp.fmin(_remainder(equation.held(), track, probe.unseen_z, total), value)
@@ -117,4 +151,12 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
         noise_square=row_sum(jnp.where(few.ending.alive[1:-1], noise, 0.0) ** 2) / 2,
         covariance=total * row_sum(jnp.where(few.ending.alive[:-1], within, 0.0)),
     )
-    return matmul(jnp.stack(errors), jnp.abs(few.tilt)) / samples
+    means = matmul(jnp.stack(errors), jnp.abs(few.tilt)) / samples
+    if track.coupling is None:
+        return means
+    found = FitError(*means)
+    # A poor rule to stop in one component lowers the others too.
+    reach = jnp.abs(track.coupling.influence.weights).max(axis=0)
+    gap = matmul(reach, equation.components.listed(found.gap))
+    remainder = _coupled_remainder(equation.held(), track, probe.unseen_z)
+    return jnp.stack(found._replace(remainder=remainder, gap=gap))

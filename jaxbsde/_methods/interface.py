@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
@@ -13,12 +14,13 @@ from jax import Array
 
 from jaxbsde._checks.values import count, flag, within
 from jaxbsde._methods.time_error import TimeError
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import Remedies, Status
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.batching import Batching
-from jaxbsde._sampling.paths import Paths
+from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import MAX_TILES
 from jaxbsde._sampling.statistics import tile_for
 
@@ -85,7 +87,8 @@ class Method(ABC):
     """The base class of the methods, each of which is a frozen record of its settings.
 
     Users make methods and read their settings. The functions here are for the solver alone, and
-    may change between releases. All but the first four are called on a `completed` method.
+    may change between releases. All but the first four are called on a `completed` method. They
+    speak of one component of Y, and the caller maps them over all.
     """
 
     name: ClassVar[str]  # on the command line
@@ -93,6 +96,8 @@ class Method(ABC):
     takes_present_values: ClassVar[bool] = True
     closer_fit: ClassVar[str] = "Use `BackwardRegression`."  # the remedy for poor paths
     remedies: ClassVar[Remedies] = {}  # for each status, in place of the general one
+    # A prefix of the fit, with 0 for each component's own parts and `None` for those they share.
+    fit_axes: ClassVar[Any] = 0
 
     @abstractmethod
     def completed(self, outline: Outline) -> Self:
@@ -143,6 +148,10 @@ class Method(ABC):
     @abstractmethod
     def trajectories(self, equation: Equation, fit: Any, paths: Paths) -> Unknowns:
         """Y, Z and U at each time of the grid, whose steps may be parts of the solve's."""
+
+    def paths(self, equation: Equation, fit: Any, increments: Increments) -> Paths:
+        """Those that these increments drive. A coupled forward step reads the fit."""
+        return simulate(equation, increments)
 
     def check_state_suffices(self, equation: Equation) -> None:
         """Raise, with the reason, unless the fit is a function of the time and the state."""
@@ -206,13 +215,15 @@ class WithTestSamples:
         return dataclasses.replace(self, test_samples=samples)  # type: ignore[type-var]
 
 
-def refuse_exercise(method: Method, outline: Outline) -> None:
+def refuse_what_needs_each_time(method: Method, outline: Outline) -> None:
     """For a method that fits the whole horizon at once."""
-    if outline.stops:
-        raise ValueError(
-            f"`{type(method).__name__}` cannot stop early, and the problem has `exercise`. Pass "
-            "`method=BackwardRegression()`, or leave `method` out."
-        )
+    limits = {
+        "cannot stop early, and the problem has `exercise`": outline.stops,
+        "draws its paths without Y, and `forward` is a `CoupledForward`": outline.is_coupled,
+    }
+    for limit in itertools.compress(limits, limits.values()):
+        remedy = "Pass `method=BackwardRegression()`, or leave `method` out."
+        raise ValueError(f"`{type(method).__name__}` {limit}. {remedy}")
 
 
 def path_numbers(outline: Outline) -> int:

@@ -19,7 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._methods.fit import Linearised, NoFit, Track
-from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, matmul, real, running_product
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths, along, simulate
@@ -34,7 +35,7 @@ _SOURCE_EVERY = 16  # In many dimensions, one path in so many gives the source's
 # Euler's scheme is slower, and this allows for an order of 3/4.
 BIAS_OVER_CHANGE = 2.5
 _BIAS_OVER_LEADING_TERM = 1.5  # This allows for the source's higher derivatives.
-_NOISE_MARGIN = 2.5  # An estimate is no mere noise beyond so many of its standard errors.
+NOISE_MARGIN = 2.5  # An estimate is no mere noise beyond so many of its standard errors.
 
 
 class TimeError(NamedTuple):
@@ -44,7 +45,7 @@ class TimeError(NamedTuple):
 
     @staticmethod
     def of(
-        groups: Groups, terms: Array, factor: Array | float, margin: float = _NOISE_MARGIN
+        groups: Groups, terms: Array, factor: Array | float, margin: float = NOISE_MARGIN
     ) -> TimeError:
         """From the groups' means of a bias and of a scale."""
         (bias, scale), noise = jnp.abs(groups.mean(terms)), groups.stderr(terms)[0]
@@ -109,7 +110,7 @@ def by_halves(
 
     quiet = dataclasses.replace(batching, progress=False, chunk=max(batching.chunk // 3, 1))
     terms = quiet.sum(tile, samples, stage=(0, 1))[0]
-    return TimeError.of(groups, terms, BIAS_OVER_CHANGE, 0.0 if noisy else _NOISE_MARGIN)
+    return TimeError.of(groups, terms, BIAS_OVER_CHANGE, 0.0 if noisy else NOISE_MARGIN)
 
 
 def _weights_of_bends(dt: Array) -> Array:
@@ -123,8 +124,8 @@ def _weights_of_bends(dt: Array) -> Array:
     return (cubes[:-1] + cubes[1:]) / 2 + cubes[0] * real(outer) + cubes[-1] * real(outer[::-1])
 
 
-def _bends(sampler: Sampler, around: Linearised, discounts: Array) -> Array:
-    """The source's term on each path. The `discounts` are 0 once a path has stopped.
+def _bends(sampler: Sampler, around: Linearised, discounts: Array) -> tuple[Array, Array]:
+    """The source's term, as weights and rows by path. `discounts` are 0 once a path has stopped.
 
     The second derivative is `(Δg_{i+1}/h_{i+1} − Δg_i/h_i)` over the steps' mean length. Both
     changes must be those of one function under one law, so step i + 1 is given step i's slopes.
@@ -133,20 +134,22 @@ def _bends(sampler: Sampler, around: Linearised, discounts: Array) -> Array:
     equation, dt = sampler.equation.held(), lax.stop_gradient(sampler.grid.dt)
     drawn = jnp.broadcast_to(sampler.means, (len(dt), equation.poissons))
     tilt = jax.vmap(partial(step_tilt, equation))
-    # The paths have Q's drift already, so L has the jumps' factors alone.
-    factors = tilt(dt, drawn, around.slopes.z[:, :0], around.slopes.u, around.noise)
+    # The paths have Q's drift already, but for any `excess`.
+    excess = around.slopes.z[:, :0] if around.excess is None else around.excess
+    factors = tilt(dt, drawn, excess, around.slopes.u, around.noise)
     if len(dt) == 1:  # One change shows no bend, so all of it is taken for one: g″ = 2·Δg/h².
-        return (dt[:, None] / 6 * factors * around.change)[0]
+        return dt / 6, factors * around.change
     this, following = at(around, slice(-1)), at(around, slice(1, None))
     # g is f less the slopes times the fit, so other slopes add their difference times its move.
     back = jax.tree.map(jnp.subtract, this.slopes, following.slopes)
     move = jax.tree.map(jnp.subtract, following.end, following.start)
     change = following.change - jax.vmap(Slopes.times)(back, move)
     # Step i + 1 was drawn with its own drift and the sampler's jumps, and is tilted to step i's.
-    change *= tilt(dt[1:], drawn[1:], back.z, this.slopes.u, following.noise)
+    drift = back.z if following.excess is None else back.z + following.excess
+    change *= tilt(dt[1:], drawn[1:], drift, this.slopes.u, following.noise)
     bend = (change / dt[1:, None] - this.change / dt[:-1, None]) * 2 / (dt[:-1] + dt[1:])[:, None]
     weighted = running_product(factors[:-1]) * discounts[1:-1] * bend
-    return matmul(_weights_of_bends(dt), jnp.where(discounts[1:-1] == 0, 0.0, weighted))
+    return _weights_of_bends(dt), jnp.where(discounts[1:-1] == 0, 0.0, weighted)
 
 
 def source_terms(sampler: Sampler, track: Track) -> Array | None:
@@ -157,7 +160,13 @@ def source_terms(sampler: Sampler, track: Track) -> Array | None:
     samples = max(sampler.tile // min(max(equation.brownians, 1), _SOURCE_EVERY), 1)
     along = track.linearised, track.discounts, track.ending.alive, track.paths.increments.weight
     around, discounts, alive, weight = at(lax.stop_gradient(along), ..., slice(samples))
-    bias = _bends(sampler, around, jnp.where(alive, discounts, 0.0))
+    bias = matmul(*_bends(sampler, around, jnp.where(alive, discounts, 0.0)))
     heights = jnp.minimum(discounts[:-1], 1.0) * jnp.abs(around.start.y)
     means = matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), weight) / samples
-    return jnp.append(means, track.within_steps)
+    if track.coupling is None:
+        return jnp.append(means, track.within_steps)
+    # The influence takes the place of the discount, and brings in the other components' terms.
+    shares, bends = _bends(sampler, around, jnp.ones_like(discounts))
+    by_step = jnp.pad(shares * matmul(bends, weight) / samples, (len(dt) - len(shares), 0))
+    through_y, roughly = track.coupling.influence.of(equation, by_step)
+    return jnp.stack([through_y, means[1], track.within_steps + roughly])

@@ -78,7 +78,7 @@ class Coverage(NamedTuple):
     @staticmethod
     def summand(sampler: Sampler, track: Track, shares: Array) -> Array:
         """One tile's, stacked."""
-        paths, tilt, (offers, _, alive) = track.paths, track.tilt, track.ending
+        paths, tilt, (offers, _, alive, _) = track.paths, track.tilt, track.ending
         own_law = sampler.density(paths.increments, sampler.equation.rates)
         hidden = own_law * hides_nan(sampler.equation, paths)
         hidden += real((jnp.isnan(offers) & alive[: len(offers)]).any(axis=0))

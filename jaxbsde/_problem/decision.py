@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbsde._problem.components import Components
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import BSDE, American, Bermudan
 from jaxbsde._runtime.arrays import prepend, real, running_sum
@@ -37,6 +38,7 @@ class Ending(NamedTuple):
     offers: Array  # (steps or 0, samples)
     choices: Choice  # shaped like `offers`; only a path's first choice to end is kept
     alive: Array  # (steps + 1, samples or 1): whether a path takes each step, and then receives ξ
+    would_end: Array  # shaped like `offers`: every choice to end, and not the first alone
 
 
 class Decision:
@@ -46,7 +48,7 @@ class Decision:
     at_any_time = False  # whether the right holds at every time of the grid, and not at dates alone
 
     def values(self, step: Step) -> list[Callable[[Any], Array]]:
-        """The user's functions of the state that the choice at the end of `step` depends on."""
+        """The user's whole functions of the state that decide the choice at the end of `step`."""
         return []
 
     def offer(self, step: Step, x: Any) -> Array:
@@ -65,7 +67,8 @@ class Decision:
         """From the state and the value of going on at the end of each step."""
         none = jnp.zeros((0, going_on.shape[-1]))
         alive: Any = np.ones((len(steps.dt) + 1, 1), bool)
-        return Ending(offers=none, choices=Choice(ends=none > 0, payment=none), alive=alive)
+        choices = Choice(ends=none > 0, payment=none)
+        return Ending(offers=none, choices=choices, alive=alive, would_end=choices.ends)
 
 
 class HolderStops(Decision):
@@ -73,17 +76,17 @@ class HolderStops(Decision):
 
     has_choices = True
 
-    def __init__(self, right: Bermudan | American, params: Any) -> None:
-        self._right, self._params = right, params
+    def __init__(self, right: Bermudan | American, params: Any, components: Components) -> None:
+        self._right, self._params, self._components = right, params, components
         self.at_any_time = isinstance(right, American)
 
     def values(self, step: Step) -> list[Callable[[Any], Array]]:
         when = step.end if self.at_any_time else step.date
-        return [lambda x: real(self._right.value(when, x, self._params))]
+        return [lambda x: self._components.filled(self._right.value(when, x, self._params))]
 
     def offer(self, step: Step, x: Any) -> Array:
         (value,) = self.values(step)
-        return jnp.where(step.at_date | self.at_any_time, value(x), -jnp.inf)
+        return jnp.where(step.at_date | self.at_any_time, self._components.own(value(x)), -jnp.inf)
 
     def choose(self, step: Step, x: Any, going_on: Array) -> Choice:
         offer = self.offer(step, x)
@@ -95,8 +98,10 @@ class HolderStops(Decision):
         choices = jax.vmap(self.choose_each)(steps, states, going_on)
         alive = prepend(real(0), running_sum(real(choices.ends))) == 0
         first = choices._replace(ends=choices.ends & alive[:-1])
-        return Ending(offers=jax.vmap(offers)(steps, states), choices=first, alive=alive)
+        every = jax.vmap(offers)(steps, states)
+        return Ending(offers=every, choices=first, alive=alive, would_end=choices.ends)
 
 
-def decision_of(problem: BSDE) -> Decision:
-    return Decision() if problem.exercise is None else HolderStops(problem.exercise, problem.params)
+def decision_of(problem: BSDE, components: Components) -> Decision:
+    right = problem.exercise
+    return Decision() if right is None else HolderStops(right, problem.params, components)

@@ -3,49 +3,22 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbsde._problem.components import components_of
 from jaxbsde._problem.decision import decision_of
 from jaxbsde._problem.grid import Grid, Step
 from jaxbsde._problem.smoothing import calls_indicator
-from jaxbsde._problem.statement import BSDE, Increment, Noise, Path
-from jaxbsde._runtime.arrays import finite, real, row_sum
-from jaxbsde._runtime.derivatives import value_and_slopes
-from jaxbsde._runtime.jaxprs import depends, is_affine, rows_read
-
-
-class Unknowns(NamedTuple):
-    """Y, Z and U, with z and u flat. Their standard errors have the same form."""
-
-    y: Array
-    z: Array
-    u: Array
-
-    def stacked(self) -> Array:
-        """As the rows of one array. Small arrays compile faster together."""
-        return jnp.concatenate([self.y[None], self.z, self.u])
-
-
-class Slopes(NamedTuple):
-    """The driver's derivatives a, b and c in y, z and u.
-
-    Where it reads neither z nor u, those two have no rows. Then there is no drift and no tilt to
-    apply, and Z and U are never computed for it.
-    """
-
-    y: Array
-    z: Array
-    u: Array
-
-    def times(self, at: Unknowns) -> Array:
-        """`a·y + b·z + c·u` for a tile."""
-        integrands = zip(self[1:], at[1:], strict=True)
-        return sum((row_sum(b * z) for b, z in integrands if len(b)), self.y * at.y)
+from jaxbsde._problem.statement import BSDE, CoupledForward, Increment, Noise, Path
+from jaxbsde._problem.unknowns import Slopes, Unknowns
+from jaxbsde._runtime.arrays import finite, real
+from jaxbsde._runtime.derivatives import value_and_rows, value_and_slopes
+from jaxbsde._runtime.jaxprs import depends, ignored, is_affine, keeps_rows_apart, rows_read
 
 
 def _resolve(value: Any, params: Any) -> Array:
@@ -71,6 +44,8 @@ class Equation:
     A *channel* is one Brownian motion, one Poisson process, or one bin of the jump sizes.
     `rates` holds the intensity of each of the `poissons` jump channels.
 
+    Y, Z, U and the payments are those of one of the `components`, unless a name says *whole*.
+
     Args:
         problem: The statement.
         steps: The steps asked for. There is at least one for each date.
@@ -79,7 +54,9 @@ class Equation:
 
     def __init__(self, problem: BSDE, steps: int, parts: int = 1) -> None:
         self.problem, self.params = problem, problem.params
-        self.steps, self.parts, self.decision = steps, parts, decision_of(problem)
+        self.components = components_of(problem.value_shape)
+        self.steps, self.parts, self.decision = steps, parts, decision_of(problem, self.components)
+        self.is_coupled = isinstance(problem.forward, CoupledForward)
         if problem.dates is None:
             self.grid = Grid.even(_resolve(problem.horizon, self.params), steps).split(parts)
         else:
@@ -123,29 +100,87 @@ class Equation:
         sizes = (), (self.brownians,), (self.poissons,)
         return Unknowns(*(jnp.zeros(size + shape) for size in sizes))
 
-    def driver(self, t: Array, x: Any, at: Unknowns) -> Array:
+    def whole_zeros(self) -> Unknowns:
+        """Y = Z = U = 0 in all the components."""
+        shape = self.components.shape
+        return Unknowns(*(jnp.zeros(shape + part.shape) for part in self.zeros()))
+
+    def shaped(self, whole: Unknowns) -> tuple[Array, Array, Array]:
+        """y, z and u as the user's functions take them."""
+        axis = len(self.components.shape)
+        return whole.y, self.as_z(whole.z, axis), self.as_u(whole.u, axis)
+
+    def whole_terminal(self, path: Path) -> Array:
+        """ξ."""
+        return self.components.filled(self.problem.terminal(path, self.params))
+
+    def whole_driver(self, t: Array, x: Any, whole: Unknowns) -> Array:
         """f."""
         if self.problem.driver is None:
-            return real(0)
-        return real(self.problem.driver(t, x, at.y, self.as_z(at.z), self.as_u(at.u), self.params))
+            return self.components.filled(0)
+        return self.components.filled(self.problem.driver(t, x, *self.shaped(whole), self.params))
+
+    def driver(self, t: Array, x: Any, at: Unknowns) -> Array:
+        """f."""
+        return self.components.own(self.whole_driver(t, x, self.components.whole(at)))
 
     def driver_tile(self, t: Array, x: Any, at: Unknowns) -> Array:
         """f for a tile."""
-        return jax.vmap(self.driver, (None, -1, -1))(t, x, at)
+        return self.components.own(self._whole_tile(t, x, self.components.whole(at)))
+
+    def _whole_tile(self, t: Array, x: Any, whole: Unknowns) -> Array:
+        return self.components.on_tile(partial(self.whole_driver, t), x, whole)
 
     def linearised(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """f and its slopes."""
-        value, slopes = value_and_slopes(lambda at: self.driver(t, x, at), at)
+        if self.interacts:
+            return self._shared_slopes(*self._jacobian(t, x, at))
+        found = value_and_slopes(partial(self.whole_driver, t, x), self.components.whole(at))
+        value, slopes = self.components.own(found)
         return value, self._usable(slopes, self.rates)
 
     def linearised_tile(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """The same for a tile. Differentiating after the `vmap` keeps its samples last."""
+        if self.interacts:
+            return self._shared_slopes(*self.jacobian_tile(t, x, at))
         try:
-            value, pullback = jax.vjp(lambda at: self.driver_tile(t, x, at), at)
-            (slopes,) = pullback(jnp.ones_like(value))
+            value, pullback = jax.vjp(partial(self._whole_tile, t, x), self.components.whole(at))
+            value, (slopes,) = self.components.own((value, pullback(jnp.ones_like(value))))
         except ValueError:  # JAX has no reverse mode for a `while_loop`.
             return jax.vmap(self.linearised, (None, -1, -1), -1)(t, x, at)
         return value, self._usable(slopes, self.rates[:, None])
+
+    def _jacobian(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+        """f, and its slopes in each of the components, which are their first axis."""
+        listed = self.components.on_lists(partial(self.whole_driver, t, x))
+        value, rows = self.components.own_row(value_and_rows(listed, self.components.listed(at)))
+        return value, jax.vmap(self._usable, (0, None))(rows, self.rates)
+
+    def jacobian_tile(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+        """The same for a tile."""
+        listed = self.components.on_lists(partial(self._whole_tile, t, x))
+        try:
+            found = value_and_rows(listed, self.components.listed(at))
+        except ValueError:  # as in `linearised_tile`
+            return jax.vmap(self._jacobian, (None, -1, -1), -1)(t, x, at)
+        value, rows = self.components.own_row(found)
+        return value, jax.vmap(self._usable, (0, None))(rows, self.rates[:, None])
+
+    def _shared_slopes(self, value: Array, row: Slopes) -> tuple[Array, Slopes]:
+        """Components that interact must have one law Q, so they share their b, and have no c.
+
+        `_methods.coupling` takes what that leaves of the `row`, and the slopes in the others.
+        """
+        a, b, c = self.components.own_row(row)
+        return value, Slopes(a, self.components.common(b), jnp.zeros(c.shape, c.dtype))
+
+    def linear_change(
+        self, t: Array, x: Any, at: Unknowns, slopes: Slopes, move: Unknowns
+    ) -> Array:
+        """Of f for a tile, from where it has these `slopes`, as every component makes its move."""
+        if not self.interacts:
+            return slopes.times(move)
+        return finite(jax.jvp(partial(self.driver_tile, t, x), (at,), (move,))[1])
 
     def _usable(self, slopes: Unknowns, rates: Array) -> Slopes:
         if not self.is_linear:
@@ -160,12 +195,16 @@ class Equation:
         """The driving processes at time 0."""
         return Noise(*map(jnp.zeros, (self.z_shape, self.u_shape, self.jumps_shape)))
 
-    def advance(self, step: Step, x: Any, noise: Noise) -> Any:
-        """The state at the end of a step, before any date acts on it."""
+    def advance(self, step: Step, x: Any, noise: Noise, feedback: Unknowns | None = None) -> Any:
+        """The state at the end of a step, before any date acts on it.
+
+        A coupled step reads the whole `feedback`, or zeros where only its form matters.
+        """
         if self.problem.forward is None:
             return jax.tree.map(jnp.add, x, noise)
         increment = Increment(step.start, step.dt, self.intensity, *noise)
-        return self.problem.forward.step(x, increment, self.params)
+        solution = self.shaped(feedback or self.whole_zeros()) if self.is_coupled else ()
+        return self.problem.forward.step(x, *solution, increment, self.params)
 
     def settle(self, step: Step, x: Any) -> Any:
         """The state after the date that a step ends at, if there is one."""
@@ -176,11 +215,18 @@ class Equation:
             lambda new, old: jnp.where(step.at_date, jnp.asarray(new, old.dtype), old), after, x
         )
 
-    def cash(self, step: Step, x: Any) -> Array:
+    def whole_cash(self, step: Step, x: Any) -> Array:
         """What is paid at the end of a step, from the settled state."""
         if self.problem.cash_flow is None:
-            return real(0)
-        return jnp.where(step.at_date, real(self.problem.cash_flow(step.date, x, self.params)), 0.0)
+            return self.components.filled(0)
+        paid = self.components.filled(self.problem.cash_flow(step.date, x, self.params))
+        return jnp.where(step.at_date, paid, 0.0)
+
+    def cash_tile(self, step: Step, x: Any, samples: int) -> Array:
+        """The same for a tile."""
+        if self.problem.cash_flow is None:
+            return jnp.zeros(samples)
+        return self.components.own(self.components.on_tile(partial(self.whole_cash, step), x))
 
     def jump_sizes(self, marks: Array) -> Array:
         """With `jump_size`, the sizes that these uniform marks stand for."""
@@ -242,23 +288,39 @@ class Equation:
     @cached_property
     def reads_integrands(self) -> bool:
         """Whether the driver may depend on z or u. If not, they need not be computed."""
-        x, (y, *zu) = self.initial_state, self.zeros()
-        return depends(lambda zu: self.driver(real(0), x, Unknowns(y, *zu)), zu)
+        x, (y, *zu) = self.initial_state, self.whole_zeros()
+        return depends(lambda zu: self.whole_driver(real(0), x, Unknowns(y, *zu)), zu)
 
     @cached_property
     def reads_u(self) -> bool:
         """Whether the driver may depend on u."""
-        x, zeros = self.initial_state, self.zeros()
-        return depends(lambda u: self.driver(real(0), x, zeros._replace(u=u)), zeros.u)
+        x, zeros = self.initial_state, self.whole_zeros()
+        return depends(lambda u: self.whole_driver(real(0), x, zeros._replace(u=u)), zeros.u)
+
+    @cached_property
+    def fed_back(self) -> tuple[bool, ...]:
+        """For each of y, z and u, whether the forward step may read it."""
+        if not self.is_coupled:
+            return False, False, False
+        step = partial(self.advance, blank_step(), self.initial_state, self.no_noise())
+        return tuple(not unread for unread in ignored(step, self.whole_zeros()))
+
+    @cached_property
+    def interacts(self) -> bool:
+        """Whether a component may affect another, or the paths. If none does, Y is a *book*."""
+        if self.is_coupled or self.components.count == 1:
+            return self.is_coupled
+        driver = partial(self.whole_driver, real(0), self.initial_state)
+        return not keeps_rows_apart(driver, self.whole_zeros())
 
     @property
     def stops_at_a_barrier(self) -> bool:
         """Whether the holder may stop, and the state or the exercise value has an `indicator`."""
 
-        def offer_after_a_step(x: Any) -> Array:
+        def offer_after_a_step(x: Any) -> list[Array]:
             step = blank_step()
             x = self.settle(step, self.advance(step, x, self.no_noise()))
-            return self.decision.offer(step, x)
+            return [value(x) for value in self.decision.values(step)]
 
         return self.decision.has_choices and calls_indicator(offer_after_a_step, self.initial_state)
 
@@ -270,19 +332,27 @@ class Equation:
     @cached_property
     def reads_state(self) -> bool:
         """Whether the driver may depend on x."""
-        return depends(lambda x: self.driver(real(0), x, self.zeros()), self.initial_state)
+        zeros = self.whole_zeros()
+        return depends(lambda x: self.whole_driver(real(0), x, zeros), self.initial_state)
 
     @cached_property
     def varies(self) -> bool:
         """Whether the driver may depend on t or x."""
         start = real(0), self.initial_state
-        return depends(lambda at: self.driver(at[0], at[1], self.zeros()), start)
+        return depends(lambda at: self.whole_driver(at[0], at[1], self.whole_zeros()), start)
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether the driver is surely `a·y + b·z + c·u + g`, all four functions of t and x."""
-        x = self.initial_state
-        return is_affine(lambda at: self.driver(real(0), x, at), self.zeros())
+        """Whether the driver is surely `a·y + b·z + c·u + g`, all four functions of t and x.
+
+        Those are the component's own y, z and u, so that its equation has an explicit solution.
+        """
+        driver = partial(self.whole_driver, real(0), self.initial_state)
+        return not self.interacts and is_affine(driver, self.whole_zeros())
+
+    def _whole_slopes(self, t: Array, x: Any, whole: Unknowns) -> Unknowns:
+        """Those of a book."""
+        return value_and_slopes(partial(self.whole_driver, t, x), whole)[1]
 
     @cached_property
     def has_fixed_discount(self) -> bool:
@@ -291,7 +361,7 @@ class Equation:
             self.is_linear
             and not self.reads_integrands
             and not depends(
-                lambda x: jax.grad(self.driver, 2)(real(0), x, self.zeros()).y, self.initial_state
+                lambda x: self._whole_slopes(real(0), x, self.whole_zeros()).y, self.initial_state
             )
         )
 
@@ -300,9 +370,9 @@ class Equation:
         """Whether the slopes in z and u are surely constants, so that Z and U cancel in g."""
 
         def slopes(point: tuple[Array, Any, Unknowns]) -> tuple:
-            return self.linearised(*point)[1][1:]
+            return self._whole_slopes(*point)[1:]
 
-        point = real(0), self.initial_state, self.zeros()
+        point = real(0), self.initial_state, self.whole_zeros()
         return not self.reads_integrands or (self.is_linear and not depends(slopes, point))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import jax
@@ -23,6 +24,9 @@ class Outline:
     stops: bool  # whether the holder may stop early
     rows_read: int  # by ξ, if it may read any between the first and the last, and otherwise 0
     meaning: Fingerprint = field(repr=False)  # all of the problem but the values of its numbers
+    value_shape: tuple[int, ...] = ()
+    interacts: bool = False  # as in `Equation`
+    is_coupled: bool = False
 
     @staticmethod
     def of(equation: Equation, meaning: Fingerprint) -> Outline:
@@ -37,11 +41,23 @@ class Outline:
             stops=equation.decision.has_choices,
             rows_read=(equation.grid.dates + 1) * equation.reads_past,
             meaning=meaning,
+            value_shape=equation.components.shape,
+            interacts=equation.interacts,
+            is_coupled=equation.is_coupled,
         )
 
     @property
     def channels(self) -> int:
         return self.brownians + self.poissons
+
+    @property
+    def components(self) -> int:
+        return math.prod(self.value_shape)
+
+    @property
+    def work(self) -> int:
+        """Roughly how many times a scalar's work and memory all the components take."""
+        return self.components**2 if self.interacts else self.components
 
     @property
     def only_discounts(self) -> bool:

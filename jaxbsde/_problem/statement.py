@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -70,7 +70,8 @@ class Path:
 
 
 class Trajectories(NamedTuple):
-    """Y, Z and U along `path`. The axes are sample (from `Solution.paths`), then time.
+    """Y, Z and U along `path`. The axes are sample (from `Solution.paths`), then time, and
+    then the components of a vector Y.
 
     A row's `z` and `u` are the hedge for the step that starts there. The last row has the limit
     from the left. Under `Picard`, each row belongs to the step that ends there, as in the paper.
@@ -94,6 +95,20 @@ class Forward:
     init: Callable[[Any], Any]
     step: Callable[[Any, Increment, Any], Any]
     approximate: bool = False
+
+
+@dataclass(frozen=True)
+class CoupledForward:
+    """A forward process that reads the solution: `step(x, y, z, u, increment, params) -> x`.
+
+    `y`, `z` and `u` are those at the step's start, with the shapes that the driver gets. They stay
+    fixed over the step, so the scheme always counts as approximate. `init` is that of `Forward`.
+    """
+
+    init: Callable[[Any], Any]
+    step: Callable[..., Any]
+
+    approximate: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
@@ -148,13 +163,15 @@ class BSDE:
         params: Any pytree of numbers. A new value does not recompile.
         intensity: `None`, a scalar, shape `(k,)`, or a function of `params`.
         brownian_shape: `()` for one Brownian motion, `(d,)` for d, `(0,)` for none.
-        forward: The forward process.
+        forward: The forward process: a `Forward`, or a `CoupledForward` that reads y, z and u.
         jump_size: The law of the jump sizes; needs a scalar `intensity`.
         dates: The contract's dates: increasing times above 0, or a function of `params`. The last
             is the horizon. Without them, every step ends at a date.
         on_date: `on_date(index, x, params)`, the state after date number `index`, counted from 0.
         cash_flow: `cash_flow(index, x, params)`, what is paid at that date, after `on_date`.
         exercise: `Bermudan(value)` or `American(value)`, the holder's right to stop early.
+        value_shape: `(m,)` makes Y a vector. `terminal`, `driver`, `cash_flow` and the exercise
+            value then return m entries, or a scalar for all. y, z and u gain a first axis of m.
     """
 
     terminal: Callable[..., Any] = field(metadata=_STATIC)
@@ -164,12 +181,13 @@ class BSDE:
     params: Any = None
     intensity: Any = None
     brownian_shape: tuple[int, ...] = field(default=(), metadata=_STATIC)
-    forward: Forward | None = field(default=None, metadata=_STATIC)
+    forward: Forward | CoupledForward | None = field(default=None, metadata=_STATIC)
     jump_size: JumpSize | None = field(default=None, metadata=_STATIC)
     dates: Any = None
     on_date: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
     cash_flow: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
     exercise: Bermudan | American | None = field(default=None, metadata=_STATIC)
+    value_shape: tuple[int, ...] = field(default=(), metadata=_STATIC)
 
     def __post_init__(self) -> None:
         # A bare function is no valid leaf, and a list cannot be hashed as a static field.
@@ -179,8 +197,9 @@ class BSDE:
                 object.__setattr__(self, name, Partial(value))
         if isinstance(self.dates, list | tuple | range):
             object.__setattr__(self, "dates", as_numbers(list(self.dates)))
-        if isinstance(self.brownian_shape, list):
-            object.__setattr__(self, "brownian_shape", tuple(self.brownian_shape))
+        for name in ("brownian_shape", "value_shape"):
+            if isinstance(shape := getattr(self, name), list):
+                object.__setattr__(self, name, tuple(shape))
 
     def with_values(self, **values: Any) -> BSDE:
         """This problem with new entries of `params`, `horizon`, `intensity` or `dates`.

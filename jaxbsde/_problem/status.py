@@ -84,6 +84,8 @@ _MESSAGES = {
 
 Remedies = Mapping[Status, str]
 
+_MOST_NAMED = 40  # components in one message
+
 
 class SolveError(RuntimeError):
     """Raised by `Solution.check` when the status is not `Status.OK`."""
@@ -93,16 +95,29 @@ class SolveWarning(RuntimeWarning):
     """Issued when a result is returned that should not be trusted."""
 
 
-def describe(codes: Array | np.ndarray, remedies: Remedies) -> str:
+def in_components(flags: np.ndarray) -> str:
+    """The components that have any of these flags, whose last axis they are."""
+    places = np.flatnonzero(flags.reshape(-1, flags.shape[-1]).any(axis=0)).tolist()
+    shown, more = ", ".join(map(str, places[:_MOST_NAMED])), len(places) - _MOST_NAMED
+    return f" in component{'s' * (len(places) > 1)} {shown}" + f" and {more} more" * (more > 0)
+
+
+def describe(codes: Array | np.ndarray, remedies: Remedies, by_component: bool = False) -> str:
     """The cause of each fault among `codes`, and its remedy under the method that found it.
 
-    It is empty if there is none.
+    It is empty if there is none. If the last axis is `by_component`, those at fault are named.
     """
     lines = []
     for fault in (Status(code) for code in np.unique(codes).tolist() if code):
         cause, remedy = _MESSAGES[fault]
-        lines.append(f"{fault.name}: {cause} {remedies.get(fault, remedy)}")
+        where = in_components(np.asarray(codes) == fault.value) if by_component else ""
+        lines.append(f"{fault.name}{where}: {cause} {remedies.get(fault, remedy)}")
     return "\n".join(lines)
+
+
+def gravest(codes: Array) -> Array:
+    """The lowest of the components' codes that is a fault, or `Status.OK`."""
+    return first_fault({status: (codes == status.value).any() for status in Status if status})
 
 
 def first_fault(faults: dict[Status, Array]) -> Array:

@@ -126,6 +126,24 @@ def unit(vectors: Array) -> Array:
     return vectors * lax.rsqrt(nonzero(row_sum(vectors**2)))[None]
 
 
+def inverted(matrices: Array) -> Array:
+    """The inverse of each of (rows, columns, samples), by Gauss and Jordan's elimination.
+
+    It takes its pivots from the diagonal, as a matrix near the identity allows. LAPACK would be
+    called once for each sample.
+    """
+    if len(matrices) == 1:
+        return 1 / matrices
+
+    def eliminate(table: Array, j: Array) -> tuple[Array, None]:
+        is_pivot = (jnp.arange(len(table), dtype=j.dtype) == j)[:, None]
+        row = jnp.where(is_pivot, 1.0, table[j]) / table[j, j][None]
+        rest = jnp.where(is_pivot[None], 0.0, table) - table[:, j, None] * row[None]
+        return jnp.where(is_pivot[:, None], row[None], rest), None
+
+    return lax.scan(eliminate, matrices, jnp.arange(len(matrices), dtype=jnp.int32))[0]
+
+
 def fixed_signs(*shape: int) -> Array:
     """Unrelated values of ±1, the same on every call: NumPy keeps this stream."""
     return real(np.random.RandomState(0).randint(2, size=shape) * 2 - 1)

@@ -29,12 +29,35 @@ def _along(function: Callable[[Any], T], point: Any, tangent: Any) -> tuple[T, T
 
 
 def value_and_slopes(function: Callable[[T], jax.Array], point: T) -> tuple[jax.Array, T]:
-    """`jax.value_and_grad`, in forward mode where JAX has no reverse, as for a `while_loop`."""
+    """The value, and the gradient of its sum.
+
+    It is taken in forward mode where JAX has no reverse, as for a `while_loop`.
+    """
+
+    def summed(at: T) -> tuple[jax.Array, jax.Array]:
+        value = function(at)
+        return value.sum() if value.ndim else value, value
+
     try:
-        return jax.value_and_grad(function)(point)
+        slopes, value = jax.grad(summed, has_aux=True)(point)
     except ValueError:
-        slopes, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(point)
-        return value, slopes
+        slopes, value = jax.jacfwd(summed, has_aux=True)(point)
+    return value, slopes
+
+
+def value_and_rows(function: Callable[[T], jax.Array], point: T) -> tuple[jax.Array, T]:
+    """The value, and the gradient of the sum of each of its rows, along a new first axis.
+
+    Only a vector falls back on forward mode, which would take a pass for each sample of a tile.
+    """
+    try:
+        value, pullback = jax.vjp(function, point)
+        units = jnp.expand_dims(jnp.eye(len(value), dtype=value.dtype), range(2, value.ndim + 1))
+        return value, jax.vmap(pullback)(jnp.broadcast_to(units, (len(value), *value.shape)))[0]
+    except ValueError:
+        if (value := function(point)).ndim > 1:
+            raise
+        return value, jax.jacfwd(function)(point)
 
 
 @jax.custom_jvp

@@ -24,7 +24,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, nonzero, real, row_sum, unit
 from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.paths import Increments
@@ -156,7 +157,8 @@ class Inner:
 
         The z and u of `guess` only lower the noise. A z with no rows is none.
         """
-        along, u = unit(guess.z) if len(guess.z) > 1 else None, guess.u
+        common = self._equation.components.common  # All the components take the same draws.
+        along, u = unit(common(guess.z)) if len(guess.z) > 1 else None, guess.u
 
         def of_normals(draw: Increments) -> tuple[Array, Array]:
             return value(draw._replace(brownian=draw.brownian * jnp.sqrt(dt)).drifted(drift, dt))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, for_all, mixed, partial_sums, prepend, real
 from jaxbsde._runtime.batching import batch_max
 
@@ -27,6 +29,7 @@ class Increments(NamedTuple):
     counts: Array  # (steps, poissons, samples)
     sizes: Array | None = None  # (steps, samples), with `jump_size` alone
     weight: Any = 1.0  # (samples,), which undoes the widening of a draw
+    feedback: Unknowns | None = None  # the whole y, z and u that a coupled forward step reads
 
     def shaped(self, equation: Equation, axis: int = 1) -> Noise:
         """With the channels, which are on `axis`, in the user's shapes."""
@@ -78,9 +81,11 @@ def initial_states(equation: Equation, samples: int) -> Any:
     return for_all(equation.initial_state, samples)
 
 
-def advance(equation: Equation, step: Step, x: Any, noise: Noise) -> tuple[Any, Any]:
+def advance(
+    equation: Equation, step: Step, x: Any, noise: Noise, feedback: Unknowns | None = None
+) -> tuple[Any, Any]:
     """One step of a tile: the states before and after `on_date`."""
-    arrival = jax.vmap(equation.advance, (None, -1, -1), -1)(step, x, noise)
+    arrival = jax.vmap(equation.advance, (None, -1, -1, -1), -1)(step, x, noise, feedback)
     # A weak type, such as that of a constant which `step` returns, would not hold a `where`.
     arrival = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), arrival, x)
     if equation.problem.on_date is None:
@@ -99,12 +104,13 @@ def simulate(equation: Equation, increments: Increments) -> Paths:
     arrivals = None
     if equation.has_own_state:
 
-        def one_step(x: Any, inputs: tuple[Step, Noise]) -> tuple[Any, Any]:
-            arrival, x = advance(equation, inputs[0], x, inputs[1])
+        def one_step(x: Any, inputs: tuple[Step, Noise, Unknowns | None]) -> tuple[Any, Any]:
+            arrival, x = advance(equation, inputs[0], x, *inputs[1:])
             return x, (None if problem.on_date is None else arrival, x)
 
         start = initial_states(equation, increments.brownian.shape[-1])
-        arrivals, later = lax.scan(one_step, start, (equation.grid.each, noise))[1]
+        inputs = equation.grid.each, noise, increments.feedback
+        arrivals, later = lax.scan(one_step, start, inputs)[1]
         states = jax.tree.map(prepend, start, later)
     return along(equation, increments, Path(equation.grid.times, *cumulative, states), arrivals)
 
@@ -114,15 +120,16 @@ def along(equation: Equation, increments: Increments, path: Path, arrivals: Any 
     later = at(path.state, np.s_[1:])
     cash = jnp.zeros(increments.brownian.shape[::2])
     if equation.problem.cash_flow is not None:
-        cash = jax.vmap(jax.vmap(equation.cash, (None, -1)))(equation.grid.each, later)
+        cash = jax.vmap(partial(equation.cash_tile, samples=cash.shape[1]))(
+            equation.grid.each, later
+        )
     terminal = terminal_values(equation, jax.tree.map(equation.grid.at_dates, path))
     return Paths(increments, path, later if arrivals is None else arrivals, cash, terminal)
 
 
 def terminal_values(equation: Equation, at_dates: Path) -> Array:
     """ξ for each sample."""
-    terminal = equation.problem.terminal
-    return jax.vmap(lambda path: real(terminal(path, equation.params)), (PATH_AXES,))(at_dates)
+    return equation.components.own(jax.vmap(equation.whole_terminal, (PATH_AXES,), -1)(at_dates))
 
 
 def hides_nan(equation: Equation, paths: Paths) -> Array:

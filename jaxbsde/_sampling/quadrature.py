@@ -58,10 +58,8 @@ def two_point_rules(equation: Equation) -> Rule:
     Its error in Z and U is of the order of the step, which the correction then squares. At ±√3 a
     central difference is exact for a cubic, but a mean, as U needs, is exact for a square at ±1.
     """
-    steps, reach = (
-        equation.grid.steps,
-        1.0 if equation.reads_u or equation.brownians > 1 else 3**0.5,
-    )
+    takes_means = equation.reads_u or equation.brownians > 1 or equation.is_coupled
+    steps, reach = equation.grid.steps, 1.0 if takes_means else 3**0.5
     normals = fixed_signs(steps, 1, equation.brownians) * real([[[reach], [-reach]]])
     counts = jnp.round(equation.grid.dt[:, None, None] * equation.rates[None, None])
     counts = jnp.broadcast_to(counts, (steps, 2, equation.poissons))

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import first_row, nonzero, real, row_sum
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,7 +26,8 @@ MAX_VALUES = 500_000_000  # samples × times, all of which a quantile needs: 2 G
 _REACH = 2.0
 # With fewer samples beyond a quantile, those order statistics are the extremes, or do not exist.
 _FEWEST_BEYOND = 5
-_SHOWN_ROWS = 40
+_SHOWN_ROWS, _SHOWN_COMPONENTS = 40, 3
+_LEGEND = "stderr is sampling error alone. Nothing is discounted."
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +36,8 @@ class Exposure:
     """The law of a contract's value V at each time, not discounted. It prints as a table.
 
     V is Y after the date's cash flow, and 0 once the holder has stopped at an earlier time. The
-    standard errors are those of sampling, and leave out the error of the fit. A pytree.
+    standard errors are those of sampling, and leave out the error of the fit. A pytree. Each
+    component of a vector Y has its own law, on an axis after that of time.
 
     Attributes:
         times: Time 0 and the end of each step.
@@ -61,21 +64,33 @@ class Exposure:
         ):
             return f"Exposure(positive={self.positive!r}, ...)"
         known = jax.device_get(self)
+        if known.positive.ndim == 1:
+            return "\n".join([*known._table(), _LEGEND])
+        count, lines = known.positive.shape[1], []
+        for place in range(min(count, _SHOWN_COMPONENTS)):
+            one = jax.tree.map(lambda x, k=place: x if x.ndim == 1 else x[..., k], known)
+            lines += [f"Component {place}", *one._table()]
+        more = [f"{_SHOWN_COMPONENTS} of {count} components are shown."] * (
+            count > _SHOWN_COMPONENTS
+        )
+        return "\n".join([*lines, *more, _LEGEND])
+
+    def _table(self) -> list[str]:
         names = [
             "mean positive",
             "mean negative",
             *(f"{100 * p:g} % quantile" for p in self.levels),
         ]
-        values = np.vstack([known.positive, known.negative, known.quantiles]).T
-        errors = np.vstack([known.positive_stderr, known.negative_stderr, known.quantiles_stderr]).T
+        values = np.vstack([self.positive, self.negative, self.quantiles]).T
+        errors = np.vstack([self.positive_stderr, self.negative_stderr, self.quantiles_stderr]).T
         lines = [f"{'time':>8}" + "".join(f"{name:>18}{'stderr':>9}" for name in names)]
         rows = np.linspace(0, len(values) - 1, min(len(values), _SHOWN_ROWS)).round().astype(int)
         for row in rows:
             cells = (f"{v:>18.6g}{e:>9.2g}" for v, e in zip(values[row], errors[row], strict=True))
-            lines.append(f"{known.times[row]:>8.4g}{''.join(cells)}")
+            lines.append(f"{self.times[row]:>8.4g}{''.join(cells)}")
         if len(rows) < len(values):
             lines.append(f"{len(rows)} of {len(values)} times are shown.")
-        return "\n".join([*lines, "stderr is sampling error alone. Nothing is discounted."])
+        return lines
 
 
 def _levels(quantiles: Any, samples: int) -> tuple[float, ...]:
@@ -94,7 +109,8 @@ def _levels(quantiles: Any, samples: int) -> tuple[float, ...]:
 def exposure(fitted: Fitted, key: Any, samples: Any, quantiles: Any, steps: Any) -> Exposure:
     """`Solution.exposure`."""
     steps, samples = fitted.steps_for(steps), count("samples", samples, least=2)
-    within(samples * (steps + 1), MAX_VALUES, "`samples` × times", "Lower `samples`.")
+    what = "`samples` × times" + " × components" * np.ndim(fitted.y0)
+    within(samples * (steps + 1) * np.size(fitted.y0), MAX_VALUES, what, "Lower `samples`.")
     settings = dict(samples=samples, levels=_levels(quantiles, samples), steps=steps)
     with sending_numbers():
         return _exposure(fitted.meaning, fitted, seed_of(key), **settings)
@@ -112,7 +128,7 @@ def _exposure(fitted: Fitted, seed: Array, samples: int, levels: tuple, steps: i
     centre = np.array(levels, float)
     reach = _REACH * np.sqrt(centre * (1 - centre) / samples)
 
-    def run(fitted: Fitted, seed: Array) -> Exposure:
+    def of_one(seed: Array, fitted: Fitted) -> Exposure:
         def value(one: Trajectories) -> Array:
             return jnp.where(has_stopped(would_stop(fitted, one)), 0.0, one.y)
 
@@ -131,5 +147,9 @@ def _exposure(fitted: Fitted, seed: Array, samples: int, levels: tuple, steps: i
             quantiles_stderr=(high - low) / (2 * _REACH),
             levels=levels,
         )
+
+    def run(fitted: Fitted, seed: Array) -> Exposure:
+        axes = Exposure(None, *[-1] * 6, levels=levels)  # type: ignore[arg-type]
+        return fitted.for_each_component(partial(of_one, seed), axes)
 
     return at_full_precision(replicated(run), fitted, seed)

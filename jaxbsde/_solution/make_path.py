@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -44,7 +45,8 @@ def make_path(
     """One path of `problem` from the user's own noise, for `Solution.evaluate`.
 
     Args:
-        problem: Its horizon or dates set the grid, and its forward process is run.
+        problem: Its horizon or dates set the grid, and its forward process is run. A coupled one
+            needs the solution, so its state is NaN after time 0, and `evaluate` fills that in.
         brownian_increments: Shape `(steps, *brownian_shape)`; `None` without Brownian motion.
         count_increments: The jumps in each step, shape `(steps, *u.shape)`; `None` without jumps.
         jump_increments: The sum of each step's jump sizes, shape `(steps,)`; with `jump_size` only.
@@ -80,11 +82,18 @@ def make_path(
     return _simulated(outline.meaning, problem, (brownian, counts, sizes), steps=outline.steps)
 
 
+def _unknown_after_start(rows: Array) -> Array:
+    return rows.at[1:].set(jnp.nan) if jnp.issubdtype(rows.dtype, jnp.inexact) else rows
+
+
 @program
 def _simulated(problem: BSDE, noise: tuple, steps: int) -> Path:
     def run(problem: BSDE, noise: tuple) -> Path:
         equation = Equation(problem, steps, len(noise[0]) // steps)
-        path = simulate(equation, one_sample(equation, *noise)).path
+        increments = one_sample(equation, *noise)
+        path = equation.components.mapped(lambda: simulate(equation, increments).path, (), None)()
+        if equation.is_coupled:
+            path = dataclasses.replace(path, state=jax.tree.map(_unknown_after_start, path.state))
         return at(jax.vmap(lambda one: one, (PATH_AXES,))(path), 0)
 
     return at_full_precision(replicated(run), problem, noise)

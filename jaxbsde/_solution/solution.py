@@ -17,12 +17,12 @@ from jaxbsde._methods.interface import Method
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Grid
 from jaxbsde._problem.statement import BSDE, Path, Trajectories
-from jaxbsde._problem.status import SolveError, SolveWarning, Status, describe
+from jaxbsde._problem.status import SolveError, SolveWarning, Status
 from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.placement import sending_numbers
 from jaxbsde._solution import states, stopping, trajectories
 from jaxbsde._solution.exposure import Exposure, exposure
-from jaxbsde._solution.summary import poor_fit, summary
+from jaxbsde._solution.summary import faults_of, poor_fit, summary
 
 _CHANGED = (
     "A variable that the problem's functions read has changed since the solve, so they no longer "
@@ -35,7 +35,9 @@ _CHANGED = (
 class Solution:
     """The solution of a BSDE at time 0, and the means to follow it along paths. A pytree.
 
-    A solve that needed no fit makes one when `paths`, `residual` or `history` is first used.
+    A solve that needed no fit makes one when `paths`, `residual` or `history` is first used. With
+    a `value_shape`, every estimate and error has the components as its first axis. They follow the
+    axis of iterations in `history`, and that of time along paths.
 
     Attributes:
         y0, z0, u0: The estimates, with the shapes of the driver's `y`, `z` and `u`.
@@ -48,14 +50,15 @@ class Solution:
             chaos methods. It measures the fit. `plot.hedging_error` shows what a hedge leaves.
         residual_history: The fit's own weighted residual at the start of each iteration; for
             `Picard`, `residual` after each.
-        status: A `Status` code, as an array.
+        status: A `Status` code, as an array. It is one for all the components.
         steps: The number of time steps that were taken.
         method: The method, with every default filled in.
         problem: The problem that was solved.
         step_error: The estimated size of the bias that the time step leaves in `y0`, through an
             `approximate` forward scheme and through the driver's integral. `None` where it is
             not assessed.
-        bounds: With `exercise`, the `Bounds` of the value, of which `y0` is the lower. Else `None`.
+        bounds: With `exercise`, the `Bounds` of the value, of which `y0` is the lower. It is `None`
+            without, and where components interact or the forward step is coupled.
     """
 
     y0: Array
@@ -77,6 +80,7 @@ class Solution:
     bounds: Any = None
     _misfit: Any = None
     _constants: bytes = field(default=b"", metadata={"static": True})  # of the solve's fingerprint
+    _statuses: Any = None  # that of each component of a vector Y
 
     @property
     @sending_numbers()
@@ -100,7 +104,7 @@ class Solution:
         return self._over_the_batch(lambda p: read(Equation(p, self.steps).grid))(self.problem)
 
     def _over_the_batch(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        for _ in range(np.ndim(self.y0)):
+        for _ in range(np.ndim(self.status)):
             function = jax.vmap(function)
         return function
 
@@ -108,7 +112,7 @@ class Solution:
         """Return this solution if it is `ok`, or raise `SolveError`. Not for use under `jit`."""
         if is_traced(self.status):
             raise TypeError("`check` needs a known status. Under `jit` or `vmap`, return `ok`.")
-        if fault := describe(jax.device_get(self.status), self.method.remedies):
+        if fault := faults_of(self):
             raise SolveError(fault)
         return self
 
@@ -191,7 +195,7 @@ class Solution:
             warnings.warn(message, SolveWarning, stacklevel=3)
 
     def _check_single(self) -> None:
-        if np.ndim(self.y0):
+        if np.ndim(self.status):
             raise ValueError("This is a batch of solutions. Use `jax.vmap` over it, or pick one.")
 
     def _fitted(self) -> trajectories.Fitted:

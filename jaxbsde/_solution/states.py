@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxbsde._runtime.arrays import at, is_traced, prepend
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated
 from jaxbsde._runtime.programs import program
-from jaxbsde._sampling.paths import simulate, terminal_values
+from jaxbsde._sampling.paths import terminal_values
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._solution.trajectories import Fitted
 
@@ -86,10 +87,11 @@ def checked_state(x: Any, equation: Equation) -> Any:
 
 @program
 def _surveyed(fitted: Fitted) -> _Survey:
-    def run(fitted: Fitted) -> _Survey:
+    def of_one(fitted: Fitted) -> _Survey:
         equation = fitted.equation(fitted.steps)
         sampler = Sampler(equation, jnp.zeros(2, jnp.uint32), _SAMPLES, stratified=False)
-        paths = simulate(equation, sampler.draw(Sampler.FOR_PATHS, jnp.int32(0)))
+        increments = sampler.draw(Sampler.FOR_PATHS, jnp.int32(0))
+        paths = fitted.method.paths(equation, fitted.fit, increments)
 
         def with_another_past(rows: Array) -> Array:
             return jnp.concatenate([jnp.roll(rows[:-1], 1, axis=-1), rows[-1:]])
@@ -102,14 +104,18 @@ def _surveyed(fitted: Fitted) -> _Survey:
         rows = jax.vmap(lambda x: as_rows(x, _SAMPLES))(at(paths.path.state, np.s_[1:]))
         low, high, start = rows.min(axis=-1), rows.max(axis=-1), as_rows(equation.initial_state)
         low, high = prepend(jnp.fmin(start, low[0]), low), prepend(jnp.fmax(start, high[0]), high)
-        return _Survey(reads_the_past=(change > rounding).any(), low=low, high=high)
+        reads_the_past = equation.components.listed((change > rounding).any()).any()
+        return _Survey(reads_the_past=reads_the_past, low=low, high=high)
+
+    def run(fitted: Fitted) -> _Survey:
+        return fitted.for_each_component(of_one, None)
 
     return at_full_precision(replicated(run), jax.lax.stop_gradient(fitted))
 
 
 @program
 def _at_state(fitted: Fitted, survey: _Survey, row: Array, x: Any) -> tuple[Values, Array]:
-    def run(fitted: Fitted, survey: _Survey, row: Array, x: Any) -> tuple[Values, Array]:
+    def of_one(survey: _Survey, row: Array, x: Any, fitted: Fitted) -> tuple[Values, Array]:
         equation = fitted.equation(fitted.steps)
         y, z, u = fitted.method.at_state(equation, fitted.fit, row, x)
         void = survey.reads_the_past | jnp.isnan(fitted.y0) | (row < 0) | (row > fitted.steps)
@@ -120,6 +126,9 @@ def _at_state(fitted: Fitted, survey: _Survey, row: Array, x: Any) -> tuple[Valu
         margin = _MARGIN * (high - low) + float(jnp.finfo(y.dtype).eps) ** 0.5 * jnp.abs(high)
         far = ((numbers < low - margin) | (numbers > high + margin)).any()
         return Values(factor * y, factor * equation.as_z(z), factor * equation.as_u(u)), far
+
+    def run(fitted: Fitted, *arguments: Any) -> tuple[Values, Array]:
+        return fitted.for_each_component(partial(of_one, *arguments), (0, None))
 
     return at_full_precision(replicated(run), fitted, survey, row, x)
 

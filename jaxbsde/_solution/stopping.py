@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxbsde._checks.values import flag
+from jaxbsde._problem.components import components_of
 from jaxbsde._problem.equation import time_zero
 from jaxbsde._problem.statement import Trajectories
 from jaxbsde._runtime.arrays import prepend
@@ -48,7 +49,7 @@ def stops(fitted: Fitted, trajectories: Any, once: Any) -> Array:
             f"`trajectories` is a {type(trajectories).__name__}. Pass what this solution's `paths` "
             "or `evaluate` gives."
         )
-    fitted.check_steps("trajectories", jnp.shape(trajectories.y)[-1] - 1)
+    fitted.check_steps("trajectories", jnp.shape(trajectories.path.times)[-1] - 1)
     with sending_numbers():
         return _stops(fitted.meaning, fitted, trajectories, once=flag("once", once))
 
@@ -56,9 +57,14 @@ def stops(fitted: Fitted, trajectories: Any, once: Any) -> Array:
 @program
 def _stops(fitted: Fitted, trajectories: Trajectories, once: bool) -> Array:
     def run(fitted: Fitted, trajectories: Trajectories) -> Array:
-        if trajectories.y.ndim > 1:
+        if trajectories.path.times.ndim > 1:
             return jax.vmap(run, (None, 0))(fitted, trajectories)
-        flags = would_stop(fitted, trajectories)
-        return flags & ~has_stopped(flags) if once else flags
+
+        def of_one(fitted: Fitted) -> Array:
+            y = components_of(fitted.problem.value_shape).own(trajectories.y.T)
+            flags = would_stop(fitted, trajectories._replace(y=y))
+            return flags & ~has_stopped(flags) if once else flags
+
+        return fitted.for_each_component(of_one, 1)
 
     return at_full_precision(replicated(run), *jax.lax.stop_gradient((fitted, trajectories)))

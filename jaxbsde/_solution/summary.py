@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxbsde._checks.slips import unread
-from jaxbsde._problem.status import describe
+from jaxbsde._problem.status import describe, in_components
 from jaxbsde._runtime.arrays import is_traced
 
 # Along paths, the fit may miss the payments by this share of their deviation. Noise in Y raises
@@ -26,6 +26,13 @@ def _text(value: Any, digits: int) -> str:
     return np.array2string(np.asarray(value), formatter=style, threshold=8, edgeitems=2)
 
 
+def faults_of(solution: Any) -> str:
+    """What `describe` says of a known status. It names the components at fault."""
+    by_component = solution._statuses is not None
+    codes = jax.device_get(solution._statuses if by_component else solution.status)
+    return describe(codes, solution.method.remedies, by_component)
+
+
 def _estimates(solution: Any) -> Iterator[str]:
     for name in ("y0", "z0", "u0")[: 2 if solution.problem.intensity is None else 3]:
         value, error = getattr(solution, name), getattr(solution, f"{name}_stderr")
@@ -36,7 +43,7 @@ def _estimates(solution: Any) -> Iterator[str]:
         lower = f"{_text(bounds.lower, 7)} ± {_text(bounds.lower_stderr, 2)}"
         yield f"bounds [{lower}, {_text(bounds.upper, 7)} ± {_text(bounds.upper_stderr, 2)}]"
     residual = "" if solution.residual is None else f"residual {_text(solution.residual, 2)}, "
-    yield f"{residual}status {describe(solution.status, solution.method.remedies) or 'OK'}"
+    yield f"{residual}status {faults_of(solution) or 'OK'}"
 
 
 def _doubts(solution: Any) -> Iterator[str]:
@@ -56,8 +63,10 @@ def _doubts(solution: Any) -> Iterator[str]:
         yield f"The time step may bias Y0 by about {_text(solution.step_error, 1)} (step_error)."
     if status.ndim:
         return
-    if y0 == 0 and (solution.y0_stderr if solution.residual is None else solution.residual) == 0:
-        yield "Every sample gave 0. An event too rare for them would look the same."
+    spread = solution.y0_stderr if solution.residual is None else solution.residual
+    if (empty := (y0 == 0) & (spread == 0)).any():
+        where = in_components(empty) if y0.ndim else ""
+        yield f"Every sample gave 0{where}. An event too rare for them would look the same."
     # This traces the user's functions again, whose globals may have changed since the solve.
     with contextlib.suppress(Exception):
         if names := unread(solution.problem, solution.steps):
@@ -69,11 +78,13 @@ def poor_fit(y0: Any, residual: Any, misfit: Any, remedy: str) -> str:
     if misfit is None or is_traced((y0, residual, misfit)):
         return ""
     y0, residual, misfit = jax.device_get((y0, residual, misfit))
-    if not (misfit > MOST_MISFIT and residual > _NEGLIGIBLE_RESIDUAL * abs(y0)):
+    poor = np.asarray((misfit > MOST_MISFIT) & (residual > _NEGLIGIBLE_RESIDUAL * abs(y0)))
+    if not poor.any():
         return ""
+    share, where = np.max(misfit, where=poor, initial=0), in_components(poor) if poor.ndim else ""
     return (
-        f"Along paths the fit misses the payments by {misfit:.0%} of their deviation, so Y and the "
-        f"exposures there may be far off. Y0 is corrected for that. {remedy}"
+        f"Along paths the fit misses the payments by {share:.0%} of their deviation{where}, so Y "
+        f"and the exposures there may be far off. Y0 is corrected for that. {remedy}"
     )
 
 

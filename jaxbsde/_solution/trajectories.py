@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxbsde._checks.values import count, instance, seed_of, surely, within
 from jaxbsde._methods.interface import Method
+from jaxbsde._problem.components import components_of
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE, Path, Trajectories
 from jaxbsde._runtime.arrays import at
@@ -20,7 +21,7 @@ from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.jaxprs import Fingerprint
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._runtime.programs import program
-from jaxbsde._sampling.paths import PATH_AXES, Paths, advance, along, one_sample, simulate
+from jaxbsde._sampling.paths import PATH_AXES, Paths, advance, along, one_sample
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 
 T = TypeVar("T")
@@ -44,6 +45,11 @@ class Fitted:
         """On a multiple of the solve's steps."""
         return Equation(self.problem, self.steps, steps // self.steps)
 
+    def for_each_component(self, function: Callable[[Fitted], T], out_axes: Any) -> T:
+        """`function` of each component's fit, with the `out_axes` of `jax.vmap`."""
+        axes = replace(self, problem=None, fit=self.method.fit_axes, y0=0)  # type: ignore[arg-type]
+        return components_of(self.problem.value_shape).mapped(function, (axes,), out_axes)(self)
+
     def check_steps(self, name: str, steps: int) -> int:
         """Require such a multiple."""
         if steps < 1 or steps % self.steps:
@@ -55,6 +61,11 @@ class Fitted:
     def steps_for(self, steps: Any) -> int:
         """The user's `steps` for new paths, which default to the solve's."""
         return self.steps if steps is None else self.check_steps("steps", count("steps", steps))
+
+
+def after_time(axis: int) -> Any:
+    """Where the components are in `Trajectories` that have time on this axis."""
+    return Trajectories(None, axis + 1, axis + 1, axis + 1)  # type: ignore[arg-type]
 
 
 def _follow(fitted: Fitted, equation: Equation, paths: Paths, void: Array) -> Trajectories:
@@ -72,12 +83,12 @@ def _follow(fitted: Fitted, equation: Equation, paths: Paths, void: Array) -> Tr
 def over_new_paths(
     keep: Callable[[Trajectories], T], fitted: Fitted, seed: Array, samples: int, steps: int
 ) -> T:
-    """What `keep` takes from each tile of new paths, with a row for each sample."""
+    """What `keep` takes from each tile of one component's new paths, with a row for each sample."""
     equation = fitted.equation(steps)
     sampler = Sampler(equation, seed, TILE, stratified=False)
 
     def tile(index: Array) -> T:
-        paths = simulate(equation, sampler.draw(Sampler.FOR_PATHS, index))
+        paths = fitted.method.paths(equation, fitted.fit, sampler.draw(Sampler.FOR_PATHS, index))
         return keep(_follow(fitted, equation, paths, sampler.overflow(paths.increments) > 0))
 
     tiles = lax.map(tile, jnp.arange(-(-samples // TILE)))
@@ -94,7 +105,10 @@ def on_new_paths(fitted: Fitted, key: Any, samples: Any, steps: Any) -> Trajecto
 
 @program
 def _on_new_paths(fitted: Fitted, seed: Array, samples: int, steps: int) -> Trajectories:
-    run = partial(over_new_paths, lambda tile: tile, samples=samples, steps=steps)
+    def run(fitted: Fitted, seed: Array) -> Trajectories:
+        of_one = partial(over_new_paths, lambda tile: tile, seed=seed, samples=samples, steps=steps)
+        return fitted.for_each_component(of_one, after_time(1))
+
     return at_full_precision(replicated(run), fitted, seed)
 
 
@@ -121,14 +135,19 @@ def on_path(fitted: Fitted, path: Any) -> Trajectories:
 
 @program
 def _on_path(fitted: Fitted, path: Path, void: Array) -> Trajectories:
-    def run(fitted: Fitted, path: Path, void: Array) -> Trajectories:
+    def of_one(path: Path, void: Array, fitted: Fitted) -> Trajectories:
         equation = fitted.equation(len(path.times) - 1)
         noise = (jnp.diff(part, axis=0) for part in (path.brownian, path.counts, path.jumps))
         increments = one_sample(equation, *noise)
         paths = along(equation, increments, jax.vmap(lambda _: path, 0, PATH_AXES)(void[None]))
-        if equation.problem.on_date is not None:
+        if equation.is_coupled:  # Its state follows from the noise and this solution.
+            paths = fitted.method.paths(equation, fitted.fit, increments)
+        elif equation.problem.on_date is not None:
             steps = equation.grid.each, paths.departures, increments.shaped(equation)
             paths = paths._replace(arrivals=jax.vmap(partial(advance, equation))(*steps)[0])
         return at(_follow(fitted, equation, paths, void[None]), 0)
+
+    def run(fitted: Fitted, path: Path, void: Array) -> Trajectories:
+        return fitted.for_each_component(partial(of_one, path, void), after_time(0))
 
     return at_full_precision(replicated(run), fitted, path, void)

@@ -10,10 +10,11 @@ from jaxbsde.examples._equations import EQUATIONS
 from jaxbsde.examples._example import Example
 from jaxbsde.examples._exercise import EXERCISE
 from jaxbsde.examples._prices import PRICES
+from jaxbsde.examples._systems import SYSTEMS
 
 __all__ = ["EXAMPLES", "Example", "get"]
 
-EXAMPLES: Mapping[str, Example] = MappingProxyType(EQUATIONS | PRICES | DIMENSIONS | EXERCISE)
+EXAMPLES: Mapping[str, Example] = MappingProxyType(EQUATIONS | PRICES | DIMENSIONS | EXERCISE | SYSTEMS)
 
 
 def get(name: str) -> Example:

@@ -16,7 +16,7 @@ class Example:
 
     Attributes:
         problem: The equation.
-        y0: The known Y0, or the middle of `bounds`.
+        y0: The known Y0, or the middle of `bounds`. For a vector Y it is an array.
         z0, u0: The known Z0 and U0, or `None`. One number stands for every channel.
         source: Where the values come from.
         steps: The steps that the answer is for, or `None` where any grid will do.
@@ -26,7 +26,7 @@ class Example:
     """
 
     problem: BSDE
-    y0: float
+    y0: Any
     z0: Any = None
     u0: Any = None
     source: str = "exact"

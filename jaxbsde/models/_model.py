@@ -27,6 +27,7 @@ def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
         "on_date": callable,
         "cash_flow": callable,
         "exercise": lambda value: callable(value) or isinstance(value, Bermudan | American),
+        "value_shape": lambda value: isinstance(value, tuple),
     }
     given = {name: keywords[name] for name in is_term if name in keywords}
     names = [name for name, value in given.items() if is_term[name](value)]
@@ -74,7 +75,8 @@ class Model:
         """The BSDE of `payoff(path, params)`. With the default driver, Y0 is its price.
 
         That driver discounts at the model's rate, even where the rate is the state. Give `horizon`
-        or `dates`. `dates`, `on_date`, `cash_flow` and `exercise` are those of `BSDE`.
+        or `dates`. `dates`, `on_date`, `cash_flow`, `exercise` and a tuple `value_shape` are those
+        of `BSDE`.
 
         Further keywords join the model's numbers, for the payoff and the driver to read. The asset
         models read one named `drift` too, in place of `rate − dividend`; Y0 is then no price.

@@ -11,7 +11,7 @@ import jaxbsde as jb
 from experiments.accuracy import meets_target, steps_for
 from experiments.closed_forms import exponential_values
 from experiments.families import FAMILIES
-from jaxbsde._features import layer
+from jaxbsde._features import least_squares
 from jaxbsde._features.valuation import Valuation
 from jaxbsde._problem.equation import Equation, blank_step
 from tests.problems import (
@@ -103,7 +103,7 @@ def test_noisy_targets_make_no_wild_z(monkeypatch):
         return abs(quiet_solve(method=BACKWARD)(case.problem).y0 - case.y0) / case.scale
 
     assert error() < 0.005
-    monkeypatch.setattr(layer, "NOISE_RIDGE", 0.0)
+    monkeypatch.setattr(least_squares, "NOISE_RIDGE", 0.0)
     assert error() > 0.01
     jax.clear_caches()
 

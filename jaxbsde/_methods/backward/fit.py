@@ -10,6 +10,7 @@ paths, the payments, the driver and the tilt, but never through a layer.
 
 from __future__ import annotations
 
+import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -19,16 +20,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._features.past import Place
-from jaxbsde._features.valuation import Regressions, Valuation
+from jaxbsde._features.valuation import Regressions, StepAhead, Valuation
 from jaxbsde._methods.adjoint import StepWeights, discounts
+from jaxbsde._methods.backward.feedback import FedBack, feedback_terms
 from jaxbsde._methods.backward.isometry import MissedBend
 from jaxbsde._methods.backward.linearisation import LinearStep, linearisation_of
 from jaxbsde._methods.backward.martingale import Martingale, TakenStep, martingale
 from jaxbsde._methods.backward.walk import walk
+from jaxbsde._methods.coupling import Around
 from jaxbsde._methods.fit import Linearised, Probe, Residual, Track
-from jaxbsde._runtime.arrays import at, dot, finite
+from jaxbsde._problem.unknowns import Unknowns
+from jaxbsde._runtime.arrays import at, dot, finite, fixed_signs
 from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import Increments, simulate
+from jaxbsde._sampling.quadrature import Rule, two_point_rules
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.sobol import MOST_POINTS
 from jaxbsde._sampling.tilts import weights
@@ -40,6 +45,9 @@ _COPIES, _COPIES_FOR_BOUNDS = 16, 64
 
 class Evidence(NamedTuple):
     capped: Array  # the share of the steps whose drift falls short of the driver's slope in z
+    # Under a coupled step, what the feedback's own equation misses, and the size of the feedback.
+    unsettled: Array | None = None
+    feedback: Array | None = None
 
 
 def _with_higher_terms(track: Track, bend: MissedBend) -> Track:
@@ -91,12 +99,59 @@ class RegressionFit:
         for_u = jumps - self.start.u[:, None] - weighted
         return self._equation.zeros(len(further_move))._replace(u=for_u).stacked()
 
+    def _feedback_terms(self, past: Place | None, taken: TakenStep) -> FedBack:
+        """For all the steps. No two samples have the same nodes, so their errors average out."""
+        equation, limits = self._valuation.equation, self._fit.limits
+        signs = fixed_signs(equation.brownians, self._sampler.tile)
+
+        def one_step(inputs: tuple[TakenStep, Rule]) -> FedBack:
+            (step, layer, origin, _, fitted, *_), rule = inputs
+            origin = origin._replace(past=past)
+            ahead = StepAhead(self._valuation, layer, limits, step, origin, fitted.feedback)
+            return feedback_terms(ahead, rule, signs, fitted.start)
+
+        return lax.map(one_step, (taken, two_point_rules(equation)))
+
+    def _coupled(self, track: Track, taken: TakenStep, linear: LinearStep) -> Track:
+        """With what the components and the feedback do to each other."""
+        assert track.probe is not None and track.plain is not None
+        held, fitted, fed = lax.stop_gradient((taken, linear.slopes)), taken.fitted, None
+        if self._equation.is_coupled:
+            past = self._valuation.past(self._valuation.places(track.paths))
+            fed = self._feedback_terms(lax.stop_gradient(past), held[0])
+            track = track.plus(lax.stop_gradient(linear.discount) * fed.defect, 0 * fed.defect[0])
+            track = track._replace(evidence=self._with_unsettled(track.evidence, fed, fitted.start))
+        around = Around(
+            start=fitted.start,
+            end=fitted.end,
+            own=held[1],
+            noise=held[0].noise,
+            unfitted=track.paths.cash + fitted.going_on - fitted.end.y,
+            further=linear.late - lax.stop_gradient(linear.late),
+            feedback=fed and fed.slopes,
+        )
+        # The probed samples have defects with less noise, which serve here too.
+        assert track.probe is not None
+        defects, better = track.residual.defects, track.probe.for_bounds.defects
+        defects = defects.at[:, : self._probed].add(
+            lax.stop_gradient(better - defects[:, : self._probed])
+        )
+        return track.coupled(self._valuation.equation, around, defects)
+
+    def _with_unsettled(self, evidence: Evidence, fed: FedBack, start: Unknowns) -> Evidence:
+        def length(values: Unknowns) -> Array:
+            read = itertools.compress(values[1:], self._equation.fed_back[1:])
+            return sum((jnp.abs(part).sum(axis=1) for part in read), 0 * values.y).mean(axis=0)
+
+        return evidence._replace(unsettled=length(fed.unsettled), feedback=length(start))
+
     def along(self, increments: Increments, index: Array) -> Track:
         equation, steps, noise = self._equation, self._equation.grid.each, increments.by_step()
         fitted = walk(self._valuation, self._fit, lax.stop_gradient(increments))
         # The drift is held in deviations of a step, so that it does not move with the grid.
         drift = fitted.drift * jnp.sqrt(lax.stop_gradient(steps.dt) / steps.dt)[:, None, None]
-        paths = simulate(equation, increments.drifted(drift, steps.dt))
+        drifted = increments.drifted(drift, steps.dt)
+        paths = simulate(equation, drifted._replace(feedback=fitted.feedback))
         places = self._valuation.places(paths)
         taken = TakenStep(
             step=steps,
@@ -133,6 +188,7 @@ class RegressionFit:
             end=fitted.end._replace(y=fitted.end.y - moves.flow.move),
             change=linear.change - moves.flow.change,
             noise=noise,
+            excess=still_to_tilt.z if equation.components.shape else None,
         )
         residual = without_martingale.less(moves.increment - moves.bend)
         capped = jax.vmap(self._linearisation.is_capped)(steps, linear.slopes)
@@ -153,4 +209,5 @@ class RegressionFit:
             ),
             evidence=Evidence(capped.mean(axis=0)),
         )
-        return _with_higher_terms(track, moves.probed_bend)
+        track = _with_higher_terms(track, moves.probed_bend)
+        return self._coupled(track, taken, linear) if equation.interacts else track

@@ -8,6 +8,7 @@ stay as they start:
 
 That is solved in many parts by the exponential Rosenbrock–Euler rule (Hochbruck, Ostermann and
 Schweitzer, 2009). What the step's own rule misses of that solution is added to its payment.
+Where components interact, no one of them has such an equation, and `source_terms` states the miss.
 """
 
 from __future__ import annotations
@@ -20,8 +21,9 @@ from jax import Array, lax
 
 from jaxbsde._methods.adjoint import StepWeights
 from jaxbsde._methods.backward.linearisation import LinearStep
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import real
 
 _PARTS = 64  # of the whole horizon
@@ -38,7 +40,7 @@ def missed_flow(
     equation: Equation, step: Step, x: Any, start: Unknowns, level: Array, linear: LinearStep
 ) -> MissedFlow:
     """The step starts at x and at the fit's `start`, and G has this mean `level`."""
-    if equation.is_linear or equation.grid.steps > _MOST_STEPS:
+    if equation.is_linear or equation.interacts or equation.grid.steps > _MOST_STEPS:
         return MissedFlow(*[jnp.zeros_like(level)] * 3)
     parts, a = _PARTS // equation.grid.steps, linear.slopes.y
     frozen = linear.slopes.times(start._replace(y=jnp.zeros_like(level)))

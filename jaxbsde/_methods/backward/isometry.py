@@ -14,17 +14,22 @@ which the inner draws measure.
 **The drift within the step.** It follows Z, and under a quadratic ρ the whole is `log E[e^(κX)]/κ`.
 So X's third and fourth cumulants add `κ²·k₃/6 + κ³·k₄/24`. That matters where ξ bends in each
 step's own noise, as a realised variance does.
+
+In a system, all the components make their moves together, so κ holds their cross terms too. That is
+right where they are rough in the same places. The third term is then only stated as an error.
 """
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
+from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import finite, nonzero, row_sum, safe_sqrt, unit
 from jaxbsde._sampling.inner import Means
 from jaxbsde._sampling.paths import Increments
@@ -38,7 +43,7 @@ class Ends(NamedTuple):
 
     x: Any  # the state at the start
     start: Unknowns  # the fit there
-    slope: Array  # the driver's, in z
+    slopes: Slopes  # the driver's
     end: Unknowns  # the fit at the end
     value: Array  # G there
     noise: Increments  # ΔW and the jumps
@@ -97,7 +102,10 @@ def missed_bend(equation: Equation, step: Step, ends: Ends, means: Means) -> Mis
     doubt = varies + (bend * reach) ** 2 * dt
 
     here, half, whole = (_driver(equation, step.start, ends, s * move) for s in (0, 1 / 2, 1))
-    linear, length = row_sum(ends.slope * move), row_sum(move**2)
+    in_z = jax.tree.map(jnp.zeros_like, ends.start)._replace(z=move)
+    linear, length = row_sum(ends.slopes.z * move), row_sum(move**2)
+    if equation.interacts:
+        linear = equation.linear_change(step.start, ends.x, ends.start, ends.slopes, in_z)
     # A kink within reach may be one that Z never crosses, so the path's own move must show it too.
     seen = 2 * finite(whole - here - linear) / nonzero(length)
     seen = jnp.where(length > (_LEAST_MOVE * reach) ** 2, seen, bend * (1 - 2 * varies))
@@ -107,6 +115,12 @@ def missed_bend(equation: Equation, step: Step, ends: Ends, means: Means) -> Mis
 
     # The inner draws' moments are those without a jump. After one, the trapezoid rule stands.
     higher, beyond = _higher_terms(bend, varies, means)
+    if equation.interacts:
+        higher, beyond, doubt = (
+            jnp.zeros_like(higher),
+            beyond + jnp.abs(higher),
+            jnp.ones_like(doubt),
+        )
     has_jumped = row_sum(ends.noise.counts) > 0
     return MissedBend(
         payment=jnp.where(has_jumped, 0.0, payment),

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._methods.adjoint import StepWeights
-from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
+from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import finite, real, row_sum
 
 # A fitted slope moves a path by at most this many deviations of one step. More would outrun the

@@ -59,7 +59,7 @@ def _means(
 ) -> tuple[Means, Means]:
     """For all samples, and for the probed ones."""
     origin, fitted, discount = inner.with_copies((taken.origin, taken.fitted, discount))
-    ahead = StepAhead(valuation, taken.layer, limits, taken.step, origin)
+    ahead = StepAhead(valuation, taken.layer, limits, taken.step, origin, fitted.feedback)
 
     def followed(noise: Increments) -> tuple[Array, Array]:
         """G after this noise, and what Z leaves of it."""
@@ -88,8 +88,9 @@ def martingale(
     half = half_step(valuation.equation, held.step, held.arrival, held.fitted.start)
     value, jumps = held.fitted.end.y + half, expected_jumps(equation, linear.slopes.u, dt)
 
-    # The paths have the drift b already, so this excess is 0 but for its derivatives. ΔM must keep
-    # the mean 0 under it: the part `Z·ΔW` is centred again, and the rest is divided by the tilt.
+    # The paths have the drift b already, so this excess is 0 but for its derivatives, and in a
+    # book. ΔM must keep the mean 0 under it: the part `Z·ΔW` is centred again, and the rest is
+    # divided by the tilt.
     excess = linear.slopes.z - taken.drift
     z, brownian = held.fitted.start.z[: len(excess)], taken.noise.brownian[: len(excess)]
     rest = means.deviation(value, counts, jumps) - lax.stop_gradient(row_sum(z * brownian))
@@ -101,7 +102,7 @@ def martingale(
     # `half` is the part of the source's end that G follows. It includes f at the start, if any.
     source = dt / 2 * (linear.change + (linear.driver if equation.reads_state else 0.0)) - half
     ends = Ends(
-        held.origin.state, held.fitted.start, linear.slopes.z, held.fitted.end, value, held.noise
+        held.origin.state, held.fitted.start, linear.slopes, held.fitted.end, value, held.noise
     )
     missed = missed_bend(equation, taken.step, ends, means)
     few = missed_bend(equation, taken.step, at(ends, ..., slice(len(probed.level))), probed)

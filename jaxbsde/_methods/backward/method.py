@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -13,13 +14,17 @@ from jax import Array, lax
 from jaxbsde._checks.functions import check_features
 from jaxbsde._checks.meaning import form
 from jaxbsde._checks.values import within
+from jaxbsde._features.layer import Layer
 from jaxbsde._features.readout import Readout
-from jaxbsde._features.valuation import Regressions, Valuation
+from jaxbsde._features.valuation import Regressions, StepAhead, Valuation
+from jaxbsde._methods.backward.feedback import at_time_zero
 from jaxbsde._methods.backward.fit import RegressionFit
+from jaxbsde._methods.backward.halves import by_half_steps
 from jaxbsde._methods.backward.linearisation import linearisation_of
 from jaxbsde._methods.backward.outcome import faults, outcome, size_of
 from jaxbsde._methods.backward.sweep import Sweeps
-from jaxbsde._methods.correction import finished, summed
+from jaxbsde._methods.backward.walk import hedges_of
+from jaxbsde._methods.correction import Corrected, finished, summed
 from jaxbsde._methods.interface import (
     Estimate,
     Method,
@@ -29,16 +34,17 @@ from jaxbsde._methods.interface import (
     setting,
 )
 from jaxbsde._methods.verdict import either
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import Remedies, Status
-from jaxbsde._runtime.arrays import nonzero, safe_sqrt
+from jaxbsde._problem.unknowns import Unknowns
+from jaxbsde._runtime.arrays import at, for_all, nonzero, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.derivatives import first_order_only, without_derivative
 from jaxbsde._runtime.jaxprs import fingerprint
 from jaxbsde._sampling.inner import Inner
-from jaxbsde._sampling.paths import Paths
+from jaxbsde._sampling.paths import Increments, Paths
 from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 from jaxbsde._sampling.sobol import MOST_POINTS
 from jaxbsde._sampling.uniforms import derived
@@ -48,9 +54,10 @@ MAX_STATE = 2000  # numbers in one state, each of which is an input
 MAX_STORED = 2_000_000_000  # numbers that a sweep keeps: 8 GB in single precision
 
 _SECOND_DERIVATIVES = (
-    "`BackwardRegression` has no second derivatives under early exercise or a nonlinear driver, "
-    "since they would miss how the exercise rule and the fit move. Use "
-    "`sensitivities(..., second=...)`, which takes central differences on common random numbers."
+    "`BackwardRegression` has no second derivatives under early exercise, a nonlinear driver, a "
+    "driver that mixes components or a `CoupledForward`, since they would miss how the exercise "
+    "rule and the fit move. Use `sensitivities(..., second=...)`, which takes central differences "
+    "on common random numbers."
 )
 _ACROSS_A_BARRIER = (
     "With `exercise`, there is no derivative through an `indicator` in the state or the exercise "
@@ -65,6 +72,8 @@ def _defaults(outline: Outline) -> dict[str, int]:
     paths = 2 ** min(max(round(math.log2(2**20 / outline.steps)), 15), 17)
     dearer = 8 if outline.brownians > 64 else 2 if outline.brownians > 32 else 1
     settings = dict(width=128 if outline.brownians > 1 else 64, sweeps=sweeps)
+    if outline.is_coupled:  # Its step's bias asks for many steps, and hides a little noise.
+        return settings | dict(sweeps=3, samples=2**13, inner_samples=2, test_samples=paths // 2)
     if outline.stops and outline.brownians > 1:
         test_samples = paths // 4 if outline.brownians >= 20 else paths
         return settings | dict(samples=paths // 2, inner_samples=8, test_samples=test_samples)
@@ -72,6 +81,16 @@ def _defaults(outline: Outline) -> dict[str, int]:
         return settings | dict(samples=2**14, inner_samples=8, test_samples=paths // 2)
     samples = 2**13 // sweeps if outline.brownians > 64 else 2**14
     return settings | dict(samples=samples, inner_samples=2, test_samples=paths // dearer)
+
+
+def _with_feedback(valuation: Valuation, fit: Regressions, result: Corrected) -> Corrected:
+    """With the Z0 and U0 of a first step that reads them."""
+    hedges, first = hedges_of(valuation.equation), at(valuation.equation.grid.each, 0)
+    ahead = StepAhead(valuation, at(fit.layers, 0), fit.limits, first, valuation.origin(1))
+    rule = at(hedges.rules, 0)
+    ahead = hedges.fed(ahead, rule, for_all(fit.start, 1))
+    values, stderrs = at_time_zero(ahead, rule, result.values, result.stderrs)
+    return result._replace(values=values, stderrs=stderrs)
 
 
 @dataclass(frozen=True)
@@ -104,6 +123,8 @@ class BackwardRegression(WithTestSamples, Method):
         ),
     }
 
+    fit_axes: ClassVar[Any] = Regressions(0, Layer(None, None, None, None, 0), 0)  # type: ignore[arg-type]
+
     features: Callable[..., Any] | None = None
     # The types are `int | None` for a user, and `int` once the method is completed.
     width: Any = setting(None, "the nonlinear units at each time")
@@ -122,7 +143,10 @@ class BackwardRegression(WithTestSamples, Method):
         if self.features is None:
             within(outline.state, MAX_STATE, "numbers in the state", "Pass fewer as `features`.")
         method.check_samples("test_samples", "samples")
-        per_path = (outline.steps + 1) * (outline.state + 3 * outline.channels + 3) + method.width
+        kept = outline.state + 3 * outline.channels + 3
+        if outline.reads_integrands or outline.is_coupled:  # Then each component's fit is kept.
+            kept += (outline.components - 1) * (1 + outline.channels)
+        per_path = (outline.steps + 1) * kept + method.width + outline.components
         remedy = "Lower `samples` or `steps`."
         within(method.samples * per_path, MAX_STORED, "numbers to keep", remedy)
         return method
@@ -161,7 +185,9 @@ class BackwardRegression(WithTestSamples, Method):
 
     def rescues(self, status: Status, outline: Outline) -> Iterator[Refinement]:
         if status in (Status.NOT_FINITE, Status.NOT_CONVERGED) and not outline.is_linear:
-            patient = replace(self, sweeps=self.sweeps + outline.reads_integrands)
+            patient = replace(
+                self, sweeps=self.sweeps + (outline.reads_integrands or outline.is_coupled)
+            )
             yield Refinement(replace(patient, samples=2 * self.samples), finer=2)
         yield from super().rescues(status, outline)
 
@@ -172,9 +198,13 @@ class BackwardRegression(WithTestSamples, Method):
         inner = Inner(held, derived(seed, 2**32 - 3), max(pairs // 4, 1), batching.tile)
         sweeps = Sweeps(valuation, sampler.held(), inner, batching, self.samples)
         regressions, history = lax.stop_gradient(sweeps.fitted(self.width, self.sweeps))
-        fit = RegressionFit(valuation, sampler, regressions, derived(seed, 2**32 - 4), pairs)
+        fit_for = partial(RegressionFit, seed=derived(seed, 2**32 - 4), pairs=pairs)
+        fit = fit_for(valuation, sampler, regressions)
         sums = summed(fit, sampler, batching, self.test_samples, self.sweeps + 1)
         result = finished(sums, equation)
+        if equation.is_coupled:
+            in_halves = by_half_steps(fit_for, valuation, regressions, result, seed, batching)
+            result = _with_feedback(valuation, regressions, result)._replace(time_error=in_halves)
         values, stderrs, bounds = outcome(valuation, equation, result)
         if not equation.is_linear or bounds is not None:
             values, bounds = first_order_only((values, bounds), _SECOND_DERIVATIVES)
@@ -183,14 +213,18 @@ class BackwardRegression(WithTestSamples, Method):
         residual, in_time = safe_sqrt(result.fit_error.residual_square), result.time_error
         if in_time is not None:
             in_time = in_time._replace(scale=jnp.fmax(in_time.scale, size_of(result)[1]))
+        found, bias = faults(sampler, result, bounds), result.fit_error.nonlinear_error
+        if bounds is not None and equation.interacts:
+            # No comparison holds then, so a poor rule may bias Y0 either way.
+            bias, bounds = bias + lax.stop_gradient(bounds.upper - bounds.lower), None
         return Estimate(
             values=values,
             stderrs=stderrs,
-            nonlinear_error=result.fit_error.nonlinear_error,
+            nonlinear_error=bias,
             history=history.y0,
             residual=residual,
             residual_history=history.residual,
-            faults=either(history.faults, faults(sampler, result, bounds)),
+            faults=either(history.faults, found),
             fit=regressions._replace(start=lax.stop_gradient(result.values)),
             misfit=residual / nonzero(safe_sqrt(result.payments.variance)),
             bounds=bounds,
@@ -202,6 +236,11 @@ class BackwardRegression(WithTestSamples, Method):
 
     def trajectories(self, equation: Equation, fit: Regressions, paths: Paths) -> Unknowns:
         return self._readout(equation, fit).along(paths)
+
+    def paths(self, equation: Equation, fit: Regressions, increments: Increments) -> Paths:
+        if equation.is_coupled:
+            return self._readout(equation, fit).coupled_paths(increments)
+        return super().paths(equation, fit, increments)
 
     def check_state_suffices(self, equation: Equation) -> None:
         if Valuation(equation, self.features).inputs.reads_noise:

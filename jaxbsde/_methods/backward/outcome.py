@@ -13,8 +13,9 @@ from jaxbsde._features.valuation import Valuation
 from jaxbsde._methods.correction import Corrected
 from jaxbsde._methods.interface import Bounds
 from jaxbsde._methods.verdict import Faults, either, is_large, sampling_faults
-from jaxbsde._problem.equation import Equation, Unknowns, time_zero
+from jaxbsde._problem.equation import Equation, time_zero
 from jaxbsde._problem.status import Status
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._sampling.sampler import Sampler
 
 # The drift may fall short of the driver's slope on this share of the steps. Beyond that, the
@@ -23,6 +24,9 @@ MOST_CAPPED = 0.1
 # Where ξ reads the past, the inputs are blamed for a poor fit if its residual is above this share
 # of the problem's size. Inputs that sum up the past seldom leave more than half of that.
 MOST_MISFIT = 0.3
+
+# The z and u that a coupled step reads may miss those that it produces by this share of their size.
+MOST_UNSETTLED = 0.02
 
 
 class Outcome(NamedTuple):
@@ -39,7 +43,7 @@ def outcome(valuation: Valuation, equation: Equation, result: Corrected) -> Outc
     upper, upper_stderr = values.y + result.fit_error.gap, jnp.hypot(stderrs.y, result.gap_stderr)
     if decision.at_any_time:
         ends, payment = decision.choose(time_zero(), equation.initial_state, values.y)
-        stopped = hedge_of_the_offer(valuation)._replace(y=payment)
+        stopped = hedge_of_the_offer(valuation, jax.lax.stop_gradient(values))._replace(y=payment)
         values = jax.tree.map(lambda a, b: jnp.where(ends, a, b), stopped, values)
         stderrs = jax.tree.map(lambda part: jnp.where(ends, 0.0, part), stderrs)
         upper_stderr = jnp.where(values.y > upper + 3 * upper_stderr, 0.0, upper_stderr)
@@ -63,9 +67,13 @@ def faults(sampler: Sampler, result: Corrected, bounds: Bounds | None) -> Faults
     wide = is_large(gap, result.values.y, result.payments.level)
     hidden = error.residual_square > (MOST_MISFIT * size) ** 2
     hidden &= sampler.equation.reads_past
+    evidence = result.evidence
+    too_strong = evidence.capped > MOST_CAPPED
+    if evidence.unsettled is not None:
+        too_strong |= evidence.unsettled > MOST_UNSETTLED * evidence.feedback
     of_the_fit = {
         Status.NOT_FINITE: ~jnp.isfinite(gap),
-        Status.NOT_CONVERGED: (unconverged & ~hidden) | (result.evidence.capped > MOST_CAPPED),
+        Status.NOT_CONVERGED: (unconverged & ~hidden) | too_strong,
         Status.WIDE_GAP: wide & ~hidden,
         Status.INCOMPLETE_STATE: (unconverged | wide) & hidden,
     }

@@ -8,6 +8,10 @@ fitted value G at the step's end back to its start, and the path keeps what G mi
 T′ is the target with the date's cash flow, or the offer where the fitted rule stops. The regression
 v_i is the projection of T_i on the features of the state. Its errors do not pile up from time to
 time, since the last term carries them. That term is mostly noise, so it is never grown.
+
+In a system, the source at the step's start reads the others' T, so T solves a small linear system.
+A coupled step is taken anew from each stored state, with the feedback of the new fit. Only the last
+term follows the stored path.
 """
 
 from __future__ import annotations
@@ -24,17 +28,22 @@ from jax import Array, lax
 from jaxbsde._features.past import Place
 from jaxbsde._features.regression import Regression, Regressor
 from jaxbsde._features.valuation import Arrival, Regressions, StepAhead, Valuation, limits_of
+from jaxbsde._methods.adjoint import StepWeights
 from jaxbsde._methods.backward.flow import missed_flow
-from jaxbsde._methods.backward.linearisation import half_step, linearisation_of
-from jaxbsde._methods.backward.walk import Hedges, walk
+from jaxbsde._methods.backward.linearisation import LinearStep, half_step, linearisation_of
+from jaxbsde._methods.backward.walk import hedges_of, walk
 from jaxbsde._methods.interface import History
-from jaxbsde._problem.equation import Unknowns
-from jaxbsde._runtime.arrays import at, matmul, safe_sqrt
+from jaxbsde._problem.unknowns import Unknowns
+from jaxbsde._runtime.arrays import at, inverted, matmul, row_sum, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import Increments, simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 from jaxbsde._sampling.tilts import count_density, expected_jumps
+
+# A sweep's coupled paths read a feedback that is off by up to this share. The fit then knows the
+# states to which another feedback would lead, even where no noise goes.
+SCATTER = 0.25
 
 
 class _Stored(NamedTuple):
@@ -43,7 +52,7 @@ class _Stored(NamedTuple):
     places: Place
     noise: Increments  # with the drift
     drift: Array  # by the sweep before
-    start: Unknowns | None  # likewise, where the driver reads z or u
+    start: Unknowns | None  # likewise, where the driver reads z or u, or the step is coupled
 
 
 class _Targets(NamedTuple):
@@ -62,7 +71,7 @@ class Sweeps:
         self.valuation, self.equation, self.sampler = valuation, valuation.equation, sampler
         self.inner, self.samples, self.steps = inner, samples, self.equation.grid.each
         self.batching, self._report = dataclasses.replace(batching, progress=False), batching.report
-        self.hedges, self.linearisation = Hedges(self.equation), linearisation_of(self.equation)
+        self.hedges, self.linearisation = hedges_of(self.equation), linearisation_of(self.equation)
 
     def _draw(
         self, last: Regressions, sweep: Array, index: Array, mask: Array, _: None
@@ -70,14 +79,29 @@ class Sweeps:
         """One tile, and its sums of overflows, of `open_sides` and of ξ."""
         equation, increments = self.equation, self.sampler.draw(1 + sweep, index)
         drift, start = increments.brownian[:, :0], None
-        if equation.reads_integrands:
-            drift, start, *_ends = walk(self.valuation, last, increments, fitted=sweep > 0)
+        if equation.reads_integrands or equation.is_coupled:
+            walked = walk(self.valuation, last, increments, fitted=sweep > 0, scatter=SCATTER)
+            drift, start = walked.drift, walked.start
+            increments = increments._replace(feedback=walked.feedback)
         increments = increments.drifted(drift, equation.grid.dt)
         paths, weights = simulate(equation, increments), mask * increments.weight
         overflow = jnp.sum(mask * self.sampler.overflow(increments))
         stored = _Stored(self.valuation.places(paths), increments.by_step(), drift, start)
         sums = overflow, self.valuation.open_sides(paths), matmul(paths.terminal, weights)
         return sums, (stored, _Targets(paths.terminal, weights))
+
+    def _with_the_others(
+        self, ahead: StepAhead, start: Unknowns, linear: LinearStep, values: Array
+    ) -> Array:
+        """The `values` of a step whose source read them all, and not the others' `start`."""
+        equation, components, step = self.equation, self.equation.components, ahead.step
+        if not equation.interacts or components.count == 1:
+            return values
+        row = equation.jacobian_tile(step.start, ahead.origin.state, start)[1].y
+        is_own = components.is_own[:, None]
+        others = (1 - is_own) * row * StepWeights.of(linear.mean_a, step.dt).early[None]
+        inverse = components.own(inverted(components.whole(is_own - others)))
+        return start.y + row_sum(inverse * components.whole(values - start.y))
 
     def _carried_back(
         self,
@@ -90,6 +114,8 @@ class Sweeps:
     ) -> _Targets:
         """The formula above, over step number `row`."""
         equation, step, counts = self.equation, ahead.step, here.noise.counts
+        rule, as_stored = at(self.hedges.rules, row), ahead
+        ahead = self.hedges.fed(ahead, rule, here.start)
         arrival, end = self.hedges.at_end(ahead, here.noise)
         frozen = here.start or equation.zeros(len(end.y))
 
@@ -102,7 +128,9 @@ class Sweeps:
         own_jumps = equation.rates[:, None] * step.dt
         guess = jax.tree.map(partial(jnp.where, sweep == 0), end, here.start or end)
         guess = guess._replace(y=means.after(own_jumps))
-        start = self.hedges.at_start(ahead, at(self.hedges.rules, row), guess, is_right=sweep > 0)
+        # Shared paths follow no component's own b, so there the step takes Z and U anew.
+        is_newton = not (equation.components.shape or equation.interacts)
+        start = self.hedges.at_start(ahead, rule, guess, is_right=(sweep > 0) & is_newton)
         states = ahead.origin.state, arrival.state
         linear = self.linearisation.over(step, *states, start, end, b=here.drift)
 
@@ -113,11 +141,13 @@ class Sweeps:
         without_half = level - half_step(equation, step, states[0], frozen)
         flow = missed_flow(equation, step, states[0], start, without_half, linear)
         driven = linear.early + tilt * linear.late + linear.discount * mean + flow.payment
+        driven = self._with_the_others(ahead, start, linear, driven)
 
         # At the horizon the holder knows what going on pays.
+        arrival = as_stored(here.noise) if equation.is_coupled else arrival
         going_on = jnp.where(row == equation.grid.steps - 1, later.values, arrival.going_on)
         target = self.valuation.with_events(step, arrival.place.state, going_on, later.values)
-        missed = jnp.minimum(linear.discount, 1.0) * (target - end.y)
+        missed = jnp.minimum(linear.discount, 1.0) * (target - arrival.value)
         density = count_density(own_jumps, self.sampler.rates[:, None] * step.dt, counts)
         values = mean + self.linearisation.clipped(driven - mean) + missed
         return _Targets(values=values, weights=later.weights * density)

@@ -2,10 +2,12 @@
 
 They are drawn under Q as far as the Brownian motion goes. So the tilt has no factor for it, and the
 samples go where Y0 is sensitive. b depends on Z, so the paths are made one step after another.
+The components of a vector Y share their paths, which take the mean of their slopes.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,17 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbsde._features.feedback import fed_back
 from jaxbsde._features.hedge import at_end, at_start, carries_over
 from jaxbsde._features.layer import Layer
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Arrival, Regressions, StepAhead, Valuation
 from jaxbsde._methods.backward.linearisation import linearisation_of
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
-from jaxbsde._runtime.arrays import at, finite, for_all
+from jaxbsde._problem.unknowns import Unknowns
+from jaxbsde._runtime.arrays import at, finite, for_all, real
 from jaxbsde._runtime.batching import batch_max
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.quadrature import Rule, bin_sizes, two_point_rules
+
+# Of `fed_back`. A step moves E[G] by O(h), but its Z and U in full, so those take more rounds.
+_ROUNDS, _ROUNDS_FOR_HEDGES = 2, 4
 
 
 class Hedges:
@@ -36,6 +43,16 @@ class Hedges:
         self._needs_start = not equation.has_fixed_tilt
         self._needs_u = self._needs_start and equation.reads_u
         self.sizes = bin_sizes(equation, 2 if self._needs_u else 1)
+
+    def fed(self, ahead: StepAhead, rule: Rule, guess: Unknowns | None) -> StepAhead:
+        """`ahead`, with what a coupled step reads."""
+        return ahead
+
+    def carry_over(
+        self, ahead: StepAhead, noise: Increments, arrival: Arrival, then: Step
+    ) -> Array:
+        """As `carries_over`."""
+        return carries_over(ahead, noise, arrival, then, self.sizes)
 
     def at_end(self, ahead: StepAhead, noise: Increments) -> tuple[Arrival, Unknowns]:
         return at_end(self._equation, ahead, noise, self.sizes)
@@ -55,6 +72,28 @@ class Hedges:
         return lax.cond(batch_max(~is_right), looking_ahead, lambda: guess)
 
 
+class _CoupledHedges(Hedges):
+    """At a step's start, they are what the step itself reads."""
+
+    def fed(self, ahead: StepAhead, rule: Rule, guess: Unknowns | None) -> StepAhead:
+        assert guess is not None
+        rounds = _ROUNDS_FOR_HEDGES if any(self._equation.fed_back[1:]) else _ROUNDS
+        return fed_back(ahead, rule, guess, rounds)
+
+    def carry_over(
+        self, ahead: StepAhead, noise: Increments, arrival: Arrival, then: Step
+    ) -> Array:
+        return jnp.asarray(False)
+
+    def at_start(self, ahead: StepAhead, rule: Rule, guess: Unknowns, is_right: Array) -> Unknowns:
+        assert ahead.feedback is not None
+        return self._equation.components.own(ahead.feedback)._replace(y=guess.y)
+
+
+def hedges_of(equation: Equation) -> Hedges:
+    return (_CoupledHedges if equation.is_coupled else Hedges)(equation)
+
+
 class Walk(NamedTuple):
     """A fit along a tile of paths. The axes are (step, [channel,] sample)."""
 
@@ -62,6 +101,7 @@ class Walk(NamedTuple):
     start: Unknowns  # at the start of each step, for a holder who goes on
     end: Unknowns  # at its end, before the date's cash flow and choice
     going_on: Array  # y after those
+    feedback: Unknowns | None  # what a coupled step read, for all the components
 
 
 class _Between(NamedTuple):
@@ -73,15 +113,30 @@ class _Between(NamedTuple):
     layer: Layer  # Where it is sliced in its own step, jaxlib 0.10.2 takes 7 times as long on it.
 
 
+def _scattered(feedback: Unknowns, scatter: float) -> Unknowns:
+    random = np.random.RandomState(0)  # a stream that NumPy keeps
+
+    def moved(rows: Array) -> Array:
+        size = jnp.abs(finite(rows)).mean(axis=-1, keepdims=True)
+        return rows + size * real(random.uniform(-scatter, scatter, rows.shape))
+
+    return jax.tree.map(moved, feedback)
+
+
 def walk(
-    valuation: Valuation, fit: Regressions, increments: Increments, fitted: Array | bool = True
+    valuation: Valuation,
+    fit: Regressions,
+    increments: Increments,
+    fitted: Array | bool = True,
+    scatter: float = 0.0,
 ) -> Walk:
     """Follow the fit from time 0. The `increments` have no drift yet.
 
     A mere guess of Y is not `fitted`. Its Z and U may be far too large, and are taken as 0.
+    What a coupled step reads is off by up to the share `scatter` of its size, alike along one path.
     """
     equation, samples = valuation.equation, increments.brownian.shape[-1]
-    hedges, linearisation = Hedges(equation), linearisation_of(equation)
+    hedges, linearisation = hedges_of(equation), linearisation_of(equation)
     steps, fitted = equation.grid.each, jnp.asarray(fitted)
 
     def one_step(
@@ -89,18 +144,23 @@ def walk(
     ) -> tuple[_Between, Walk]:
         step, rule, noise, next_row = inputs
         ahead = StepAhead(valuation, last.layer, fit.limits, step, last.place)
+        ahead = hedges.fed(ahead, rule, last.guess)
+        if ahead.feedback and scatter:
+            ahead = replace(ahead, feedback=_scattered(ahead.feedback, scatter))
         start = hedges.at_start(ahead, rule, last.guess, last.is_right | ~fitted)
         trusted = Unknowns(start.y, *(jnp.where(fitted, part, 0.0) for part in start[1:]))
         slopes = linearisation.at_start(step, last.place.state, trusted)[1]
-        noise = noise.drifted(slopes.z, step.dt)
+        noise = noise.drifted(drift := equation.components.common(slopes.z), step.dt)
         arrival, end = hedges.at_end(ahead, noise)
         now = _Between(
             place=arrival.place.recorded(step),
             guess=end._replace(y=arrival.going_on),
-            is_right=carries_over(ahead, noise, arrival, at(steps, next_row), hedges.sizes),
+            is_right=hedges.carry_over(ahead, noise, arrival, at(steps, next_row)),
             layer=at(fit.layers, next_row),
         )
-        return now, Walk(drift=slopes.z, start=start, end=end, going_on=arrival.going_on)
+        return now, Walk(
+            drift=drift, start=start, end=end, going_on=arrival.going_on, feedback=ahead.feedback
+        )
 
     start = for_all(fit.start, samples)
     first = _Between(valuation.origin(samples), start, jnp.asarray(True), at(fit.layers, 0))

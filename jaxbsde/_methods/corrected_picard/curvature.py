@@ -24,7 +24,8 @@ from jax import Array, lax
 
 from jaxbsde._methods.corrected_picard.guard import clipped
 from jaxbsde._methods.corrected_picard.march import March, Marched
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, finite, fixed_signs, matmul, nonzero, real, row_sum, unit
 from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.tilts import unit_moves_of_u
@@ -61,7 +62,7 @@ class Probes(NamedTuple):
     @staticmethod
     def of(march: March, run: Marched, paths: Paths, residual: Array, weight: Array) -> Probes:
         """One tile's summand. The `residual` is in money at the horizon."""
-        if march.equation.is_linear:
+        if march.equation.is_linear or march.equation.interacts:
             return Probes.none()
         equation = march.equation.held()
         grid = equation.grid

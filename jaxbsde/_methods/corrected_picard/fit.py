@@ -17,8 +17,9 @@ from jaxbsde._chaos.features import Features
 from jaxbsde._methods.adjoint import discounts, midstep_slopes
 from jaxbsde._methods.corrected_picard.march import Iterate, March, Marched
 from jaxbsde._methods.corrected_picard.second_order import exponential
+from jaxbsde._methods.coupling import Around
 from jaxbsde._methods.fit import Linearised, NoFit, Probe, Residual, Track
-from jaxbsde._problem.equation import Unknowns
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, matmul, nonzero
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
@@ -95,6 +96,10 @@ class ChaosFit:
                 residual=probed, for_bounds=probed, unseen_z=none, source_noise=none, within=none
             ),
         )
+        if equation.interacts:  # No one curvature describes a system, so there is no φ.
+            noise = paths.increments.drifted(-slopes.z, steps.dt).by_step()
+            zeros = jnp.zeros_like(run.driver)
+            return track.coupled(equation, Around(run.start, run.end, slopes, noise, zeros, zeros))
         total = track.total(residual)
         whole = exponential(self._curvature, total)
         return track._replace(residual=residual._replace(defects=(whole - total)[None]))

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis, block_lengths
-from jaxbsde._problem.equation import Equation, Slopes
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Slopes
 from jaxbsde._runtime.arrays import dot, mixed, nonzero, partial_sums
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler

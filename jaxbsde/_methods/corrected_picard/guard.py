@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import real
 
 TYPICAL_WEIGHT = 0.1  # of the mean weight

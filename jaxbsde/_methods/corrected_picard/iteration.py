@@ -31,7 +31,7 @@ from jaxbsde._methods.corrected_picard.frame import (
 from jaxbsde._methods.corrected_picard.guard import empty, enclose, extremes
 from jaxbsde._methods.corrected_picard.march import Iterate, March
 from jaxbsde._methods.interface import History
-from jaxbsde._problem.equation import Slopes, Unknowns
+from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, matmul, nonzero, real, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.fusion import unhoisted

@@ -21,7 +21,8 @@ from jaxbsde._methods.adjoint import StepWeights
 from jaxbsde._methods.corrected_picard.frame import Frame, scales
 from jaxbsde._methods.corrected_picard.guard import guarded
 from jaxbsde._methods.corrected_picard.truncation import truncated
-from jaxbsde._problem.equation import Equation, Slopes, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import dot, expand, first_row, real
 from jaxbsde._sampling.paths import Paths
 

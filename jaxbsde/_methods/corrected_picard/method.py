@@ -31,12 +31,13 @@ from jaxbsde._methods.interface import (
     Refinement,
     WithTestSamples,
     path_numbers,
-    refuse_exercise,
+    refuse_what_needs_each_time,
     setting,
 )
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.status import Remedies, Status
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import real, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.derivatives import stationary
@@ -45,6 +46,7 @@ from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 
 # A default basis has at most this many functions, and this many in one block.
 _BUDGET, _LOCAL_BUDGET = 500, 130
+_ITERATIONS = 5
 
 
 def _default_basis(outline: Outline, order: int | None, blocks: int | None) -> tuple[int, int]:
@@ -83,6 +85,7 @@ class CorrectedPicard(WithTestSamples, Method):
         samples: The paths of each iteration.
         iterations: The number of iterations. A driver that is linear in y, z and u may take 0:
             the fit then waits until `paths` or `residual` needs it, and Y0 comes far sooner.
+            That is the default for a book whose driver only discounts.
         test_samples: The paths of the correction, which set the standard errors.
     """
 
@@ -113,30 +116,35 @@ class CorrectedPicard(WithTestSamples, Method):
     test_samples: Any = setting(None, "the paths of the correction")
 
     def completed(self, outline: Outline) -> Self:
-        refuse_exercise(self, outline)
+        refuse_what_needs_each_time(self, outline)
         given = self.given()
         order, blocks = _default_basis(outline, given.get("order"), given.get("blocks"))
         check_basis(outline.channels, blocks, order, "Lower `order`, and `blocks` or `steps`.")
         # In multiples of 2,048, so that two devices get equal shares.
         samples = 2048 * max(8, -(-32 * basis_size(outline.channels, blocks, order) // 2048))
         test_samples = 2**18 if outline.channels <= 5 else 2**17
-        defaults = dict(samples=samples, iterations=5, test_samples=test_samples)
+        # A book's components share their paths, and could not share this fit. It can wait.
+        waits = outline.components > 1 and self._needs_no_fit(outline)
+        iterations = 0 if waits else _ITERATIONS
+        defaults = dict(samples=samples, iterations=iterations, test_samples=test_samples)
         method = replace(self, **{**defaults, **given, "order": order, "blocks": blocks})
         if not (method.iterations or outline.is_linear):
             raise ValueError(
-                "`iterations` is 0, which needs a driver that is plainly linear in y, z and u. "
-                "Pass at least 1."
+                "`iterations` is 0, which needs a driver that is plainly linear in y, z and u, "
+                "and mixes no components. Pass at least 1."
             )
         method.check_samples("test_samples", "samples")
         within(method.iterations, MAX_ITERATIONS, "`iterations`", "Lower them.")
         return method
 
+    def _needs_no_fit(self, outline: Outline) -> bool:
+        return self.given().keys() <= {"test_samples"} and outline.only_discounts
+
     def for_y0_alone(self, outline: Outline) -> Self:
-        unset = self.given().keys() <= {"test_samples"}
-        return replace(self, iterations=0) if unset and outline.only_discounts else self
+        return replace(self, iterations=0) if self._needs_no_fit(outline) else self
 
     def with_fit(self) -> Self:
-        return replace(self, iterations=None, test_samples=None)
+        return replace(self, iterations=_ITERATIONS, test_samples=None)
 
     def replication(self, outline: Outline) -> Self:
         method = self.for_y0_alone(outline).completed(outline)
@@ -160,7 +168,7 @@ class CorrectedPicard(WithTestSamples, Method):
 
     def refinements(self, source: str, outline: Outline) -> Iterator[Refinement]:
         if source == "sampling" and not self.iterations:
-            yield Refinement(replace(self, iterations=None))
+            yield Refinement(replace(self, iterations=_ITERATIONS))
         if source == "iteration":
             yield Refinement(replace(self, iterations=2 * self.iterations))
         if source not in ("iteration", "chaos"):

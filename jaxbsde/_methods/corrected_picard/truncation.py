@@ -22,7 +22,8 @@ from jax import Array, lax
 from jaxbsde._chaos.basis import Integrands
 from jaxbsde._chaos.features import Martingale
 from jaxbsde._methods.corrected_picard.frame import Frame
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import for_all, real, row_sum, safe_sqrt
 from jaxbsde._sampling.paths import Increments
 

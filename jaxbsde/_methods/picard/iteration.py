@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxbsde._chaos.basis import Basis, Coefficients
 from jaxbsde._chaos.features import Features
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import matmul, mixed, partial_sums, prepend, real
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths, hides_nan, simulate

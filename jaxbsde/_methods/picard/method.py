@@ -18,15 +18,16 @@ from jaxbsde._methods.interface import (
     Method,
     Refinement,
     path_numbers,
-    refuse_exercise,
+    refuse_what_needs_each_time,
     setting,
 )
 from jaxbsde._methods.picard.iteration import Expansion, Means, Passes, last_iterate
 from jaxbsde._methods.picard.step_bias import step_bias
 from jaxbsde._methods.verdict import MOST_NAN_STATES, too_few_jumps
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.status import Remedies, Status
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, nonzero, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.paths import Paths
@@ -68,12 +69,16 @@ class Picard(Method):
     fresh_samples: bool = setting(False, "new paths for each iteration")
 
     def completed(self, outline: Outline) -> Self:
-        refuse_exercise(self, outline)
+        refuse_what_needs_each_time(self, outline)
         method = replace(self, **self.given())
         remedy = "Lower `order`, `steps` or `samples`, or use `CorrectedPicard`."
         check_basis(outline.channels, outline.steps, method.order, remedy)
         if not method.fresh_samples:
-            stored = method.samples * outline.steps * (outline.channels + outline.state + 2)
+            stored = (
+                method.samples
+                * outline.steps
+                * (outline.channels + outline.state + 2 * outline.components)
+            )
             within(stored, MAX_STORED, "numbers to keep", f"{remedy} Or set `fresh_samples=True`.")
         within(method._work(outline), MAX_WORK, "samples × basis functions × passes", remedy)
         method.check_samples("samples")
@@ -83,6 +88,7 @@ class Picard(Method):
     def _work(self, outline: Outline) -> int:
         passes = self.iterations * (self.iterations + 1) // 2
         functions = basis_size(outline.channels, outline.steps, self.order)
+        functions *= outline.components
         return self.samples * functions * (passes if self.fresh_samples else self.iterations)
 
     @property
@@ -101,7 +107,7 @@ class Picard(Method):
         return path_numbers(outline) + basis_numbers(outline.channels, outline.steps, self.order)
 
     def cost(self, outline: Outline) -> float:
-        return self._work(outline) / 8
+        return self._work(outline) / outline.components / 8
 
     def refinements(self, source: str, outline: Outline) -> Iterator[Refinement]:
         if source == "iteration":

@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from jaxbsde._methods.picard.iteration import Means
 from jaxbsde._methods.time_error import TimeError
-from jaxbsde._problem.equation import Equation, Unknowns
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import finite, nonzero, prepend, real
 
 _SECANT = 0.01  # of the size of F. The slope is a secant, since `Picard` needs no derivative of f.

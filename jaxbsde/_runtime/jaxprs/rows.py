@@ -18,6 +18,7 @@ _ENTRYWISE = frozenset(
     | {"exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "tanh", "sinh", "cosh"}
     | {"sin", "cos", "tan", "atan", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"}
     | {"is_finite", "select_n", "convert_element_type", "copy", "stop_gradient", "real", "imag"}
+    | {"asin", "acos", "atan2", "asinh", "acosh", "atanh", "erf_inv", "lgamma", "digamma", "xor"}
 )
 
 
@@ -35,12 +36,17 @@ def _keeps_rows(operation: Any, place: int) -> bool:
         return 0 not in options["axes"]
     if name == "dot_general":
         summed, batched = options["dimension_numbers"]
-        return place == 0 and 0 not in summed[0] and batched[0] in ((), (0,))
+        if batched[place]:  # The result's first axis is the first of those.
+            return batched[place][0] == 0
+        is_first = place == 0 or operation.invars[0].aval.ndim == len(summed[0])
+        return is_first and 0 not in summed[place]
     rules: dict[str, Callable[[], bool]] = {
         "squeeze": lambda: 0 not in options["dimensions"],
         "reshape": lambda: options["dimensions"] is None,
         "transpose": lambda: options["permutation"][0] == 0,
         "concatenate": lambda: options["dimension"] != 0,
+        "stack": lambda: options["axis"] != 0,
+        "cumsum": lambda: options["axis"] != 0,
         "broadcast_in_dim": lambda: options["broadcast_dimensions"][:1] == (0,),
     }
     return rules[name]() if name in rules else name in _ENTRYWISE
@@ -65,6 +71,16 @@ def _selected(operation: Any, integers: list[Any], needed: np.ndarray) -> Any:
     return np.clip(np.ravel(starts), 0, len(rows) - size)[:, None] + np.arange(size)
 
 
+def _joined(operation: Any, needed: np.ndarray) -> list[Any] | None:
+    """The rows of each operand, if the operation lays its operands end to end."""
+    name, options = operation.primitive.name, operation.params
+    if name == "concatenate" and options["dimension"] == 0:
+        return np.split(needed, np.cumsum([_length(part) for part in operation.invars])[:-1])
+    if name == "stack" and options["axis"] == 0:
+        return [... if flag else np.s_[:0] for flag in needed]
+    return None
+
+
 def _needed(closed: Any, arguments: Sequence[Any], results: Sequence[Any]) -> list[np.ndarray]:
     """A flag for each row of each argument, from those of the `results`."""
     jaxpr = closed.jaxpr
@@ -82,6 +98,8 @@ def _needed(closed: Any, arguments: Sequence[Any], results: Sequence[Any]) -> li
             continue
         if inner := called(operation):
             read: list[Any] = _needed(inner, integers, needed)
+        elif joined := _joined(operation, needed[0]):
+            read = joined
         else:
             read = [needed[0] if _keeps_rows(operation, i) else ... for i in range(len(integers))]
             if read and (selected := _selected(operation, integers, needed[0])) is not None:
@@ -99,3 +117,20 @@ def rows_read(function: Callable[[Any], Any], argument: Any) -> Any:
         lambda: [np.ones(leaf.shape[0], bool) for leaf in leaves],
     )
     return jax.tree.unflatten(structure, flags)
+
+
+def keeps_rows_apart(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether each row of the results surely reads only that row of every leaf of `argument`.
+
+    Two different rows differ in some binary digit. So it is enough that the rows with one value of
+    a digit read no row with the other.
+    """
+    closed, count = jax.make_jaxpr(function)(argument), len(jax.tree.leaves(argument)[0])
+    digits = [np.arange(count) >> place & 1 for place in range((count - 1).bit_length())]
+
+    def stays_within(rows: np.ndarray) -> bool:
+        read = _needed(closed, (), [rows] * len(closed.jaxpr.outvars))
+        return not any((flags & ~rows).any() for flags in read)
+
+    halves = [digit == value for digit in digits for value in (0, 1)]
+    return or_else(lambda: all(map(stays_within, halves)), lambda: False)

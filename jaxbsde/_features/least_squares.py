@@ -1,0 +1,113 @@
+"""A layer's coefficients from the means of products: `(Gram + ridge)·β = E[features·target]`.
+
+A first fit shows how noisy the targets are. The others hold the rough features back in proportion,
+lest they turn that noise into a wild Z.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxbsde._features.layer import Layer, sharpnesses
+from jaxbsde._runtime.arrays import matmul, nonzero, real
+
+# Sharp units have large gradients, and so the larger ridge: this times the sharpness to the fourth.
+# Units that are made sharper still keep that ridge, or they would be of no use.
+RIDGE = 1e-6
+# All coefficients have this ridge, over the Gram matrix's trace. Single precision factors no less.
+LEAST_RIDGE = 3e-7
+# Each of so many fits draws that ridge towards the fit before, which undoes most of its bias. Many
+# more would bring out the rounding of the Gram matrix.
+FITS = 3
+# Noisy targets add this ridge, times a feature's squared roughness, times the variance of their
+# mean over that of the fitted function.
+NOISE_RIDGE = 10.0
+
+
+class Moments(NamedTuple):
+    """Weighted means over the samples. The first feature is the constant 1."""
+
+    gram: Array  # of the products of two features
+    products: Array  # of a feature and the target
+    square: Array  # of the target
+
+
+class LeastSquares:
+    """For the one target of a scalar Y."""
+
+    def summand(self, layer: Layer, inputs: Array, targets: Array, weights: Array) -> Any:
+        """One tile's sums."""
+        columns = layer.features(inputs, targets) * jnp.sqrt(weights)[None]
+        return matmul(columns, columns.T)
+
+    def moments(self, sums: Any) -> Moments:
+        """From the sum of those over the tiles."""
+        means = sums / sums[0, 0]
+        return Moments(gram=means[:-1, :-1], products=means[:-1, -1], square=means[-1, -1])
+
+    def _solver(self, gram: Array, ridge: Array, rough: Array) -> Callable[[Array, Array], Array]:
+        """Gives β from the targets' noise and the right side."""
+
+        def solve(noise: Array, right: Array) -> Array:
+            ridges = ridge + NOISE_RIDGE * noise * rough**2
+            return cho_solve((jnp.linalg.cholesky(gram + jnp.diag(ridges)), True), right)
+
+        return solve
+
+    def solved(
+        self, layer: Layer, moments: Moments, rough: Array, samples: int, damped: bool
+    ) -> Array:
+        """The coefficients that fit best over so many samples, whose features are so `rough`.
+
+        A `damped` fit keeps the bias of its ridge, and with it a smoother Z.
+        """
+        (gram, products, square), units = moments, len(layer.biases)
+        ridge = RIDGE * real(np.pad(sharpnesses(units) ** 4, (len(gram) - units, 0)))
+        least = LEAST_RIDGE * jnp.trace(gram)
+        solve = self._solver(gram, ridge + least, rough)
+
+        def fit(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            noise, last = carry
+            coefficients = solve(noise, products if damped else products + least * last)
+            explained = matmul(coefficients, products)
+            left = jnp.maximum(square - explained, 0.0) / samples
+            noise = left / nonzero(jnp.maximum(explained - products[0] ** 2, left))
+            return (noise, coefficients), None
+
+        start = real(0), jnp.zeros_like(products)
+        return lax.scan(fit, start, length=2 if damped else FITS)[0][1]
+
+
+class SharedLeastSquares(LeastSquares):
+    """For components that share the features. No Gram matrix or factor depends on a target.
+
+    Each component has a ridge for its own noise, and one factorisation still serves them all. With
+    `Gram + ridge = L·Lᵀ` and `L⁻¹·diag(rough²)·L⁻ᵀ = V·Λ·Vᵀ`, the inverse is
+    `L⁻ᵀ·V·(1 + noise·Λ)⁻¹·Vᵀ·L⁻¹`.
+    """
+
+    def summand(self, layer: Layer, inputs: Array, targets: Array, weights: Array) -> Moments:
+        root = jnp.sqrt(weights)
+        columns, targets = layer.features(inputs, None) * root[None], targets * root
+        return Moments(matmul(columns, columns.T), matmul(columns, targets), jnp.sum(targets**2))
+
+    def moments(self, sums: Moments) -> Moments:
+        return Moments(*(part / sums.gram[0, 0] for part in sums))
+
+    def _solver(self, gram: Array, ridge: Array, rough: Array) -> Callable[[Array, Array], Array]:
+        factor = jnp.linalg.cholesky(gram + jnp.diag(ridge))
+        scaled = solve_triangular(factor, jnp.diag(rough), lower=True)
+        values, vectors = jnp.linalg.eigh(NOISE_RIDGE * matmul(scaled, scaled.T))
+
+        def solve(noise: Array, right: Array) -> Array:
+            turned = matmul(solve_triangular(factor, right, lower=True), vectors)
+            shrunk = matmul(vectors, turned / (1 + noise * jnp.maximum(values, 0.0)))
+            return solve_triangular(factor, shrunk, lower=True, trans="T")
+
+        return solve
