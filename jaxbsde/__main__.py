@@ -140,12 +140,13 @@ def _table(solution: jb.Solution, example: jb.examples.Example) -> str:
         values, errors = (jax.device_get(getattr(solution, name + end)) for end in ("", "_stderr"))
         lines += _channels(name.upper(), values, errors, getattr(example, name))
     if (bounds := jax.device_get(solution.bounds)) is not None:
-        lines += [_row("lower", bounds.lower, bounds.lower_stderr)]
-        lines += [_row("upper", bounds.upper, bounds.upper_stderr)]
+        lines += _channels("lower", np.asarray(bounds.lower), np.asarray(bounds.lower_stderr), None)
+        lines += _channels("upper", np.asarray(bounds.upper), np.asarray(bounds.upper_stderr), None)
     if example.bounds is not None:
         lines.append(f"known bounds: {list(example.bounds)}, whose middle is taken as exact")
     if solution.step_error is not None:
-        lines.append(f"step_error {solution.step_error:.1e}: the estimated bias of the time step")
+        largest = np.max(jax.device_get(solution.step_error))
+        lines.append(f"step_error {largest:.1e}: the estimated bias of the time step")
     return "\n".join([*lines, f"exact values: {example.source}"])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxbsde._checks.loops import explaining_loops
+from jaxbsde._checks.meaning import found
 from jaxbsde._checks.problem import DEFAULT_STEPS, prepare
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.times import in_range
@@ -30,7 +31,8 @@ from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.batching import Batching, tiles_per_chunk
 from jaxbsde._runtime.derivatives import at_full_precision
-from jaxbsde._runtime.jaxprs import Fingerprint
+from jaxbsde._runtime.in_turn import in_turn
+from jaxbsde._runtime.jaxprs import Fingerprint, ignored
 from jaxbsde._runtime.placement import platform_of, sending_numbers, uncommitted, usable
 from jaxbsde._runtime.programs import program
 from jaxbsde._runtime.progress import bar_class
@@ -76,7 +78,7 @@ def solve(
         seed = seed_of(key)
         problem, plan = planned(problem, steps, method, mesh, progress)
         warn_of_slips(problem, plan.outline)
-        solution = execute(problem, seed, plan)
+        solution = execute(problem, seed, plan, grids_in_turn=_grids_in_turn(problem, plan))
     if plan.batching.mesh != mesh:  # the solve ran on a twin, which arrays on `mesh` would refuse
         solution = uncommitted(solution)
     if not is_traced(solution.status) and (fault := faults_of(solution)):
@@ -164,10 +166,10 @@ def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict
     who = f"`{type(plan.method).__name__}` differentiates the problem's functions"
     with explaining_loops(who, "Only the driver may hold such a loop under every method."):
         estimate = plan.method.estimate(equation, seed, plan.batching)
-    numbers = jax.tree.leaves((estimate.values, estimate.stderrs))
+    leaves = jax.tree.leaves((estimate.values, estimate.stderrs))
     faults = {
         Status.INVALID_INPUT: ~in_range(equation),
-        Status.NOT_FINITE: ~jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in numbers])).all(),
+        Status.NOT_FINITE: ~jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in leaves])).all(),
     }
     bias = estimate.time_error
     integrates = plan.method.takes_present_values and equation.is_linear and equation.varies
@@ -213,10 +215,31 @@ def solved(subject: tuple[BSDE, Plan], seed: Array) -> tuple[dict[str, Any], lis
     return at_full_precision(plan.batching.spread(run), problem, seed)
 
 
-def execute(problem: BSDE, seed: Array, plan: Plan) -> Solution:
+def _grids_in_turn(problem: BSDE, plan: Plan) -> list[bool]:
+    """For each leaf, whether a `vmap` over it should take the members one after another."""
+
+    def sets_the_grid(problem: BSDE) -> list[bool]:
+        unread = ignored(lambda problem: Equation(problem, plan.steps).grid.times, problem)
+        return [not flag for flag in unread]
+
+    is_plain = plan.batching == Batching(plan.method.tile) and plan.meaning.is_closed
+    if not (is_plain and is_traced(problem) and platform_of(problem, None) == "cpu"):
+        return []
+    flags = found("grid", sets_the_grid, problem, plan.outline.meaning)
+    return [a and is_traced(b) for a, b in zip(flags, jax.tree.leaves(problem), strict=True)]
+
+
+def execute(problem: BSDE, seed: Array, plan: Plan, grids_in_turn: Sequence[bool] = ()) -> Solution:
     """`solve` without its checks and its warning."""
-    numbers, inputs = solved(plan.meaning, (problem, plan), seed)
-    problem, seed = jax.tree.unflatten(jax.tree.structure((problem, seed)), inputs)
+    leaves, structure = jax.tree.flatten((problem, seed))
+
+    def run(leaves: list[Array]) -> tuple[dict[str, Any], list[Array]]:
+        problem, seed = jax.tree.unflatten(structure, leaves)
+        return solved(plan.meaning, (problem, plan), seed)
+
+    marked = [*grids_in_turn, False]  # The last leaf is the seed.
+    numbers, inputs = in_turn(run, leaves, marked) if any(marked) else run(leaves)
+    problem, seed = jax.tree.unflatten(structure, inputs)
     steps = plan.steps * plan.parts
     constants = plan.functions.constants if plan.parts == 1 else b""  # They follow the steps.
     fields: dict[str, Any] = dict(

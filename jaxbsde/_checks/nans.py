@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,13 +23,14 @@ from jaxbsde._runtime.arrays import at, prepend, real
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._runtime.programs import program
-from jaxbsde._sampling.paths import PATH_AXES, Paths, simulate
+from jaxbsde._sampling.paths import PATH_AXES, Paths, along, simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 
 _TILE = 1024
 
 # In the order in which they are called within a step.
-_IN_A_STEP = "jump_size.quantile", "forward.step", "on_date", "cash_flow", "exercise.value"
+_OF_THE_PATHS = "jump_size.quantile", "forward.step", "on_date"
+_IN_A_STEP = *_OF_THE_PATHS, "cash_flow", "exercise.value"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +41,8 @@ class NonFinite:
         function: Its name in the problem, such as `"driver"` or `"forward.step"`.
         time: The time of the call. For a step, that is its start.
         state: The forward state that the function was given; for `terminal`, the last.
-        arguments: Its other arguments by name, where they are known, but for `params`.
+        arguments: Its other arguments by name, where they are known, but for `params`. For a vector
+            Y, they and `value` are those of the `component` that is named among them.
         value: What it returned. For `jump_size.quantile`, the sum of the step's jump sizes.
         path: The whole path, with a row for time 0 and one for the end of each step.
         nan_params: The names of the `params` that hold NaN themselves.
@@ -143,13 +146,40 @@ def _of_driver(equation: Equation, paths: Paths) -> _Calls:
     return _Calls(~jnp.isfinite(values), times, paths.path.state, given, values)
 
 
+def _guess(equation: Equation, paths: Paths) -> Unknowns:
+    """What a coupled step is given here: y is what a path that never moves is paid."""
+    still = jax.tree.map(lambda rows: jnp.broadcast_to(rows[:1], rows.shape), paths.path)
+    still = along(equation, paths.increments, dataclasses.replace(still, times=paths.path.times))
+    guess = equation.zeros(_TILE)._replace(y=still.terminal + still.cash.sum(axis=0))
+    return jax.vmap(lambda _: equation.components.whole(guess))(equation.grid.dt)
+
+
+def _of_the_first_component(name: str, each: tuple) -> tuple:
+    """Of the results of `_search` for all the components, that of one which fails earliest."""
+    failed, row, *_ = each
+    component = jnp.where(failed, row, 0).argmin()  # The rows are counted back from 0.
+    failed, row, time, state, arguments, value, path = at(each, component)
+    if name not in _OF_THE_PATHS:
+        arguments = arguments | dict(component=component)
+    return failed, row, time, state, arguments, value, path
+
+
 @program
 def _search(problem: BSDE, seed: Array, tile: Array, steps: int) -> dict[str, tuple]:
     """For each function: whether it failed on this tile, its earliest such call, and that path."""
 
     def run(problem: BSDE, seed: Array, tile: Array) -> dict[str, tuple]:
         equation = Equation(problem, steps)
-        paths = simulate(equation, Sampler(equation, seed, _TILE, stratified=True).draw(0, tile))
+        found = equation.components.mapped(partial(of_one, equation, seed, tile))()
+        if not equation.components.shape:
+            return found
+        return {name: _of_the_first_component(name, each) for name, each in found.items()}
+
+    def of_one(equation: Equation, seed: Array, tile: Array) -> dict[str, tuple]:
+        increments = Sampler(equation, seed, _TILE, stratified=True).draw(0, tile)
+        paths = simulate(equation, increments)
+        if equation.is_coupled:
+            paths = simulate(equation, increments._replace(feedback=_guess(equation, paths)))
         calls, times, states = _of_steps(equation, paths), equation.grid.times, paths.path.state
         last, terminal = at(states, np.s_[-1:]), paths.terminal[None]
         calls["terminal"] = _Calls(~jnp.isfinite(terminal), times[-1:], last, {}, terminal)
@@ -159,7 +189,7 @@ def _search(problem: BSDE, seed: Array, tile: Array, steps: int) -> dict[str, tu
                 equation.decision.offer(time_zero(), equation.initial_state), later.value
             )
             calls["exercise.value"] = _Calls(~(offers < jnp.inf), times, states, {}, offers)
-        if problem.driver is not None:
+        if equation.problem.driver is not None:
             calls["driver"] = _of_driver(equation, paths)
 
         def earliest(call: _Calls) -> tuple:
@@ -226,7 +256,8 @@ def find_nan(
 
     It follows paths 1,024 at a time, and returns the earliest fault among the first that have
     any, or `None`. Nothing is solved: the driver is tried at y = z = u = 0, and with y around what
-    each path pays. `exercise.value` may be `-inf`. Not for use under `jit`.
+    each path pays. A coupled step reads z = u = 0, and as y what a path that never moves is paid.
+    `exercise.value` may be `-inf`. Not for use under `jit`.
 
     Args:
         problem: The equation.

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -123,7 +122,8 @@ class Valuation:
 
         ends = equation.grid.each.end, paths.arrivals
         points = jnp.stack([zeros.y, paths.terminal + paths.cash.sum(axis=0)])
-        return lax.map(lambda end: jax.vmap(partial(at_one_time, *end))(points), ends).sum()
+        at_both = jax.vmap(at_one_time, (None, None, 0))
+        return lax.map(lambda end: at_both(end[0], end[1], points), ends).sum()
 
     def moved(self, step: Step, place: Place, increments: Increments) -> tuple[Any, Place]:
         """The state at the end of a step before `on_date`, and the place after it."""
@@ -131,13 +131,12 @@ class Valuation:
 
     def going_on(self, layer: Layer, limits: Array, step: Step, place: Place) -> Array:
         """v at the end of `step`."""
-        inputs = self.inputs(step, place).stacked()
-        if self.equation.components.shape:
-            # The inputs hold only a few payoffs, so ξ itself takes the place of the last layer.
+        inputs, components = self.inputs(step, place).stacked(), self.equation.components
+        value = layer.shared(inputs) if components.shape else layer(inputs)
+        if components.count > MOST_PAYOFFS:
+            # The inputs lack some of the payoffs, so ξ itself takes the place of the last layer.
             is_last = step.dates_reached == self.equation.grid.dates
-            value = jnp.where(is_last, self.inputs.payoff(step, place), layer.shared(inputs))
-        else:
-            value = layer(inputs)
+            value = jnp.where(is_last, self.inputs.payoff(step, place), value)
         return jnp.where(
             value < limits[0], limits[0], jnp.where(value > limits[1], limits[1], value)
         )

@@ -25,12 +25,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._methods.adjoint import StepWeights
-from jaxbsde._problem.decision import Ending
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Slopes, Unknowns
-from jaxbsde._runtime.arrays import at, fixed_signs, inverted, matmul, nonzero, row_sum
-from jaxbsde._sampling.paths import Increments, Paths
+from jaxbsde._runtime.arrays import at, fixed_signs, inverted, matmul, nonzero, real, row_sum
+from jaxbsde._sampling.paths import Increments
 
 
 class Around(NamedTuple):
@@ -45,6 +44,16 @@ class Around(NamedTuple):
     # What V has beside E: the source at the step's end, as far as the fit's Z and U miss it.
     further: Array
     feedback: Slopes | None = None  # K
+
+
+class Errors(NamedTuple):
+    """What a fit misses along a tile. An array with no rows stands for zeros."""
+
+    states: tuple[Any, Any]  # at the start and at the end of each step
+    defects: Array  # d
+    ends: Array  # whether the holder stops at the end of the step
+    misses: Array  # δ there, if so
+    last: Array  # δ at the horizon
 
 
 class Influence(NamedTuple):
@@ -68,7 +77,7 @@ class Coupling(NamedTuple):
     """Along one tile."""
 
     defects: Array  # c; (steps, samples)
-    errors: Array  # δ, likewise
+    errors: Array  # δ, likewise. A `Track` keeps that of its probed samples.
     first_noise: Array  # the part of c_0 that is a Malliavin weight, and so no part of Z0 or U0
     influence: Influence
 
@@ -96,7 +105,7 @@ def _rows(
         return jax.tree.map(lambda r, own: r - jnp.tensordot(is_own, own, 0), row, around.own)
 
     def applied(row: Slopes, brownian: Array, jumps: Array) -> Array:
-        return jax.vmap(lambda slopes: slopes.times(Unknowns(0.0, brownian, jumps)))(row)
+        return jax.vmap(lambda slopes: slopes.times(Unknowns(real(0), brownian, jumps)))(row)
 
     first = beyond_own(step.start, states[0], around.start)
     last = beyond_own(step.end, states[1], around.end)
@@ -136,25 +145,19 @@ def _influence(equation: Equation, means: _Rows) -> Influence:
     return lax.scan(one_step, (components.is_own, 0 * components.is_own), by_step)[1]
 
 
-def coupling(
-    equation: Equation, paths: Paths, ending: Ending, defects: Array, y: Array, around: Around
-) -> Coupling:
-    """For a fit with the `defects` and the `y` of `Residual`.
+def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
+    """The recursion above.
 
-    Its matrices have derivatives only if `equation` and `around` do. They act on a small error, so
-    a first derivative has no need of them.
+    Its matrices act on a small error, so a first derivative holds them fixed. A second may not.
     """
-    steps, samples = equation.grid.steps, len(paths.terminal)
-    ends, misses = jnp.zeros((steps, 1), bool), jnp.zeros((steps, 1))
-    if len(ending.offers):
-        ends, misses = ending.would_end, ending.choices.payment - y[: len(ending.offers)]
+    equation, steps = equation.held(), equation.grid.steps
 
-    def times(row: Array, errors: Array) -> Array:
-        return row_sum(row * equation.components.listed(errors))
+    def times(row: Array, values: Array) -> Array:
+        return row_sum(row * equation.components.listed(values))
 
     def one_step(later: Array, inputs: tuple) -> tuple[Array, tuple]:
         step, states, around, signs, (defect, ends, miss) = inputs
-        rows = _rows(equation, step, states, around, signs)
+        rows = _rows(equation, step, *lax.stop_gradient((states, around)), signs)
         later = jnp.where(ends, miss, later)
         from_end = times(rows.at_end, later + around.unfitted)
         value = rows.discount * (later + around.unfitted) + from_end + around.further
@@ -165,16 +168,14 @@ def coupling(
         means = jax.tree.map(partial(jnp.mean, axis=-1), rows._replace(noise=rows.noise**2))
         return error, (coupled, error, times(rows.inverse, from_noise), lax.stop_gradient(means))
 
-    own = defects if len(defects) else jnp.zeros((steps, samples)), ends, misses
+    own = [rows if len(rows) else jnp.zeros((steps, 1), rows.dtype) for rows in errors[1:4]]
     signs = fixed_signs(steps, equation.channels)
-    inputs = equation.grid.each, (paths.departures, paths.arrivals), around, signs, own
+    inputs = equation.grid.each, errors.states, around, signs, own
     step = jax.checkpoint(one_step, prevent_cse=False)
-    coupled, errors, from_noise, means = lax.scan(
-        step, paths.terminal - y[-1], inputs, reverse=True
-    )[1]
+    coupled, deltas, from_noise, means = lax.scan(step, errors.last, inputs, reverse=True)[1]
     return Coupling(
         defects=coupled,
-        errors=errors,
+        errors=deltas,
         first_noise=at(from_noise, 0),
         influence=_influence(equation, means),
     )

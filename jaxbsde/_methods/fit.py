@@ -11,14 +11,15 @@ exact solution with its own martingale has no defect.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes
-from jaxbsde._methods.coupling import Around, Coupling, coupling
+from jaxbsde._methods.coupling import Around, Coupling, Errors, coupling
 from jaxbsde._problem.decision import Ending
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Slopes, Unknowns
@@ -54,6 +55,12 @@ class Residual(NamedTuple):
     def less(self, martingale: Array) -> Residual:
         """With these further increments ΔM."""
         return self._replace(defects=self.defects - martingale)
+
+    def plus(self, defects: Array, first_response: Array) -> Residual:
+        """With these further terms, which may be those of more samples."""
+        defects, first_response = at((defects, first_response), ..., slice(self.y.shape[-1]))
+        defects += self.defects if len(self.defects) else 0.0
+        return self._replace(defects=defects, first_response=self.first_response + first_response)
 
 
 class Linearised(NamedTuple):
@@ -128,23 +135,39 @@ class Track(NamedTuple):
 
     def plus(self, defects: Array, first_response: Array) -> Track:
         """With these added to every residual."""
-
-        def added(own: Residual) -> Residual:
-            more, response = at((defects, first_response), ..., slice(own.y.shape[-1]))
-            more += own.defects if len(own.defects) else 0.0
-            return own._replace(defects=more, first_response=own.first_response + response)
-
+        added = partial(Residual.plus, defects=defects, first_response=first_response)
         probe = self.probe and self.probe._replace(
             residual=added(self.probe.residual), for_bounds=added(self.probe.for_bounds)
         )
         plain = self.plain and added(self.plain)
         return self._replace(residual=added(self.residual), plain=plain, probe=probe)
 
-    def coupled(self, equation: Equation, around: Around, defects: Array | None = None) -> Track:
-        """With the coupling of `residual`, or of other `defects` that have the same mean."""
-        defects = self.residual.defects if defects is None else defects
-        found = coupling(equation, self.paths, self.ending, defects, self.residual.y, around)
-        return self.plus(found.defects, -found.first_noise)._replace(coupling=found)
+    def coupled(self, equation: Equation, around: Around) -> Track:
+        """With the terms of `coupling`."""
+        paths, samples = self.paths, len(self.tilt)
+        tile = Errors(
+            states=(paths.departures, paths.arrivals),
+            defects=self.residual.defects,
+            ends=self.ending.would_end,
+            misses=self.ending.choices.payment - self.residual.y[: len(self.ending.offers)],
+            last=paths.terminal - self.residual.y[-1],
+        )
+        if self.probe is None:
+            found = coupling(equation, tile, around)
+            return self.plus(found.defects, -found.first_noise)._replace(coupling=found)
+        # The probed samples go through it again, as further columns with their own defects.
+        probed = self.probe.residual
+        again = at((tile, around), ..., slice(probed.y.shape[-1]))
+        again = again[0]._replace(defects=probed.defects), again[1]
+        both = jax.tree.map(lambda *two: jnp.concatenate(two, axis=-1), (tile, around), again)
+        found = coupling(equation, *both)
+        track = self.plus(found.defects, -found.first_noise)
+        probed = probed.plus(found.defects[:, samples:], 0 * probed.first_response)
+        assert track.probe is not None
+        return track._replace(
+            probe=track.probe._replace(residual=probed),
+            coupling=found._replace(errors=found.errors[:, samples:]),
+        )
 
     def first(self, samples: int) -> Track:
         """The first few paths alone, for the sums above."""
@@ -188,22 +211,49 @@ class NoFit:
         linear = jax.vmap(equation.linear_change, (0, 0, None, 0, None))
         return driver - linear(times, states, point, slopes, point), slopes
 
+    def _cash_value(self, paths: Paths, to_zero: Array) -> Array:
+        """The cash flows at these discounts, one date after another."""
+        equation, total = self._equation, jnp.zeros_like(paths.terminal)
+        if equation.problem.cash_flow is None:
+            return total
+
+        steps = equation.grid.each
+
+        def add(total: Array, row: Array) -> tuple[Array, None]:
+            step, x = at(steps, row - 1), at(paths.path.state, row)
+            return total + to_zero[row] * equation.cash_tile(step, x, len(total)), None
+
+        return lax.scan(add, total, jnp.asarray(equation.grid.date_rows[1:]))[0]
+
     def on(self, paths: Paths) -> Track:
         """On paths that are already simulated."""
         equation, samples = self._equation, len(paths.terminal)
         steps, later = equation.grid.each, at(paths.path.state, slice(1, None))
-        early, early_slopes = self._linearised(steps.start, paths.departures, samples)
-        late, late_slopes = self._linearised(steps.end, paths.arrivals, samples)
+        # A large book cannot afford an array over all its components, steps and samples.
+        is_lean = bool(equation.components.shape) and not (
+            equation.interacts or equation.decision.has_choices
+        )
+        columns = 1 if is_lean and not equation.reads_state else samples
+        ends = at((paths.departures, paths.arrivals), ..., slice(columns))
+        early, early_slopes = self._linearised(steps.start, ends[0], columns)
+        late, late_slopes = self._linearised(steps.end, ends[1], columns)
         slopes = midstep_slopes(equation, early_slopes, late_slopes)
         rule = StepWeights.of(slopes.y, steps.dt[:, None])
-        payments = rule.early * early + rule.late * late + rule.discount * paths.cash
+        sources, to_zero = rule.early * early + rule.late * late, discounts(slopes.y, steps.dt)
+        payments = sources + rule.discount * paths.cash
         never = jnp.full(payments.shape, real(jnp.inf))
+        if is_lean:  # All that is paid then counts as the first step's.
+            payments = (row_sum(to_zero[:-1] * sources) + self._cash_value(paths, to_zero))[None]
+        for_each_sample = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (*x.shape[:-1], samples)), slopes
+        )
+        response = jnp.broadcast_to(rule.early[0] * (late[0] - early[0]), (samples,))
         track = Track(
             paths=paths,
-            discounts=discounts(slopes.y, steps.dt),
-            weights=weights(self._sampler, slopes, paths.increments),
+            discounts=to_zero,
+            weights=weights(self._sampler, for_each_sample, paths.increments),
             ending=equation.decision.along(steps, later, never),
-            residual=Residual.of_zero(payments, rule.early[0] * (late[0] - early[0])),
+            residual=Residual.of_zero(payments, response),
         )
         if not equation.interacts:
             return track

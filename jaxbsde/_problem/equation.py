@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -204,7 +205,8 @@ class Equation:
             return jax.tree.map(jnp.add, x, noise)
         increment = Increment(step.start, step.dt, self.intensity, *noise)
         solution = self.shaped(feedback or self.whole_zeros()) if self.is_coupled else ()
-        return self.problem.forward.step(x, *solution, increment, self.params)
+        move: Callable[..., Any] = self.problem.forward.step
+        return move(x, *solution, increment, self.params)
 
     def settle(self, step: Step, x: Any) -> Any:
         """The state after the date that a step ends at, if there is one."""

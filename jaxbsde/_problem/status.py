@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -115,9 +116,10 @@ def describe(codes: Array | np.ndarray, remedies: Remedies, by_component: bool =
     return "\n".join(lines)
 
 
-def gravest(codes: Array) -> Array:
-    """The lowest of the components' codes that is a fault, or `Status.OK`."""
-    return first_fault({status: (codes == status.value).any() for status in Status if status})
+def gravest(codes: Any) -> Any:
+    """The lowest fault among the components, which are the last axis, or `Status.OK`."""
+    # Counted from the first fault, `OK` comes last.
+    return (((codes - 1) % len(Status)).min(axis=-1) + 1) % len(Status)
 
 
 def first_fault(faults: dict[Status, Array]) -> Array:

@@ -15,7 +15,7 @@ from jaxbsde._runtime.jaxprs import without_closure
 T = TypeVar("T")
 
 
-def _along(function: Callable[[Any], T], point: Any, tangent: Any) -> tuple[T, T]:
+def jvp_of_moving(function: Callable[[Any], T], point: Any, tangent: Any) -> tuple[T, T]:
     """`jax.jvp` in the leaves that move. A zero tangent would cost time, and 0 × NaN is NaN."""
     (leaves, structure), every = jax.tree.flatten(point), enumerate(jax.tree.leaves(tangent))
     moves = {i: move for i, move in every if not isinstance(move, SymbolicZero)}
@@ -109,7 +109,7 @@ def with_derivatives_of(general: Callable[[], T], quick: Callable[[], T]) -> T:
     wrapped = jax.custom_jvp(lambda read, needed: quick_call(needed))
 
     def rule(primals: tuple, tangents: tuple) -> tuple[T, T]:
-        return wrapped(*primals), _along(general_call, primals[0], tangents[0])[1]
+        return wrapped(*primals), jvp_of_moving(general_call, primals[0], tangents[0])[1]
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped(read, needed)
@@ -132,7 +132,7 @@ def at_full_precision(function: Callable[..., T], *arguments: Any) -> T:
 
     def rule(primals: tuple, tangents: tuple) -> tuple[T, T]:
         with jax.default_matmul_precision("highest"):
-            return _along(run, primals[0], tangents[0])
+            return jvp_of_moving(run, primals[0], tangents[0])
 
     wrapped = jax.custom_jvp(run)
     wrapped.defjvp(rule, symbolic_zeros=True)

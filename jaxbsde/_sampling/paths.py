@@ -161,8 +161,8 @@ def hides_nan(equation: Equation, paths: Paths) -> Array:
         return paid(along(equation, paths.increments, path))
 
     def compare() -> Array:
-        high, low = lax.map(with_number, real([1e18, -1e18]))
-        return real((high != low) & ((paid(paths) == high) | (paid(paths) == low)))
+        high, low, own = lax.map(with_number, real([1e18, -1e18, np.nan]))
+        return real((high != low) & ((own == high) | (own == low)))
 
     any_turned = jnp.stack([turned(leaves[i], np.s_[-1:]).any() for i in floats])
     return lax.cond(batch_max(any_turned), compare, lambda: jnp.zeros_like(paths.terminal))

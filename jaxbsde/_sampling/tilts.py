@@ -7,6 +7,8 @@ b and c may differ from step to step and path to path, but must be known when th
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,7 +81,7 @@ def weights(sampler: Sampler, slopes: Slopes, increments: Increments) -> Array:
         malliavin = Unknowns(jnp.ones_like(tilt), first_row(increments.brownian) / dt[0], for_u)
         return malliavin.stacked() * tilt[None]
 
-    def factor(b: Array, c: Array, dt: Array, drawn: Array, *noise: Array) -> Array:
+    def factor(b: Array, c: Array, dt: Array, drawn: Array, *noise: Any) -> Array:
         return step_tilt(equation, dt, drawn, b, c, Increments(*noise))
 
     drawn = jnp.broadcast_to(sampler.means, increments.counts.shape[:2])

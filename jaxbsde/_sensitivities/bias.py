@@ -135,7 +135,10 @@ def with_refits(
     result = Derivatives(*mean_and_error(rows), bias=np.full(len(point), np.nan))
     widest = np.maximum(_WIDEST_SHARE * np.abs(point), _WIDEST_AMOUNT)
     precise = noise / _PRECISION / np.hypot(result.value, result.stderr)
-    sizes = np.copysign(np.fmin(np.where(precise > 0, precise, np.inf), widest), bumps(point))
+    sizes = np.fmin(np.where(precise > 0, precise, np.inf), widest)
+    if solves.are_shared:
+        sizes = widest / 4 ** np.round(np.log2(widest / sizes) / 2)
+    sizes = np.copysign(sizes, bumps(point))
     corrected = np.zeros(len(point), bool)
     for line in _lines(solves.problem, wanted):
         stencil = Stencil(solves, _move(line, point, sizes)).narrowed(1, noise)

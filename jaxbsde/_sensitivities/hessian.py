@@ -37,6 +37,14 @@ class Hessian(NamedTuple):
     stderrs: dict[str, dict[str, Any]] | None = None
     not_finite: tuple[str, ...] = ()
 
+    @staticmethod
+    def stacked(each: list[Hessian]) -> Hessian:
+        """Those of the components, which become the first axis of every block."""
+        blocks = jax.device_get([one[:2] for one in each])
+        missing = dict.fromkeys(name for one in each for name in one.not_finite)
+        values, stderrs = on_device(jax.tree.map(lambda *parts: np.stack(parts), *blocks))
+        return Hessian(values=values, stderrs=stderrs, not_finite=tuple(missing))
+
 
 def _named(problem: BSDE) -> Chosen:
     """All that has a name: the entries or the fields of `params`, and the problem's own numbers."""

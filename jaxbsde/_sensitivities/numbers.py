@@ -13,7 +13,7 @@ from jaxbsde._problem.numbers import as_array, as_floats
 from jaxbsde._problem.statement import BSDE
 
 
-def _is_float(leaf: Any) -> bool:
+def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(as_array(leaf).dtype, jnp.floating)
 
 
@@ -29,14 +29,14 @@ def names(problem: BSDE) -> list[str]:
 def slopes(gradient: Any) -> list[Any]:
     """Its leaves, which hold none of the problem's functions, with NaN for those of integers."""
     leaves = jax.tree.leaves(gradient)
-    return [leaf if _is_float(leaf) else jnp.full(leaf.shape, jnp.nan) for leaf in leaves]
+    return [leaf if is_float(leaf) else jnp.full(leaf.shape, jnp.nan) for leaf in leaves]
 
 
 def filled(problem: Any) -> Any:
     """On the host, with NaN for the leaves that are no floats, and so have no derivative."""
 
     def one(leaf: Any) -> np.ndarray:
-        return jax.device_get(leaf) if _is_float(leaf) else np.full(np.shape(leaf), np.nan)
+        return jax.device_get(leaf) if is_float(leaf) else np.full(np.shape(leaf), np.nan)
 
     return jax.tree.map(one, problem)
 
@@ -64,8 +64,8 @@ def on_device(values: Any) -> Any:
 
 
 def shaped_like(problem: BSDE, values: np.ndarray) -> BSDE:
-    """A `vector` of results, with a leaf for each of the problem's."""
-    return on_device(jax.tree.map(lambda places: values[places], positions(problem)))
+    """A `vector` of results, with a leaf for each of the problem's. Rows become a first axis."""
+    return on_device(jax.tree.map(lambda places: values[..., places], positions(problem)))
 
 
 def mean_and_error(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +78,7 @@ def with_vector(problem: BSDE, values: np.ndarray) -> BSDE:
     leaves, structure = jax.tree.flatten(problem)
     parts = np.split(values, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     moved = [
-        as_floats(part.reshape(np.shape(leaf))) if _is_float(leaf) else leaf
+        as_floats(part.reshape(np.shape(leaf))) if is_float(leaf) else leaf
         for leaf, part in zip(leaves, parts, strict=True)
     ]
     return jax.tree.unflatten(structure, moved)

@@ -15,7 +15,7 @@ from jaxbsde._checks.loops import explaining_loops
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.values import count, flag, outside_jit, seed_of
 from jaxbsde._problem.statement import BSDE
-from jaxbsde._problem.status import SolveWarning, describe
+from jaxbsde._problem.status import SolveWarning, gravest
 from jaxbsde._runtime.placement import sending_numbers
 from jaxbsde._sensitivities import hessian
 from jaxbsde._sensitivities.bias import Derivatives, of_the_time_step, with_refits
@@ -25,10 +25,11 @@ from jaxbsde._sensitivities.numbers import (
     mean_and_error,
     on_device,
     shaped_like,
-    vector,
 )
 from jaxbsde._sensitivities.result import Sensitivities
 from jaxbsde._sensitivities.solves import Solves, Summary, noise_of
+from jaxbsde._sensitivities.vectors import ComponentSolves, VectorSolves
+from jaxbsde._solution.summary import faults_of
 from jaxbsde._solve import Plan, planned
 
 _NOT_FINITE = (
@@ -80,13 +81,13 @@ def _replicated(solves: Solves, replications: int, or_differences: bool) -> _Run
         summaries = [solves.at(solves.point, n) for n in range(replications)]
         return _Runs(summaries, np.full((replications, len(solves.point)), np.nan), refused=True)
     gradients, summaries = map(list, zip(*runs, strict=True))
-    return _Runs(jax.device_get(summaries), np.stack(list(map(vector, gradients))))
+    return _Runs(jax.device_get(summaries), np.stack(gradients))
 
 
 def _checked(solves: Solves, runs: _Runs) -> tuple[Derivatives, tuple[str, ...]]:
     """The first derivatives with their bias, and the names of those that are contradicted."""
     summary, exists = runs.summaries[0], np.isfinite(runs.rows).all(axis=0)
-    wanted = np.isfinite(solves.point) & (exists | runs.refused)
+    wanted = np.isfinite(solves.point) & (exists | runs.refused) & solves.may_matter
     corrected = np.zeros_like(wanted)
     first = Derivatives(*mean_and_error(runs.rows), bias=np.full(len(wanted), np.nan))
     # A method that states no error of Y0, such as `Picard`, has none to take the slope of.
@@ -98,6 +99,54 @@ def _checked(solves: Solves, runs: _Runs) -> tuple[Derivatives, tuple[str, ...]]
     elif states_errors:
         first.bias[wanted] = 0.0
     return first, suspects(solves, runs.values.mean(), runs.rows, wanted & exists & ~corrected)
+
+
+class _Part(NamedTuple):
+    """What is found of one component, or of all with a further axis."""
+
+    y0: np.ndarray
+    y0_stderr: np.ndarray
+    first: Derivatives
+    status: np.ndarray  # by replication
+    seconds: hessian.Hessian
+    suspect: tuple[str, ...]
+    not_finite: tuple[str, ...]
+
+
+def _of_one(solves: Solves, replications: int, check: bool, chosen: hessian.Chosen) -> _Part:
+    runs = _replicated(solves, replications, or_differences=check or bool(chosen))
+    (y0, y0_stderr), solved = mean_and_error(runs.values), np.isfinite(runs.values).all()
+    first = Derivatives(*mean_and_error(runs.rows), bias=np.full(len(solves.point), np.nan))
+    missing = not_finite(solves, first.value) if solved and not runs.refused else ()
+    suspect: tuple[str, ...] = ()
+    if solved and (check or runs.refused):
+        first, suspect = _checked(solves, runs)
+        for found in first:
+            found[~solves.may_matter & np.isfinite(solves.point)] = 0.0
+    seconds = hessian.estimated(solves, chosen, runs.summaries, first.value)
+    return _Part(
+        y0=y0,
+        y0_stderr=y0_stderr,
+        first=first,
+        status=np.array([run.status for run in runs.summaries], np.int32),
+        seconds=seconds if solved else seconds._replace(not_finite=()),
+        suspect=suspect,
+        not_finite=missing,
+    )
+
+
+def _stacked(parts: list[_Part]) -> _Part:
+    """A name is suspect or not finite if it is so in any component."""
+    y0, y0_stderr, first = jax.tree.map(lambda *each: np.stack(each), *(one[:3] for one in parts))
+    return _Part(
+        y0=y0,
+        y0_stderr=y0_stderr,
+        first=first,
+        status=np.stack([one.status for one in parts], axis=-1),
+        seconds=hessian.Hessian.stacked([one.seconds for one in parts]),
+        suspect=tuple(dict.fromkeys(name for one in parts for name in one.suspect)),
+        not_finite=tuple(dict.fromkeys(name for one in parts for name in one.not_finite)),
+    )
 
 
 def sensitivities(
@@ -112,7 +161,8 @@ def sensitivities(
     """Every first derivative of Y0 and any second ones, with errors. Not for use under `jit`.
 
     Args:
-        problem: The equation. Python integers in `params` count as real numbers.
+        problem: The equation. Python integers in `params` count as real numbers. With a
+            `value_shape`, every result gains a first axis for the components.
         key: A JAX random key.
         replications: The number of independent solves, at least 2. Unless `test_samples` is
             given, one that needs a fit takes a quarter of the default.
@@ -139,31 +189,30 @@ def sensitivities(
 
     # Some derivatives are NaN or infinite on purpose, and the others are reported below.
     with jax.debug_nans(False), sending_numbers(), np.errstate(all="ignore"):
-        runs = _replicated(solves, replications, or_differences=check or bool(chosen))
-        (y0, y0_stderr), solved = mean_and_error(runs.values), np.isfinite(runs.values).all()
-        first = Derivatives(*mean_and_error(runs.rows), bias=np.full(len(solves.point), np.nan))
-        missing = not_finite(solves, first.value) if solved and not runs.refused else ()
-        suspect: tuple[str, ...] = ()
-        if solved and (check or runs.refused):
-            first, suspect = _checked(solves, runs)
-        seconds = hessian.estimated(solves, chosen, runs.summaries, first.value)
-        status = np.array([run.status for run in runs.summaries], np.int32)
+        each = [solves]
+        if problem.value_shape:
+            whole = VectorSolves(solves, plan)
+            each = [ComponentSolves(whole, number) for number in range(whole.count)]
+        parts = [_of_one(one, replications, check, chosen) for one in each]
+        part = _stacked(parts) if problem.value_shape else parts[0]
+        gravest_codes = gravest(part.status) if problem.value_shape else part.status
         result = Sensitivities(
-            y0=on_device(y0),
-            y0_stderr=on_device(y0_stderr),
-            gradient=shaped_like(problem, first.value),
-            gradient_stderr=shaped_like(problem, first.stderr),
-            suspect=suspect,
-            status=jax.device_put(status),
-            not_finite=missing + (seconds.not_finite if solved else ()),
+            y0=on_device(part.y0),
+            y0_stderr=on_device(part.y0_stderr),
+            gradient=shaped_like(problem, part.first.value),
+            gradient_stderr=shaped_like(problem, part.first.stderr),
+            suspect=part.suspect,
+            status=jax.device_put(gravest_codes),
+            not_finite=part.not_finite + part.seconds.not_finite,
             method=plan.method,
-            gradient_bias=shaped_like(problem, first.bias) if check else None,
-            hessian=seconds.values,
-            hessian_stderr=seconds.stderrs,
+            gradient_bias=shaped_like(problem, part.first.bias) if check else None,
+            hessian=part.seconds.values,
+            hessian_stderr=part.seconds.stderrs,
+            _statuses=part.status if problem.value_shape else None,
         )
-    if fault := describe(status, plan.method.remedies):
+    if fault := faults_of(result):
         warnings.warn(fault, SolveWarning, stacklevel=2)
-    for found, message in ((result.not_finite, _NOT_FINITE), (suspect, _SUSPECT)):
+    for found, message in ((result.not_finite, _NOT_FINITE), (result.suspect, _SUSPECT)):
         if found:
             warnings.warn(message.format(", ".join(found)), SolveWarning, stacklevel=2)
     return result

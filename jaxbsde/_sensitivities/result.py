@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,12 @@ from jax import Array
 
 from jaxbsde._methods.interface import Method
 from jaxbsde._problem.statement import BSDE
-from jaxbsde._problem.status import Status, describe
+from jaxbsde._problem.status import Status
 from jaxbsde._sensitivities.numbers import names, vector
+from jaxbsde._solution.summary import faults_of
 
 _SHOWN_ROWS = 40  # of the first derivatives, and as many of the second
+_SHOWN_COMPONENTS = 3
 
 
 class _Row(NamedTuple):
@@ -29,6 +31,8 @@ class _Row(NamedTuple):
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivities:
     """Y0 and its derivatives, as means over the replications. It prints as a table.
+
+    For a vector Y, every array but `status` has the components as its first axis.
 
     Attributes:
         y0, y0_stderr: The value and its sampling error.
@@ -59,6 +63,7 @@ class Sensitivities:
     gradient_bias: BSDE | None = None
     hessian: dict[str, dict[str, Any]] | None = None
     hessian_stderr: dict[str, dict[str, Any]] | None = None
+    _statuses: Any = None  # (replications, components)
 
     @property
     def ok(self) -> bool:
@@ -92,9 +97,27 @@ class Sensitivities:
                     rows.append(_Row(label, values[index], stderrs[index], note=note))
         return rows
 
+    def _component(self, number: int) -> Sensitivities:
+        fields = "y0", "y0_stderr", "gradient", "gradient_stderr", "gradient_bias"
+        arrays = {name: getattr(self, name) for name in (*fields, "hessian", "hessian_stderr")}
+        return replace(self, **jax.tree.map(lambda part: part[number], jax.device_get(arrays)))
+
     def __repr__(self) -> str:
+        legend = "stderr is sampling error alone."
+        if self.gradient_bias is not None and np.any(vector(self.gradient_bias) > 0):
+            legend = "stderr is sampling error. bias is what the fit and the time step may leave."
+        lines = [] if np.ndim(self.y0) else self._table()
+        for number in range(min(np.size(self.y0), _SHOWN_COMPONENTS) * np.ndim(self.y0)):
+            lines += [f"Component {number}", *self._component(number)._table()]
+        if np.size(self.y0) > _SHOWN_COMPONENTS:
+            lines.append(f"{_SHOWN_COMPONENTS} of {np.size(self.y0)} components are shown.")
+        return "\n".join([*lines, faults_of(self) or legend])
+
+    def _table(self) -> list[str]:
         rows, left_out = [_Row("Y0", *jax.device_get((self.y0, self.y0_stderr)))], 0
         for part in self._first_rows(), self._second_rows():
+            if self._statuses is not None:  # Most of a book's numbers belong to other components.
+                part = [row for row in part if row.value != 0 or row.note]
             shown = [r for i, r in enumerate(part) if i < _SHOWN_ROWS or r.note == "suspect"]
             rows, left_out = rows + shown, left_out + len(part) - len(shown)
         width, biased = max(len(row.label) for row in rows) + 1, any(row.bias > 0 for row in rows)
@@ -104,8 +127,4 @@ class Sensitivities:
             lines.append(f"{label:{width}}{value:>14.6g}{stderr:>10.2g}{last}  {note}".rstrip())
         if left_out:
             lines.append(f"... and {left_out} more")
-        legend = "stderr is sampling error alone."
-        if biased:
-            legend = "stderr is sampling error. bias is what the fit and the time step may leave."
-        fault = describe(jax.device_get(self.status), self.method.remedies if self.method else {})
-        return "\n".join([*lines, fault or legend])
+        return lines

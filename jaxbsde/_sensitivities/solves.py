@@ -21,7 +21,10 @@ _ROUNDING = 4  # A solve's rounding error is about so many units in the last pla
 
 
 class Summary(NamedTuple):
-    """What is kept of one solve. `None` stands for an error that the solve does not state."""
+    """What is kept of one solve. `None` stands for an error that the solve does not state.
+
+    For a vector Y, every field has an entry for each component.
+    """
 
     y0: Array
     status: Array
@@ -38,11 +41,13 @@ class Summary(NamedTuple):
 
 
 @program
-def _value(subject: tuple[BSDE, Plan], seed: Array, replication: int) -> tuple[Array, Summary]:
+def value_and_summary(
+    subject: tuple[BSDE, Plan], seed: Array, replication: int
+) -> tuple[Array, Summary]:
     solution = execute(subject[0], derived(seed, replication), subject[1])
     return solution.y0, Summary(
         y0=solution.y0,
-        status=solution.status,
+        status=solution.status if solution._statuses is None else solution._statuses,
         stderr=solution.y0_stderr,
         nonlinear_error=solution.nonlinear_error,
         step_error=solution.step_error,
@@ -55,7 +60,7 @@ def _gradient(
     subject: tuple[BSDE, Plan], seed: Array, replication: int, is_wanted: bool
 ) -> tuple[list, Summary]:
     """Differences need Y0 alone. They skip the reverse pass, and so compile nothing more."""
-    of_the_numbers = partial(_value.function, seed=seed, replication=replication)
+    of_the_numbers = partial(value_and_summary.function, seed=seed, replication=replication)
     y0, pullback, summary = jax.vjp(of_the_numbers, subject, has_aux=True)
     reverse = jax.jit(lambda: slopes(pullback(jnp.ones_like(y0))))
     nothing = partial(jax.tree.map, jnp.zeros_like, reverse.eval_shape())
@@ -69,17 +74,26 @@ class Solves:
     its own fit, on which its Y0 depends if it `refits`.
     """
 
+    are_shared = False  # with other components, so that a common bump saves solves
+
     def __init__(self, problem: BSDE, seed: Array, plan: Plan, refits: bool) -> None:
         self.problem, self.point, self._seed, self._plan = problem, vector(problem), seed, plan
         self.meaning, self.refits = plan.meaning, refits
-        self._value: Callable[..., tuple[Any, Summary]] = _value
+        self.may_matter = np.ones(len(self.point), bool)  # for each number
+        self._value: Callable[..., tuple[Any, Summary]] = value_and_summary
         self._made: dict[tuple[bytes, int], Summary] = {}
 
-    def differentiated(self, replication: int) -> tuple[list, Summary]:
-        """The gradient's leaves by autodiff, at the problem's own numbers."""
-        result = _gradient(self.meaning, (self.problem, self._plan), self._seed, replication, True)
+    def run(self, function: program, replication: int, *arguments: Any) -> Any:
+        """A program of the problem with its own numbers."""
+        return function(
+            self.meaning, (self.problem, self._plan), self._seed, replication, *arguments
+        )
+
+    def differentiated(self, replication: int) -> tuple[np.ndarray, Summary]:
+        """The gradient by autodiff as a `vector`, at the problem's own numbers."""
+        leaves, summary = self.run(_gradient, replication, True)
         self._value = lambda *arguments: _gradient(*arguments, False)
-        return result
+        return vector(leaves), summary
 
     def at(self, point: np.ndarray, replication: int) -> Summary:
         """With these numbers, in the order of `vector`."""

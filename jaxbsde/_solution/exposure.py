@@ -149,7 +149,8 @@ def _exposure(fitted: Fitted, seed: Array, samples: int, levels: tuple, steps: i
         )
 
     def run(fitted: Fitted, seed: Array) -> Exposure:
-        axes = Exposure(None, *[-1] * 6, levels=levels)  # type: ignore[arg-type]
+        places: Any = None, *[-1] * 6  # All the components share the times.
+        axes = Exposure(*places, levels)  # type: ignore[call-arg]
         return fitted.for_each_component(partial(of_one, seed), axes)
 
     return at_full_precision(replicated(run), fitted, seed)

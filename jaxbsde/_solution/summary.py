@@ -21,7 +21,8 @@ MOST_MISFIT = 0.15
 _NEGLIGIBLE_RESIDUAL = 1e-3
 
 
-def _text(value: Any, digits: int) -> str:
+def as_text(value: Any, digits: int) -> str:
+    """A number or an array, with so many significant digits."""
     style: Any = {"float_kind": lambda number: f"{number:.{digits}g}"}
     return np.array2string(np.asarray(value), formatter=style, threshold=8, edgeitems=2)
 
@@ -30,26 +31,26 @@ def faults_of(solution: Any) -> str:
     """What `describe` says of a known status. It names the components at fault."""
     by_component = solution._statuses is not None
     codes = jax.device_get(solution._statuses if by_component else solution.status)
-    return describe(codes, solution.method.remedies, by_component)
+    return describe(codes, solution.method.remedies if solution.method else {}, by_component)
 
 
 def _estimates(solution: Any) -> Iterator[str]:
     for name in ("y0", "z0", "u0")[: 2 if solution.problem.intensity is None else 3]:
         value, error = getattr(solution, name), getattr(solution, f"{name}_stderr")
         if value.size:
-            margin = "" if error is None else f" ± {_text(error, 2)}"
-            yield f"{name.upper()} = {_text(value, 7)}{margin}"
+            margin = "" if error is None else f" ± {as_text(error, 2)}"
+            yield f"{name.upper()} = {as_text(value, 7)}{margin}"
     if (bounds := solution.bounds) is not None:
-        lower = f"{_text(bounds.lower, 7)} ± {_text(bounds.lower_stderr, 2)}"
-        yield f"bounds [{lower}, {_text(bounds.upper, 7)} ± {_text(bounds.upper_stderr, 2)}]"
-    residual = "" if solution.residual is None else f"residual {_text(solution.residual, 2)}, "
+        lower = f"{as_text(bounds.lower, 7)} ± {as_text(bounds.lower_stderr, 2)}"
+        yield f"bounds [{lower}, {as_text(bounds.upper, 7)} ± {as_text(bounds.upper_stderr, 2)}]"
+    residual = "" if solution.residual is None else f"residual {as_text(solution.residual, 2)}, "
     yield f"{residual}status {faults_of(solution) or 'OK'}"
 
 
 def _doubts(solution: Any) -> Iterator[str]:
     status, y0 = np.asarray(solution.status), np.asarray(solution.y0)
     if status.ndim and status.any():
-        yield f"Members that are not ok: {_text(np.argwhere(status).squeeze(), 0)}"
+        yield f"Members that are not ok: {as_text(np.argwhere(status).squeeze(), 0)}"
     if solution.y0_stderr is None:
         yield "Picard gives no sampling error: compare several keys."
     else:
@@ -57,10 +58,10 @@ def _doubts(solution: Any) -> Iterator[str]:
         # Rounding leaves even a linear driver some `nonlinear_error`.
         noise = np.maximum(solution.y0_stderr, 1e-5 * np.abs(y0))
         if np.any(np.asarray(solution.nonlinear_error) > noise):
-            bias = _text(solution.nonlinear_error, 1)
+            bias = as_text(solution.nonlinear_error, 1)
             yield f"The fit may bias Y0 by about {bias} (nonlinear_error)."
     if solution.step_error is not None:
-        yield f"The time step may bias Y0 by about {_text(solution.step_error, 1)} (step_error)."
+        yield f"The time step may bias Y0 by about {as_text(solution.step_error, 1)} (step_error)."
     if status.ndim:
         return
     spread = solution.y0_stderr if solution.residual is None else solution.residual

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from jaxbsde._methods.interface import Method
 from jaxbsde._solution.solution import Solution
+from jaxbsde._solution.summary import as_text
 from jaxbsde._tolerance.budget import ErrorBudget
 
 
@@ -16,14 +18,14 @@ class ToleranceResult:
     Attributes:
         solution: What `solve` gives with the same key, `steps` and `method`.
         error: The error budget of `solution.y0`.
-        tolerance: `atol + rtol·|Y0|`.
+        tolerance: `atol + rtol·|Y0|`. Each component of a vector Y has its own, and must meet it.
         reached: Whether the solution is `ok` and `error.total` is within the tolerance.
         message: The outcome in words; after a shortfall, the source that is in the way.
     """
 
     solution: Solution
     error: ErrorBudget
-    tolerance: float
+    tolerance: Any
     reached: bool
     message: str
 
@@ -38,5 +40,5 @@ class ToleranceResult:
         return self.solution.method
 
     def __repr__(self) -> str:
-        head = f"Y0 = {float(self.solution.y0):.7g}, with these estimated errors:"
+        head = f"Y0 = {as_text(self.solution.y0, 7)}, with these estimated errors:"
         return f"{head}\n{self.error}\n{self.message}\nsteps={self.steps}, method={self.method}"

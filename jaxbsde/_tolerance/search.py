@@ -6,7 +6,9 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxbsde._methods.default import alternatives, chosen
@@ -22,7 +24,10 @@ from jaxbsde._tolerance.budget import (
     StepComparison,
     budget,
     calibrated,
+    entry,
     gap,
+    known,
+    of_component,
 )
 from jaxbsde._tolerance.runner import Attempt, Runner
 
@@ -61,23 +66,54 @@ class Search:
         self.solution = runner.solve(self.attempt, seed)
         self._factor, self._rescues, self._stalled = FIRST_FACTOR, 0, False
         self._american = isinstance(problem.exercise, American)
+        # A coupled solve has compared its steps with their halves. That is the whole time error,
+        # unless the contract changes with the grid.
+        follows_grid = outline.rows_read or outline.stops or problem.cash_flow or problem.on_date
+        has_own_dates = fixed or problem.dates is not None or not follows_grid
+        self._halves_itself = outline.is_coupled and has_own_dates and not self._american
         self._comparison: StepComparison | None = None
         self._tried = {self.attempt}
 
     @property
-    def tolerance(self) -> float:
-        return self._atol + self._rtol * abs(float(self.solution.y0))
+    def tolerances(self) -> Any:
+        return self._atol + self._rtol * abs(known(self.solution.y0))
 
     @property
-    def error(self) -> ErrorBudget:
+    def errors(self) -> ErrorBudget:
         time = math.inf if self._comparison is None else self._comparison.error
+        time = known(self.solution.step_error) if self._halves_itself else time
         stepless = self.problem.driver is None and self.solution.step_error is None
         exact = self._fixed and stepless and not self._american
         return budget(self.solution, self._factor, 0.0 if exact else time)
 
     @property
+    def worst(self) -> int:
+        """The component that is furthest from its tolerance. Each move is made for that one."""
+        errors = self.errors
+        known_total = (
+            errors.total
+            if np.isfinite(errors.time).all()
+            else dataclasses.replace(errors, time=0).total
+        )
+        with np.errstate(all="ignore"):
+            return int(
+                np.argmax(np.where(known_total == 0, 0, np.divide(known_total, self.tolerances)))
+            )
+
+    def _own(self, values: Any) -> float:
+        return entry(values, self.worst)
+
+    @property
+    def tolerance(self) -> float:
+        return self._own(self.tolerances)
+
+    @property
+    def error(self) -> ErrorBudget:
+        return of_component(self.errors, self.worst)
+
+    @property
     def reached(self) -> bool:
-        return bool(self.solution.ok) and self.error.total <= self.tolerance
+        return bool(self.solution.ok and np.all(self.errors.total <= self.tolerances))
 
     def improve(self) -> bool:
         """Take one more step. False if there is none to take in the time left."""
@@ -88,7 +124,7 @@ class Search:
         stalled = fit > self.tolerance * (1 / 3 if self._stalled else _FAR_OFF)
         if stalled and self._other_method():
             return True
-        if self._comparison is None and error.time > 0:
+        if self._comparison is None and error.time > 0 and not self._halves_itself:
             return self._more_exercise_times() or self._compare_steps()
         if self.solution.status == Status.STEP_TOO_LARGE:
             return self._shorter_step()
@@ -156,17 +192,17 @@ class Search:
 
     def _more_samples(self) -> bool:
         """Or less noise from each, where more would take longer than to compile for that."""
-        before, method = self.solution, self.attempt.method
+        half, method = self._own(self.solution.y0_stderr) / 2, self.attempt.method
         needed = self._runner.running_time(self.attempt) * 2 ** self._doublings()
         if needed > 4 * self._runner.compiling:
             quieter = map(self._allowed, self._refinements("sampling"))
-            if self._try(quieter, lambda s: _usable(s) and s.y0_stderr < before.y0_stderr / 2):
+            if self._try(quieter, lambda s: _usable(s) and self._own(s.y0_stderr) < half):
                 return True
         return self._try([self._sampled(Refinement(method))], _usable)
 
     def _better_fit(self) -> bool:
         def keep(solution: Solution) -> bool:
-            before, after = self.solution.nonlinear_error, solution.nonlinear_error
+            before, after = (self._own(s.nonlinear_error) for s in (self.solution, solution))
             self._stalled = not (_usable(solution) and after < _LITTLE_GAIN * before)
             if better := bool(_usable(solution) and after < before):
                 self._factor = calibrated(self.solution, solution, self._factor)
@@ -179,17 +215,23 @@ class Search:
     def _other_method(self) -> bool:
         before = self.error.iteration + self.error.chaos
         offers = map(self._allowed, alternatives(self.attempt.method, self._outline))
-        return self._try(offers, lambda s: _usable(s) and FIRST_FACTOR * s.nonlinear_error < before)
+        return self._try(
+            offers, lambda s: _usable(s) and FIRST_FACTOR * self._own(s.nonlinear_error) < before
+        )
 
     def _narrower_gap(self) -> bool:
+        def width(solution: Solution) -> float:
+            """Where there are no bounds, `nonlinear_error` holds the gap."""
+            return self._own(gap(solution) if solution.bounds else solution.nonlinear_error)
+
         offers = map(self._sampled, self._refinements("gap"))
-        return self._try(offers, lambda s: _usable(s) and gap(s) < gap(self.solution))
+        return self._try(offers, lambda s: _usable(s) and width(s) < width(self.solution))
 
     def _more_exercise_times(self) -> bool:
         """An American right will need a finer grid, so the first comparison is with one."""
         if self._fixed or not self._american:
             return False
-        guess = _TYPICAL_AMERICAN_ERROR * abs(float(self.solution.y0)) / self.attempt.steps
+        guess = _TYPICAL_AMERICAN_ERROR * abs(self._own(self.solution.y0)) / self.attempt.steps
         factors = [k for k in (16, 8, 4) if guess / k > self.tolerance / 6]
         return self._finer_grid([*factors, 2], order=1.0) and self._comparison is not None
 
@@ -216,7 +258,7 @@ class Search:
             comparison.add(*(self._runner.solve(one, seed) for one in comparison.attempts))
         return more > 0
 
-    def _finer_grid(self, factors: Iterable[int], order: float) -> bool:
+    def _finer_grid(self, factors: Iterable[int], order: Any) -> bool:
         """Go on with the first affordable multiple of the steps, and compare the two grids."""
         coarse, before = self.attempt, self.solution
         tried = self._try((self._sampled(Refinement(coarse.method, k)) for k in factors), _usable)
@@ -226,17 +268,22 @@ class Search:
         return tried
 
     def _shorter_step(self) -> bool:
+        if self._halves_itself and not self._fixed:
+            factors = [k for k in (2, 4, 8) if k * self.tolerance < 4 * self.error.time]
+            return self._finer_grid(factors[::-1] or [2], order=1.0)
         old = self._comparison
         if (
             old is not None
             and self.solution.ok
-            and old.change < 3 * old.noise
+            and self._own(old.change) < 3 * self._own(old.noise)
             and self._sharpen(old)
         ):
             return True
         if self._fixed or old is None:
             return False
-        tried = self._finer_grid((8, 4, 2) if old.error > 4 * self.tolerance else (4, 2), old.order)
+        tried = self._finer_grid(
+            (8, 4, 2) if self._own(old.error) > 4 * self.tolerance else (4, 2), old.order
+        )
         if self._comparison is not None and self._comparison is not old:
             self._comparison.learn_order(old)
         return tried
@@ -246,7 +293,7 @@ class Search:
 
         def keep(solution: Solution) -> bool:
             before, after = (budget(s, self._factor, 0.0).total for s in (self.solution, solution))
-            return _usable(solution) or after < before
+            return _usable(solution) or self._own(after) < self._own(before)
 
         self._rescues += 1
         method, status = self.attempt.method, Status(int(self.solution.status))

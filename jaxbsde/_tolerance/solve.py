@@ -12,7 +12,8 @@ from jaxbsde._checks.problem import DEFAULT_STEPS, prepare
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.values import count, number, outside_jit, seed_of
 from jaxbsde._problem.statement import BSDE
-from jaxbsde._problem.status import SolveWarning, describe
+from jaxbsde._problem.status import SolveWarning
+from jaxbsde._solution.summary import as_text, faults_of
 from jaxbsde._tolerance.result import ToleranceResult
 from jaxbsde._tolerance.runner import Runner
 from jaxbsde._tolerance.search import Search
@@ -20,14 +21,17 @@ from jaxbsde._tolerance.search import Search
 
 def _shortfall(search: Search, fixed: bool) -> str:
     if not search.solution.ok:
-        fault = describe(search.solution.status, search.solution.method.remedies)
+        fault = faults_of(search.solution)
         return f"The solve is not `ok`. {fault}"
-    source = search.error.largest
+    source, where = (
+        search.error.largest,
+        f" of component {search.worst}" * len(search.problem.value_shape),
+    )
     if math.isinf(search.error.time):
         return "The time error could not be estimated. Raise `max_seconds`."
     if source == "time" and fixed:
         return "The time error is in the way, and `steps` is fixed. Raise it or `max_seconds`."
-    message = f"The {source} error is in the way. Raise `max_seconds`, `rtol` or `atol`."
+    message = f"The {source} error{where} is in the way. Raise `max_seconds`, `rtol` or `atol`."
     if source == "time":
         message += " If the payoff reads fixed dates, state them as `dates`."
     if source == "gap":
@@ -52,7 +56,8 @@ def solve_to_tolerance(
     Args:
         problem: The equation.
         key: A JAX random key.
-        rtol, atol: The tolerance. Give `atol` where Y0 may be 0.
+        rtol, atol: The tolerance. Give `atol` where Y0 may be 0. Every component of a vector Y
+            must meet it, so a book with a nearly worthless contract needs `atol` too.
         steps: Kept fixed if given. Without `dates`, the payoff is then taken as exact on that
             grid, and so is a forward process that is not `approximate`. An `American` right is not.
         max_seconds: No solve starts after this long. Compiling counts, so the settings that are
@@ -82,8 +87,12 @@ def solve_to_tolerance(
     while not search.reached and runner.remaining > 0 and search.improve():
         pass
     outcome = "reached" if search.reached else "not reached"
-    message = f"The tolerance of {search.tolerance:.2g} was {outcome} in {runner.elapsed:.0f} s."
+    message = (
+        f"The tolerance of {as_text(search.tolerances, 2)} was {outcome} in {runner.elapsed:.0f} s."
+    )
     if not search.reached:
         message += " " + _shortfall(search, steps is not None)
         warnings.warn(message, SolveWarning, stacklevel=2)
-    return ToleranceResult(search.solution, search.error, search.tolerance, search.reached, message)
+    return ToleranceResult(
+        search.solution, search.errors, search.tolerances, search.reached, message
+    )

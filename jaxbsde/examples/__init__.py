@@ -14,7 +14,9 @@ from jaxbsde.examples._systems import SYSTEMS
 
 __all__ = ["EXAMPLES", "Example", "get"]
 
-EXAMPLES: Mapping[str, Example] = MappingProxyType(EQUATIONS | PRICES | DIMENSIONS | EXERCISE | SYSTEMS)
+EXAMPLES: Mapping[str, Example] = MappingProxyType(
+    EQUATIONS | PRICES | DIMENSIONS | EXERCISE | SYSTEMS
+)
 
 
 def get(name: str) -> Example:

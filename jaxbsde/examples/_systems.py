@@ -74,6 +74,7 @@ SYSTEMS = {
         y0=np.array([0.47621, 2.4573]),
         z0=0.0,
         source="radial finite differences, for a problem after Becker and others (2020)",
+        method="auto",
     ),
     "coupled_volatility": Example(
         BSDE(
@@ -88,6 +89,7 @@ SYSTEMS = {
         z0=0.0,
         source="exact, from Bender and Zhang (2008)",
         steps=256,
+        method="auto",
     ),
     "coupled_hedge": Example(
         BSDE(
@@ -101,6 +103,7 @@ SYSTEMS = {
         z0=math.cos(1) ** 2,
         source="exact, from Zhao, Fu and Zhou (2014)",
         steps=256,
+        method="auto",
     ),
     "coupled_riccati": Example(
         BSDE(
@@ -115,6 +118,7 @@ SYSTEMS = {
         z0=0.3 * _RICCATI,
         u0=0.2 * _RICCATI,
         source="exact, by Riccati's equation",
-        steps=64,
+        steps=256,
+        method="auto",
     ),
 }

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,13 +26,23 @@ def axes_for(ax: Any, rows: int = 1) -> Any:
 
 def check_single(solution: Any) -> None:
     """Require one solution."""
-    if np.ndim(solution.y0):
+    if np.ndim(solution.status):
         raise ValueError("`solution` is a batch. Pick one: `jax.tree.map(lambda x: x[0], batch)`.")
+
+
+def picker(component: Any, shape: tuple[int, ...]) -> Callable[[Any, int], Any]:
+    """Takes `component` from an array's axis of components. A scalar Y has this `shape` ()."""
+    count = math.prod(shape)
+    if not isinstance(component, int | np.integer) or not -count <= component < count:
+        raise ValueError(
+            f"`component` is {component!r}. Pass an index of Y, from 0 to {count - 1}."
+        )
+    return lambda values, axis: np.take(values, component, axis) if shape else np.asarray(values)
 
 
 def check_finite(solution: Solution) -> None:
     """Require one solution that has paths to draw."""
     check_single(solution)
-    if not np.isfinite(solution.y0):
+    if not np.isfinite(solution.y0).any():
         status = Status(int(solution.status))
         raise ValueError(f"`solution` is NaN, so it has no paths. {status.name}: {status.message}")

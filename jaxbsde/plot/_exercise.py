@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbsde import Bermudan, Solution
-from jaxbsde.plot._common import axes_for, check_finite
+from jaxbsde.plot._common import axes_for, check_finite, picker
 
 # About so many dots fill a picture.
 _DOTS_BY_TIME, _DOTS_AT_A_DATE = 2_000, 20_000
@@ -51,6 +51,7 @@ def exercise_region(
     date: int | None = None,
     coordinates: Callable[[Any], Any] | None = None,
     samples: int | None = None,
+    component: int = 0,
 ) -> Any:
     """States on new paths, coloured by whether the holder stops there.
 
@@ -65,11 +66,12 @@ def exercise_region(
         coordinates: `coordinates(x)`, one or two numbers to draw of a state. By default they are
             its `spot`, or the whole state.
         samples: The number of paths; by default 2,000 for one asset and 20,000 for two.
+        component: The one to show of a vector Y.
     """
     check_finite(solution)
     if solution.problem.exercise is None:
         raise ValueError("`solution` has no `exercise`. Give the problem `Bermudan` or `American`.")
-    row = _row_of(solution, date)
+    row, pick = _row_of(solution, date), picker(component, np.shape(solution.y0))
     drawn = _DOTS_AT_A_DATE if samples is None else samples
     if samples is None and date is None:
         shapes = jax.eval_shape(lambda solution: solution.paths(key, 1).path.state, solution)
@@ -78,7 +80,7 @@ def exercise_region(
             drawn = _DOTS_BY_TIME
     trajectories = solution.paths(key, drawn)
     points, name = _coordinates(solution, trajectories.path.state, coordinates)
-    stops, times = np.asarray(solution.stops(trajectories, once=False)), np.asarray(solution.times)
+    stops, times = pick(solution.stops(trajectories, once=False), 2), np.asarray(solution.times)
     ax = axes_for(ax)
     if points.shape[-1] == 1:
         at_dates = isinstance(solution.problem.exercise, Bermudan)

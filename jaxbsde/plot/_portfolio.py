@@ -19,7 +19,8 @@ from jaxbsde import BSDE, Trajectories
 def payoff(problem: BSDE, date_rows: Array, one: Trajectories) -> Array:
     """ξ on one path."""
     at_dates = jax.tree.map(lambda rows: rows[date_rows], one.path)
-    return jnp.asarray(problem.terminal(at_dates, problem.params), float)
+    paid = jnp.asarray(problem.terminal(at_dates, problem.params), float)
+    return jnp.broadcast_to(paid, one.y.shape[1:])
 
 
 def _rates(problem: BSDE) -> Array:
@@ -30,7 +31,10 @@ def _rates(problem: BSDE) -> Array:
 
 
 def shortfall(problem: BSDE, date_rows: Array, one: Trajectories, stops: Array) -> Array:
-    """The hedging error on one path, at the horizon or at the row where the holder `stops`."""
+    """The hedging error on one path, at the horizon or at the row where the holder `stops`.
+
+    Each component of a vector Y has a portfolio of its own.
+    """
     path, params = one.path, problem.params
 
     def one_step(wealth: Array, row: Array) -> tuple[Array, Array]:
@@ -42,8 +46,11 @@ def shortfall(problem: BSDE, date_rows: Array, one: Trajectories, stops: Array) 
                 problem.driver(t, x, y, z, u, params) if problem.driver else 0, float
             )
 
-        gain = jnp.sum(z * (end.brownian - start.brownian))
-        gain += jnp.sum(u * (end.counts - start.counts - _rates(problem) * dt))
+        def held(hedge: Array, moves: Array) -> Array:
+            return jnp.tensordot(hedge, moves, moves.ndim, precision="highest")
+
+        gain = held(z, end.brownian - start.brownian)
+        gain += held(u, end.counts - start.counts - _rates(problem) * dt)
         early = driver(start.times, start.state, wealth)
         late = driver(end.times, end.state, wealth + gain - dt * early)
         wealth += gain - dt * (early + late) / 2
@@ -57,5 +64,7 @@ def shortfall(problem: BSDE, date_rows: Array, one: Trajectories, stops: Array) 
     # Where the holder stops, Y is the exercise value.
     errors = one.y - jnp.concatenate([one.y[:1], later])
     return jnp.where(
-        stops.any(), errors[stops.argmax()], payoff(problem, date_rows, one) - later[-1]
+        stops.any(axis=0),
+        jnp.where(stops, errors, 0.0).sum(axis=0),
+        payoff(problem, date_rows, one) - later[-1],
     )

@@ -10,19 +10,23 @@ import jax
 import numpy as np
 
 from jaxbsde import Picard, Solution, SolveWarning
-from jaxbsde.plot._common import axes_for, check_finite, check_single
+from jaxbsde.plot._common import axes_for, check_finite, check_single, picker
 from jaxbsde.plot._portfolio import payoff, shortfall
 
 
-def convergence(solution: Solution, ax: Any = None) -> Any:
-    """The estimate of Y0 after each iteration, and the final one with ±2 standard errors."""
+def convergence(solution: Solution, ax: Any = None, *, component: int = 0) -> Any:
+    """The estimate of Y0 after each iteration, and the final one with ±2 standard errors.
+
+    Of a vector Y, it shows one `component`.
+    """
     check_single(solution)
-    ax, y0 = axes_for(ax), float(solution.y0)
+    pick = picker(component, np.shape(solution.y0))
+    ax, y0 = axes_for(ax), float(pick(solution.y0, 0))
     iterations = np.arange(1, len(solution.history) + 1)
-    ax.plot(iterations, solution.history, "o-", label="iterate")
+    ax.plot(iterations, pick(solution.history, 1), "o-", label="iterate")
     ax.axhline(y0, color="C1", linewidth=1, label="result")
     if solution.y0_stderr is not None:
-        margin = 2 * float(solution.y0_stderr)
+        margin = 2 * float(pick(solution.y0_stderr, 0))
         ax.axhspan(y0 - margin, y0 + margin, color="C1", alpha=0.2, label="±2 standard errors")
     # Only a linear axis has these settings, and the user's axes may be logarithmic.
     if ax.get_xscale() == "linear":
@@ -35,16 +39,17 @@ def convergence(solution: Solution, ax: Any = None) -> Any:
 
 
 def hedging_error(
-    solution: Solution, key: jax.Array, ax: Any = None, *, samples: int = 10_000
+    solution: Solution, key: jax.Array, ax: Any = None, *, samples: int = 10_000, component: int = 0
 ) -> Any:
     """Histograms of what is left at the end on new paths, with the hedge and without.
 
     A portfolio starts with Y0, holds each row's Z and U over the step ahead, accrues the driver
     and pays the cash flows. What is left includes the error of trading on the grid alone, so even
     an exact hedge leaves some. `Picard`'s rows hold no hedge for the step ahead, and there it is
-    the paper's `ξ − Y_T`.
+    the paper's `ξ − Y_T`. Of a vector Y, it shows one `component`.
     """
     check_finite(solution)
+    pick = picker(component, np.shape(solution.y0))
     ax, contract = axes_for(ax), (solution.problem, solution.date_rows)
     with warnings.catch_warnings(action="ignore", category=SolveWarning):  # a poor fit is drawn
         paths = solution.paths(key, samples)
@@ -53,6 +58,7 @@ def hedging_error(
     hedged = np.asarray(left(paths, stops), float)
     if isinstance(solution.method, Picard):
         hedged = np.asarray(jax.vmap(partial(payoff, *contract))(paths) - paths.y[:, -1], float)
+    hedged, unhedged = pick(hedged, 1), pick(unhedged, 1)
     if not np.isfinite(hedged + unhedged).all():
         raise ValueError(
             "`solution` is not finite on some of the new paths. Look for the cause with "

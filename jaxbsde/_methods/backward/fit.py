@@ -114,29 +114,22 @@ class RegressionFit:
 
     def _coupled(self, track: Track, taken: TakenStep, linear: LinearStep) -> Track:
         """With what the components and the feedback do to each other."""
-        assert track.probe is not None and track.plain is not None
-        held, fitted, fed = lax.stop_gradient((taken, linear.slopes)), taken.fitted, None
+        fitted, fed = taken.fitted, None
         if self._equation.is_coupled:
             past = self._valuation.past(self._valuation.places(track.paths))
-            fed = self._feedback_terms(lax.stop_gradient(past), held[0])
+            fed = self._feedback_terms(*lax.stop_gradient((past, taken)))
             track = track.plus(lax.stop_gradient(linear.discount) * fed.defect, 0 * fed.defect[0])
             track = track._replace(evidence=self._with_unsettled(track.evidence, fed, fitted.start))
         around = Around(
             start=fitted.start,
             end=fitted.end,
-            own=held[1],
-            noise=held[0].noise,
+            own=linear.slopes,
+            noise=taken.noise,
             unfitted=track.paths.cash + fitted.going_on - fitted.end.y,
             further=linear.late - lax.stop_gradient(linear.late),
             feedback=fed and fed.slopes,
         )
-        # The probed samples have defects with less noise, which serve here too.
-        assert track.probe is not None
-        defects, better = track.residual.defects, track.probe.for_bounds.defects
-        defects = defects.at[:, : self._probed].add(
-            lax.stop_gradient(better - defects[:, : self._probed])
-        )
-        return track.coupled(self._valuation.equation, around, defects)
+        return track.coupled(self._equation, around)
 
     def _with_unsettled(self, evidence: Evidence, fed: FedBack, start: Unknowns) -> Evidence:
         def length(values: Unknowns) -> Array:

@@ -23,7 +23,7 @@ from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Regressions, Valuation
 from jaxbsde._methods.backward.fit import RegressionFit
 from jaxbsde._methods.correction import Corrected, finished, summed
-from jaxbsde._methods.time_error import BIAS_OVER_CHANGE, FEWEST_TILES, NOISE_MARGIN, TimeError
+from jaxbsde._methods.time_error import BIAS_OVER_CHANGE, NOISE_MARGIN, TimeError
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._runtime.arrays import at
@@ -31,6 +31,7 @@ from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.sampler import Sampler
 
 _HALVE_EVERY = 4  # One path is halved for this many of the solve's.
+_FEWEST_TILES = 8
 
 
 class _HalfLayer(NamedTuple):
@@ -52,7 +53,9 @@ class _OnHalves(Valuation):
         settled = jax.vmap(coarse.equation.settle, (None, -1), -1)(whole, place.state)
         place = place._replace(state=jax.tree.map(if_middle, settled, place.state))
         value = coarse.going_on(layer.layer, limits, whole, place)
-        return if_middle(coarse.with_events(whole, place.state, value, value), value)
+        return jnp.where(
+            layer.is_middle, coarse.with_events(whole, place.state, value, value), value
+        )
 
 
 def by_half_steps(
@@ -66,11 +69,11 @@ def by_half_steps(
     """That of a `result` which the correction made of these `regressions`."""
     coarse = valuation.equation
     fine, rows = Equation(coarse.problem, coarse.steps, 2 * coarse.parts), 2 * coarse.grid.steps
-    whole = at((regressions.layers, coarse.grid.each), np.arange(rows) // 2)
-    layers: Any = _HalfLayer(*whole, is_middle=jnp.arange(rows) % 2 == 0)
+    layer, whole = at((regressions.layers, coarse.grid.each), np.arange(rows) // 2)
+    layers: Any = _HalfLayer(layer=layer, whole=whole, is_middle=jnp.arange(rows) % 2 == 0)
     sampler = Sampler(fine, seed, batching.tile, stratified=True)
     fit = fit_for(_OnHalves(fine, valuation), sampler, regressions._replace(layers=layers))
-    samples = max(result.samples // _HALVE_EVERY, FEWEST_TILES * batching.tile)
+    samples = max(result.samples // _HALVE_EVERY, _FEWEST_TILES * batching.tile)
     quiet = dataclasses.replace(batching, progress=False, chunk=max(batching.chunk // 2, 1))
     halved = finished(summed(fit, sampler, quiet, samples, passes=1), fine)
     change = jnp.abs(jax.lax.stop_gradient(result.values.y) - halved.values.y)

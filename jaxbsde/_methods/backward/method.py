@@ -73,7 +73,8 @@ def _defaults(outline: Outline) -> dict[str, int]:
     dearer = 8 if outline.brownians > 64 else 2 if outline.brownians > 32 else 1
     settings = dict(width=128 if outline.brownians > 1 else 64, sweeps=sweeps)
     if outline.is_coupled:  # Its step's bias asks for many steps, and hides a little noise.
-        return settings | dict(sweeps=3, samples=2**13, inner_samples=2, test_samples=paths // 2)
+        samples = 2**13 if outline.brownians > 1 else 2**12
+        return settings | dict(sweeps=3, samples=samples, inner_samples=2, test_samples=paths // 4)
     if outline.stops and outline.brownians > 1:
         test_samples = paths // 4 if outline.brownians >= 20 else paths
         return settings | dict(samples=paths // 2, inner_samples=8, test_samples=test_samples)

@@ -44,8 +44,10 @@ class Hedges:
         self._needs_u = self._needs_start and equation.reads_u
         self.sizes = bin_sizes(equation, 2 if self._needs_u else 1)
 
-    def fed(self, ahead: StepAhead, rule: Rule, guess: Unknowns | None) -> StepAhead:
-        """`ahead`, with what a coupled step reads."""
+    def fed(
+        self, ahead: StepAhead, rule: Rule, guess: Unknowns | None, scatter: float = 0.0
+    ) -> StepAhead:
+        """`ahead`, with what a coupled step reads, off by up to the share `scatter` of its size."""
         return ahead
 
     def carry_over(
@@ -75,8 +77,13 @@ class Hedges:
 class _CoupledHedges(Hedges):
     """At a step's start, they are what the step itself reads."""
 
-    def fed(self, ahead: StepAhead, rule: Rule, guess: Unknowns | None) -> StepAhead:
+    def fed(
+        self, ahead: StepAhead, rule: Rule, guess: Unknowns | None, scatter: float = 0.0
+    ) -> StepAhead:
         assert guess is not None
+        if scatter:
+            ahead = fed_back(ahead, rule, guess, _ROUNDS)
+            return replace(ahead, feedback=_scattered(ahead.feedback, scatter))
         rounds = _ROUNDS_FOR_HEDGES if any(self._equation.fed_back[1:]) else _ROUNDS
         return fed_back(ahead, rule, guess, rounds)
 
@@ -113,7 +120,8 @@ class _Between(NamedTuple):
     layer: Layer  # Where it is sliced in its own step, jaxlib 0.10.2 takes 7 times as long on it.
 
 
-def _scattered(feedback: Unknowns, scatter: float) -> Unknowns:
+def _scattered(feedback: Unknowns | None, scatter: float) -> Unknowns:
+    """Each sample has the same shares at every step, so that its path drifts away."""
     random = np.random.RandomState(0)  # a stream that NumPy keeps
 
     def moved(rows: Array) -> Array:
@@ -133,7 +141,7 @@ def walk(
     """Follow the fit from time 0. The `increments` have no drift yet.
 
     A mere guess of Y is not `fitted`. Its Z and U may be far too large, and are taken as 0.
-    What a coupled step reads is off by up to the share `scatter` of its size, alike along one path.
+    `scatter` is that of `Hedges.fed`.
     """
     equation, samples = valuation.equation, increments.brownian.shape[-1]
     hedges, linearisation = hedges_of(equation), linearisation_of(equation)
@@ -144,9 +152,7 @@ def walk(
     ) -> tuple[_Between, Walk]:
         step, rule, noise, next_row = inputs
         ahead = StepAhead(valuation, last.layer, fit.limits, step, last.place)
-        ahead = hedges.fed(ahead, rule, last.guess)
-        if ahead.feedback and scatter:
-            ahead = replace(ahead, feedback=_scattered(ahead.feedback, scatter))
+        ahead = hedges.fed(ahead, rule, last.guess, scatter)
         start = hedges.at_start(ahead, rule, last.guess, last.is_right | ~fitted)
         trusted = Unknowns(start.y, *(jnp.where(fitted, part, 0.0) for part in start[1:]))
         slopes = linearisation.at_start(step, last.place.state, trusted)[1]

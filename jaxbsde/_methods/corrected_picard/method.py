@@ -40,13 +40,18 @@ from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import real, safe_sqrt
 from jaxbsde._runtime.batching import Batching
-from jaxbsde._runtime.derivatives import stationary
+from jaxbsde._runtime.derivatives import first_order_only, stationary
 from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 
 # A default basis has at most this many functions, and this many in one block.
 _BUDGET, _LOCAL_BUDGET = 500, 130
 _ITERATIONS = 5
+
+_SECOND_DERIVATIVES = (
+    "`CorrectedPicard` has no second derivatives where the driver mixes components, since they "
+    "would miss how its slopes move. Use `sensitivities(..., second=...)`."
+)
 
 
 def _default_basis(outline: Outline, order: int | None, blocks: int | None) -> tuple[int, int]:
@@ -221,8 +226,11 @@ class CorrectedPicard(WithTestSamples, Method):
         else:
             sums = summed(NoFit(sampler), sampler, batching, self.test_samples, passes=1)
             result = finished(sums, equation)
+        values = result.values
+        if equation.interacts:
+            values = first_order_only(values, _SECOND_DERIVATIVES)
         return Estimate(
-            values=result.values,
+            values=values,
             stderrs=result.stderrs,
             nonlinear_error=result.fit_error.nonlinear_error,
             history=history.y0,
