@@ -37,7 +37,7 @@ def picker(component: Any, shape: tuple[int, ...]) -> Callable[[Any, int], Any]:
         raise ValueError(
             f"`component` is {component!r}. Pass an index of Y, from 0 to {count - 1}."
         )
-    return lambda values, axis: np.take(values, component, axis) if shape else np.asarray(values)
+    return lambda values, axis: np.asarray(values).take(component, axis) if shape else np.asarray(values)
 
 
 def check_finite(solution: Solution) -> None:

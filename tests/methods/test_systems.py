@@ -48,26 +48,27 @@ def test_a_system_that_mixes_y_z_and_u(method):
 
 def test_fast_switching_between_components():
     numbers = NUMBERS | dict(in_y=np.array([[-40.0, 40], [60, -60]]))
-    solution = jb.solve(WAVES.with_values(**numbers), KEY, method=SMALL.__class__(**SMALL.given()))
+    solution = jb.solve(WAVES.with_values(**numbers), KEY, method=SMALL)
     y0 = linear_waves(numbers, DATES)[0]
     assert np.all(np.abs(solution.y0 - y0) < 4 * solution.y0_stderr + solution.step_error)
-    assert not solution.ok or solution.y0 == approx(y0, rel=0.01)
+    assert solution.ok and solution.y0 == approx(y0, rel=0.005)
 
 
-def test_the_correction_mends_a_poor_fit_and_carries_the_derivatives():
-    """Autodiff holds the fit, so all that one component does to the other is the coupling's."""
-    poor = dataclasses.replace(SMALL, width=1, features=lambda t, x, p: x.brownian)
+def test_derivatives_pass_from_one_component_to_the_other():
+    """Autodiff holds the fit, so this is the coupling's work alone."""
 
     def y0(numbers):
-        solution = jb.solve(WAVES.with_values(**numbers), KEY, method=poor)
-        return solution.y0, solution
+        return jb.solve(WAVES.with_values(**numbers), KEY, method=SMALL).y0
 
-    moves = jax.tree.map(lambda x: jnp.full(np.shape(x), 0.3), NUMBERS)
+    def exact(name, bump):
+        return linear_waves(NUMBERS | {name: NUMBERS[name] + bump}, DATES)[0]
+
     numbers = jax.tree.map(lambda x: jnp.asarray(x, float), NUMBERS)
-    _, _, solution = jax.jit(lambda: jax.jvp(y0, (numbers,), (moves,), has_aux=True))()
-    exact = linear_waves(NUMBERS, DATES)[0]
-    assert np.abs(solution.history[-1] - exact).max() > 0.03
-    assert np.all(np.abs(solution.y0 - exact) < 4 * solution.y0_stderr + 0.005)
+    along = jax.jit(lambda moves: jax.jvp(y0, (numbers,), (moves,))[1])
+    for name in NUMBERS:
+        moves = {n: jnp.full_like(value, float(n == name)) for n, value in numbers.items()}
+        slopes = (exact(name, 1e-5) - exact(name, -1e-5)) / 2e-5
+        assert along(moves) == approx(slopes, abs=0.03 * np.abs(slopes).max()), name
 
 
 def test_the_reference_system():
@@ -134,7 +135,7 @@ def test_each_regime_stops_by_its_own_rule():
 
 
 def test_a_book_whose_drivers_pull_the_paths_apart():
-    """Under the entropic driver, Y0 is `a/2` for ξ = B, and the logarithm of a mean for |B|."""
+    """They share their paths, so each component's own drift is left to its tilt."""
     aversions = np.array([-1.0, 0.3, 1.0])
     problem = jb.BSDE(
         lambda path, p: jnp.sin(path.brownian[-1]) + path.brownian[-1],

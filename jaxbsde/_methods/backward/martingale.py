@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -74,6 +75,15 @@ def _means(
     return inner.without_copies(means)
 
 
+def _under_the_tilt(deviation: Array, z: Array, brownian: Array, excess: Array, dt: Array) -> Array:
+    """A `deviation` with the mean 0, changed so that it keeps that under the drift `excess`.
+
+    Its part `z·ΔW` is centred again, and the rest is divided by the tilt.
+    """
+    rest = deviation - lax.stop_gradient(row_sum(z * brownian))
+    return row_sum(z * (brownian - excess * dt)) + rest / brownian_tilt(excess, dt, brownian)
+
+
 def martingale(
     equation: Equation,
     valuation: Valuation,
@@ -88,13 +98,11 @@ def martingale(
     half = half_step(valuation.equation, held.step, held.arrival, held.fitted.start)
     value, jumps = held.fitted.end.y + half, expected_jumps(equation, linear.slopes.u, dt)
 
-    # The paths have the drift b already, so this excess is 0 but for its derivatives, and in a
-    # book. ΔM must keep the mean 0 under it: the part `Z·ΔW` is centred again, and the rest is
-    # divided by the tilt.
+    # The paths have the drift b already, so this excess is 0 but for its derivatives. In a book
+    # it is what each component's b has beyond the drift that they share.
     excess = linear.slopes.z - taken.drift
     z, brownian = held.fitted.start.z[: len(excess)], taken.noise.brownian[: len(excess)]
-    rest = means.deviation(value, counts, jumps) - lax.stop_gradient(row_sum(z * brownian))
-    gain = row_sum(z * (brownian - excess * dt)) + rest / brownian_tilt(excess, dt, brownian)
+    gain = _under_the_tilt(means.deviation(value, counts, jumps), z, brownian, excess, dt)
     # The factor must be known when the step starts, so it is not `linear.discount`.
     factor = jnp.exp(linear.slopes.y * dt)
     increment, per_jump = factor * gain, factor[None] * means.jumps
@@ -112,14 +120,18 @@ def martingale(
     hedged = row_sum(z * brownian) + row_sum(held.fitted.start.u * (counts - jumps))
     rows = factor, value, counts, jumps, source, hedged
     factor, value, counts, jumps, source, hedged = at(rows, ..., slice(len(probed.level)))
+    deviations = probed.deviation(value, counts, jumps), value - probed.after(jumps)
+    if equation.components.shape:
+        own = at((z, brownian, excess), ..., slice(len(probed.level)))
+        deviations = jax.tree.map(lambda one: _under_the_tilt(one, *own, dt), deviations)  # type: ignore[call-arg]
     return Martingale(
         increment=increment,
         jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
         flow=flow,
         bend=missed.payment,
         probed_bend=few,
-        probed=factor * probed.deviation(value, counts, jumps),
-        probed_in_full=factor * (value - probed.after(jumps)),
+        probed=factor * deviations[0],
+        probed_in_full=factor * deviations[1],
         unseen_z=few.doubt * probed.odd_variance / dt,
         source_noise=source + few.payment,
         within=factor * (1 - few.doubt) * (value - probed.after(jumps) - hedged),

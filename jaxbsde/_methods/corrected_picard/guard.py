@@ -95,4 +95,5 @@ def guarded(equation: Equation, box: Array, t: Array, x: Any, at: Unknowns) -> t
         return linearised(t, x, at)
     edge = clipped(equation, box, at)
     value, slopes = linearised(t, x, edge)
-    return value + slopes.times(jax.tree.map(jnp.subtract, at, edge)), slopes
+    beyond = jax.tree.map(jnp.subtract, at, edge)
+    return value + equation.linear_change(t, x, edge, slopes, beyond), slopes
