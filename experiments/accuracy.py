@@ -72,7 +72,7 @@ def meets_target(name: str, solutions: list[jb.Solution]) -> bool:
         limits, relative = TARGETS[name][:3], TARGETS[name][3]
     return all(s.ok for s in solutions) and all(
         rms([getattr(s, field) for s in solutions], exact)
-        <= limit * (abs(exact) if relative else 1)
+        <= limit * (np.abs(exact).min() if relative else 1)
         for field, limit in zip(FIELDS, limits, strict=True)
         if (exact := getattr(example, field)) is not None and limit < math.inf
     )
@@ -103,7 +103,8 @@ def main() -> None:
         ok = f"{sum(bool(s.ok) for s in solutions)}/{options.seeds}"
         verdict = "met" if meets_target(name, list(solutions)) else "MISSED"
         times = round(compiling), f"{np.median(seconds):.2g}"
-        row(name, f"{example.y0:g}", y, stderr, z, u, ok, *times, verdict)
+        known = ", ".join(f"{value:g}" for value in np.ravel(example.y0))
+        row(name, known, y, stderr, z, u, ok, *times, verdict)
         jax.clear_caches()
 
 

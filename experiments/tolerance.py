@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 import jaxbsde as jb
 from experiments.common import all_devices, header, row, timed
@@ -35,11 +36,12 @@ class Run(NamedTuple):
 def search(
     example: jb.examples.Example, tolerance: float, seed: int, mesh: jax.sharding.Mesh
 ) -> Run:
-    limits = dict(rtol=tolerance) if example.y0 else dict(rtol=0.0, atol=tolerance)
+    limits = dict(rtol=tolerance) if np.all(example.y0) else dict(rtol=0.0, atol=tolerance)
     solve = partial(jb.solve_to_tolerance, steps=example.steps, mesh=mesh, **limits)
     result, seconds = timed(solve, example.problem, jax.random.key(seed))
-    unit = abs(example.y0) or 1.0
-    error, total = abs(float(result.solution.y0) - example.y0) / unit, result.error.total / unit
+    unit = np.abs(example.y0) if np.all(example.y0) else 1.0
+    errors = np.abs(result.solution.y0 - example.y0), result.error.total
+    error, total = (float(np.max(part / unit)) for part in errors)
     blocker = result.error.largest if result.solution.ok else "not ok"
     return Run(example.hard, tolerance, result.reached, error, total, seconds, blocker)
 

@@ -155,6 +155,7 @@ def _numbers(plan: Plan, problem: BSDE, seed: Array) -> dict[str, Any]:
     equation = Equation(problem, plan.steps, plan.parts)
     of_one = partial(_of_one_component, plan, equation, seed)
     numbers, fit = equation.components.mapped(of_one, out_axes=(0, plan.method.fit_axes))()
+    numbers |= dict(_statuses=None)
     if equation.components.shape:
         numbers |= {name: numbers[name].T for name in ("history", "residual_history")}
         numbers |= dict(status=gravest(numbers["status"]), _statuses=numbers["status"])

@@ -34,7 +34,7 @@ def members(name, value):
     else:
         yield name, arguments(value) if dataclasses.is_dataclass(value) else ""
     for own, member in vars(value).items() if inspect.isclass(value) else ():
-        public = not own.startswith("_") and own not in INTERNAL
+        public = not own.startswith("_") and not (own in INTERNAL and issubclass(value, jb.Method))
         if public and (inspect.isfunction(member) or isinstance(member, property)):
             yield from members(f"{name}.{own}", member)
 

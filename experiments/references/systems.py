@@ -61,3 +61,20 @@ def riccati(gain: float, cost: float, horizon: float, final: float = 1.0) -> flo
         lambda t, k: cost - gain * k**2, (0, horizon), [final], rtol=1e-10, atol=1e-12
     )
     return float(found.y[0, -1])
+
+
+def steered_put(p: Any, dates: np.ndarray, points: int = 801, reach: float = 4.0) -> float:
+    """The right to `max(−X, 0)` at the dates, where `dX = (gain·Y + pull·Z)·dt + sigma·dB`."""
+    x, spacing = np.linspace(-reach, reach, points, retstep=True)
+
+    def change(t: float, y: np.ndarray) -> np.ndarray:
+        slope = np.gradient(y, spacing)
+        bend = np.pad(np.diff(y, 2), 1) / spacing**2
+        drift = p["gain"] * y + p["pull"] * p["sigma"] * slope
+        return drift * slope + p["sigma"] ** 2 * bend / 2 - p["rate"] * y
+
+    y = np.zeros(points)
+    for gap in np.diff(dates, prepend=0)[::-1]:
+        y = np.maximum(y, -x)
+        y = solve_ivp(change, (0, gap), y, "LSODA", lband=2, uband=2, rtol=1e-8, atol=1e-9).y[:, -1]
+    return float(y[points // 2])

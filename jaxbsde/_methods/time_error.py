@@ -49,7 +49,18 @@ class TimeError(NamedTuple):
     ) -> TimeError:
         """From the groups' means of a bias and of a scale."""
         (bias, scale), noise = jnp.abs(groups.mean(terms)), groups.stderr(terms)[0]
-        return TimeError(factor * bias, factor * jnp.maximum(bias - margin * noise, 0.0), scale)
+        return TimeError.measured(bias, noise, factor, margin)._replace(scale=scale)
+
+    @staticmethod
+    def measured(
+        bias: Array, noise: Array, factor: Array | float, margin: float = NOISE_MARGIN
+    ) -> TimeError:
+        """The noise may cancel a bias by chance, so the size is never below it."""
+        return TimeError(
+            size=factor * jnp.hypot(bias, noise),
+            at_least=factor * jnp.maximum(bias - margin * noise, 0.0),
+            scale=jnp.zeros_like(bias),
+        )
 
     @staticmethod
     def of_source(groups: Groups, terms: Array) -> TimeError:

@@ -32,6 +32,7 @@ from jaxbsde._tolerance.budget import (
 from jaxbsde._tolerance.runner import Attempt, Runner
 
 _MOST_RESCUES = 5  # each doubles the work or more; what these do not mend, others seldom do
+_KEYS_TO_BE_SURE = 8  # Of a book's many changes, one often looks clear on four by chance.
 _MOST_DOUBLINGS = 8  # of the samples, in one move
 # A refinement of the fit gains a factor of a few. So the fit has stalled if its error is this many
 # tolerances, or if a refinement left this share of it.
@@ -272,13 +273,12 @@ class Search:
             factors = [k for k in (2, 4, 8) if k * self.tolerance < 4 * self.error.time]
             return self._finer_grid(factors[::-1] or [2], order=1.0)
         old = self._comparison
-        if (
-            old is not None
-            and self.solution.ok
-            and self._own(old.change) < 3 * self._own(old.noise)
-            and self._sharpen(old)
-        ):
-            return True
+        if old is not None and self.solution.ok:
+            is_noise = self._own(old.change) < 3 * self._own(old.noise)
+            # On a fixed grid a clear change ends the search, so a few keys must not decide it.
+            is_unsure = self._fixed and len(old.changes) < _KEYS_TO_BE_SURE
+            if (is_noise or is_unsure) and self._sharpen(old):
+                return True
         if self._fixed or old is None:
             return False
         tried = self._finer_grid(

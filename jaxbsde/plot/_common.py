@@ -26,7 +26,7 @@ def axes_for(ax: Any, rows: int = 1) -> Any:
 
 def check_single(solution: Any) -> None:
     """Require one solution."""
-    if np.ndim(solution.status):
+    if np.ndim(solution.y0) > len(solution.problem.value_shape):
         raise ValueError("`solution` is a batch. Pick one: `jax.tree.map(lambda x: x[0], batch)`.")
 
 
@@ -37,7 +37,7 @@ def picker(component: Any, shape: tuple[int, ...]) -> Callable[[Any, int], Any]:
         raise ValueError(
             f"`component` is {component!r}. Pass an index of Y, from 0 to {count - 1}."
         )
-    return lambda values, axis: np.asarray(values).take(component, axis) if shape else np.asarray(values)
+    return lambda values, axis: np.asarray(values.take(component, axis) if shape else values)
 
 
 def check_finite(solution: Solution) -> None:

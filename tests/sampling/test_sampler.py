@@ -47,7 +47,7 @@ def test_weighted_increments_are_independent_with_the_right_moments(stratified, 
 @pytest.mark.parametrize(("intensity", "times"), [(0.02, "even"), (20.0, "even"), (9.0, "uneven")])
 def test_sizes_are_compound_poisson_and_lie_in_their_bins(stratified, intensity, times):
     problem = jb.BSDE(None, **TIMES[times], intensity=intensity, jump_size=UNIFORM_SIZES)
-    (_, counts, sizes, _), weights = jax.tree.map(np.asarray, tiles(problem, stratified))
+    (_, counts, sizes, *_), weights = jax.tree.map(np.asarray, tiles(problem, stratified))
     lowest = np.einsum("tics,c->tis", counts, np.arange(3) / 3)
     assert np.all((sizes >= lowest - 1e-5) & (sizes <= lowest + counts.sum(axis=2) / 3 + 1e-5))
     mean = intensity * LENGTHS[times]

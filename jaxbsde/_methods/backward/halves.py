@@ -23,7 +23,7 @@ from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Regressions, Valuation
 from jaxbsde._methods.backward.fit import RegressionFit
 from jaxbsde._methods.correction import Corrected, finished, summed
-from jaxbsde._methods.time_error import BIAS_OVER_CHANGE, NOISE_MARGIN, TimeError
+from jaxbsde._methods.time_error import BIAS_OVER_CHANGE, TimeError
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._runtime.arrays import at
@@ -78,8 +78,4 @@ def by_half_steps(
     halved = finished(summed(fit, sampler, quiet, samples, passes=1), fine)
     change = jnp.abs(jax.lax.stop_gradient(result.values.y) - halved.values.y)
     noise = jnp.hypot(jax.lax.stop_gradient(result.stderrs.y), halved.stderrs.y)
-    return TimeError(
-        size=BIAS_OVER_CHANGE * jnp.hypot(change, noise),
-        at_least=BIAS_OVER_CHANGE * jnp.maximum(change - NOISE_MARGIN * noise, 0.0),
-        scale=jnp.zeros_like(change),
-    )
+    return TimeError.measured(change, noise, BIAS_OVER_CHANGE)

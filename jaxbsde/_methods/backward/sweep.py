@@ -128,8 +128,8 @@ class Sweeps:
         own_jumps = equation.rates[:, None] * step.dt
         guess = jax.tree.map(partial(jnp.where, sweep == 0), end, here.start or end)
         guess = guess._replace(y=means.after(own_jumps))
-        # Shared paths follow no component's own b, so there the step takes Z and U anew.
-        is_newton = not (equation.components.shape or equation.interacts)
+        # A book's paths follow no component's own b, so there the step takes Z and U anew.
+        is_newton = equation.interacts or not equation.components.shape
         start = self.hedges.at_start(ahead, rule, guess, is_right=(sweep > 0) & is_newton)
         states = ahead.origin.state, arrival.state
         linear = self.linearisation.over(step, *states, start, end, b=here.drift)
