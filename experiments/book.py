@@ -1,12 +1,15 @@
 """A book of 104 Heston calls: its accuracy, and its time beside other ways to price it.
 
-The numbers and the book's shape are those of QuantLib's DAX calibration test. All times are warm,
-under `jit`, and on one device. `peer` needs the `peers` extra.
+The numbers and the book's shape are those of QuantLib's DAX calibration test. Solves are timed
+warm, under `jit`, and on one device. `peer` needs the `peers` extra.
 """
 
 from __future__ import annotations
 
 import argparse
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -64,7 +67,7 @@ def accuracy(seeds: int = 4) -> None:
     for steps in (32, 64, 256):
         solve = compiled(book(), steps=steps)[0]
         solutions, seconds = zip(*(timed(solve, seed) for seed in range(seeds)), strict=True)
-        misses = np.abs([s.y0 - exact for s in solutions])
+        misses = np.abs(np.array([s.y0 for s in solutions], float) - exact)
         shares = misses / np.array([3 * s.y0_stderr + s.step_error for s in solutions])
         within = f"{np.sum(shares <= 1)} of {shares.size}"
         row(steps, rms(misses, 0), misses.max(), within, shares.max(), np.median(seconds))
@@ -139,8 +142,16 @@ def horizons() -> None:
         row(name, *times, times[0] / times[1])
 
 
+def calibration() -> None:
+    """The manual's example in a new process, with its imports, its compiling and its picture."""
+    code = "from experiments.pictures import PAGES, run; run(PAGES['calibration'])"
+    cold = os.environ | dict(JAX_ENABLE_COMPILATION_CACHE="false")
+    seconds = timed(partial(subprocess.run, [sys.executable, "-c", code], env=cold, check=True))[1]
+    print(f"The calibration took {seconds:.0f} s from a cold start.")
+
+
 PARTS: dict[str, Callable[[], None]] = {
-    part.__name__: part for part in (accuracy, one_quote, growth, peer, horizons)
+    part.__name__: part for part in (accuracy, one_quote, growth, peer, horizons, calibration)
 }
 
 

@@ -9,6 +9,7 @@ The scale is that of `systems`.
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ from jax import Array
 import jaxbsde as jb
 from experiments.families._case import Case, directions, intensity, log_uniform, uniform
 
-_STEPS = 128  # Euler's step leaves about 1 % on 32.
+# Euler's step leaves about 1 % on 32 steps. A horizon beyond a year takes twice as many as these.
+_STEPS = 128
 
 
 class _Chosen(NamedTuple):
@@ -105,10 +107,11 @@ def _coupled(rng: np.random.Generator, m: int, dimension: int) -> Case:
         speeds=rng.uniform(-1, 1, m),
         intensity=log_uniform(rng, 0.2, 3),
     )
+    horizon = log_uniform(rng, 0.25, 1.5)
     problem = jb.BSDE(
         _terminal,
         _driver,
-        horizon=log_uniform(rng, 0.25, 1.5),
+        horizon=horizon,
         params=p,
         intensity=intensity,
         brownian_shape=(dimension,),
@@ -117,7 +120,7 @@ def _coupled(rng: np.random.Generator, m: int, dimension: int) -> Case:
     )
     y0 = (p["levels"] + p["amplitudes"] * np.sin(p["phases"])).squeeze()
     scale = np.maximum(np.abs(y0), p["amplitudes"].squeeze())
-    return Case(problem=problem, y0=y0, scale=scale, steps=_STEPS)
+    return Case(problem=problem, y0=y0, scale=scale, steps=_STEPS * math.ceil(horizon))
 
 
 def coupled_1(rng: np.random.Generator) -> Case:

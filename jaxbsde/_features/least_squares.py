@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxbsde._features.layer import Layer, sharpnesses
+from jaxbsde._problem.components import Components
 from jaxbsde._runtime.arrays import matmul, nonzero, real
 
 # Sharp units have large gradients, and so the larger ridge: this times the sharpness to the fourth.
@@ -28,6 +29,9 @@ FITS = 3
 # Noisy targets add this ridge, times a feature's squared roughness, times the variance of their
 # mean over that of the fitted function.
 NOISE_RIDGE = 10.0
+# Up to so many, a Cholesky factor for each is quicker than the eigenvectors that all could share.
+# Those took 140 ms at 149 features while other work kept the cores busy (jaxlib 0.10.2).
+_FEW_COMPONENTS = 12
 
 
 class Moments(NamedTuple):
@@ -84,13 +88,8 @@ class LeastSquares:
         return lax.scan(fit, start, length=2 if damped else FITS)[0][1]
 
 
-class SharedLeastSquares(LeastSquares):
-    """For components that share the features. No Gram matrix or factor depends on a target.
-
-    Each component has a ridge for its own noise, and one factorisation still serves them all. With
-    `Gram + ridge = L·Lᵀ` and `L⁻¹·diag(rough²)·L⁻ᵀ = V·Λ·Vᵀ`, the inverse is
-    `L⁻ᵀ·V·(1 + noise·Λ)⁻¹·Vᵀ·L⁻¹`.
-    """
+class _SharedGram(LeastSquares):
+    """For components that share the features. The Gram matrix then depends on no target."""
 
     def summand(self, layer: Layer, inputs: Array, targets: Array, weights: Array) -> Moments:
         root = jnp.sqrt(weights)
@@ -99,6 +98,14 @@ class SharedLeastSquares(LeastSquares):
 
     def moments(self, sums: Moments) -> Moments:
         return Moments(*(part / sums.gram[0, 0] for part in sums))
+
+
+class _SharedFactor(_SharedGram):
+    """Each component has a ridge for its own noise, and one factorisation still serves them all.
+
+    With `Gram + ridge = L·Lᵀ` and `L⁻¹·diag(rough²)·L⁻ᵀ = V·Λ·Vᵀ`, the inverse is
+    `L⁻ᵀ·V·(1 + noise·Λ)⁻¹·Vᵀ·L⁻¹`.
+    """
 
     def _solver(self, gram: Array, ridge: Array, rough: Array) -> Callable[[Array, Array], Array]:
         factor = jnp.linalg.cholesky(gram + jnp.diag(ridge))
@@ -111,3 +118,9 @@ class SharedLeastSquares(LeastSquares):
             return solve_triangular(factor, shrunk, lower=True, trans="T")
 
         return solve
+
+
+def least_squares_of(components: Components) -> LeastSquares:
+    if not components.shape:
+        return LeastSquares()
+    return _SharedFactor() if components.count > _FEW_COMPONENTS else _SharedGram()

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxbsde._features.inputs import Rows
 from jaxbsde._features.layer import Layer, Scales, placed, roughness
-from jaxbsde._features.least_squares import LeastSquares, SharedLeastSquares
+from jaxbsde._features.least_squares import least_squares_of
 from jaxbsde._runtime.arrays import matmul, nonzero, real
 from jaxbsde._sampling.sampler import Sampler
 
@@ -51,7 +51,7 @@ class Regressor:
 
     def __init__(self, sampler: Sampler, samples: int) -> None:
         self._sampler, self._samples, equation = sampler, samples, sampler.equation
-        self._least_squares = SharedLeastSquares() if equation.components.shape else LeastSquares()
+        self._least_squares = least_squares_of(equation.components)
         reads_z = equation.reads_integrands or any(equation.fed_back[1:])
         several = equation.brownians > 1
         # At an exercise boundary the value bends within one step's move, and sharp units narrow

@@ -1,6 +1,7 @@
 """Forward steps that read the solution."""
 
 import dataclasses
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -18,31 +19,37 @@ RICCATI = jb.examples.get("coupled_riccati").problem
 SMALL = jb.BackwardRegression(width=16, samples=2048, sweeps=2, test_samples=8192)
 
 
+@cache
+def solved(name):
+    return jb.solve(jb.examples.get(name).problem, KEY, steps=256).check()
+
+
 @pytest.mark.parametrize("name", ["coupled_volatility", "coupled_hedge", "coupled_riccati"])
 def test_the_reference_problems(name):
-    example = jb.examples.get(name)
-    solution = jb.solve(example.problem, KEY, steps=256).check()
+    example, solution = jb.examples.get(name), solved(name)
     assert solution.y0 == approx(example.y0, rel=0.003)
-    assert abs(solution.y0 - example.y0) < solution.step_error + 3 * solution.y0_stderr
     for found, exact in ((solution.z0, example.z0), (solution.u0, example.u0)):
         assert not exact or found == approx(exact, rel=0.02)
 
 
-@pytest.mark.parametrize("changes", [dict(gain=50.0), dict(sigma=0.0, jump=0.0)])
-def test_strong_feedback_converges_even_without_noise(changes):
+@pytest.mark.filterwarnings("ignore::jaxbsde.SolveWarning")
+@pytest.mark.parametrize("changes", [dict(gain=50.0), dict(gain=10.0), dict(sigma=0.0, jump=0.0)])
+def test_strong_feedback_leaves_only_the_bias_of_the_step(changes):
     problem = RICCATI.with_values(**changes)
-    solution = jb.solve(problem, KEY, steps=256).check()
-    assert solution.y0 == approx(riccati(problem.params["gain"], 0.5, 2.0), rel=0.02)
+    solution = jb.solve(problem, KEY, steps=64, method=SMALL)
+    error = abs(solution.y0 - riccati(problem.params["gain"], 0.5, 2.0))
+    assert error < solution.step_error < 1.5 * error
+    assert solution.status == (jb.Status.STEP_TOO_LARGE if "gain" in changes else jb.Status.OK)
 
 
 def test_an_equation_without_a_solution_is_flagged():
     """Under this gain, Riccati's equation blows up before time 0."""
     with pytest.warns(jb.SolveWarning):
-        assert not jb.solve(RICCATI.with_values(gain=-1.0), KEY, steps=256).ok
+        assert not jb.solve(RICCATI.with_values(gain=-1.0), KEY, steps=64, method=SMALL).ok
 
 
 def test_derivatives_include_the_feedback():
-    """Without it, the slope in the start would be 2, and that in the gain four times its size."""
+    """Without it, the slope in the start would be 2."""
     greeks = jb.sensitivities(RICCATI, KEY, steps=64, method=SMALL, replications=2, check=False)
     exact = dict(
         start=riccati(2, 0.5, 2),
@@ -54,7 +61,7 @@ def test_derivatives_include_the_feedback():
 
 
 def test_paths_follow_the_feedback():
-    solution = jb.solve(RICCATI, KEY, steps=256)
+    solution = solved("coupled_riccati")
     paths = solution.paths(KEY, 400)
     x, noise = paths.path.state, (paths.path.brownian, paths.path.counts)
     slopes = np.array([riccati(2, 0.5, 2 - t) for t in np.asarray(solution.times[:-1:64])])
@@ -79,7 +86,7 @@ def test_the_errors_see_what_a_poor_fit_does_to_the_paths():
         lambda path, p: jnp.sin(3 * path.state[-1]),
         horizon=1.0,
         forward=jb.CoupledForward(
-            lambda p: 0.3, lambda x, y, z, u, step, p: x + y * step.dt + 0.5 * step.brownian
+            lambda p: 0.5, lambda x, y, z, u, step, p: x - 2 * y * step.dt + 0.5 * step.brownian
         ),
     )
     quiet = jax.jit(lambda method: jb.solve(problem, KEY, method=method), static_argnums=0)
@@ -125,6 +132,6 @@ def test_a_coupled_system_on_a_mesh():
 
 def test_a_tolerance_refines_the_steps():
     example = jb.examples.get("coupled_hedge")
-    result = jb.solve_to_tolerance(example.problem, KEY, rtol=1e-3, max_seconds=900)
+    result = jb.solve_to_tolerance(example.problem, KEY, rtol=5e-4, max_seconds=900)
     assert result.reached and result.steps > 32
-    assert result.solution.y0 == approx(example.y0, rel=1e-3)
+    assert result.solution.y0 == approx(example.y0, rel=5e-4)

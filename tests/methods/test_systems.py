@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
+from experiments.book import book, fourier_prices
+from experiments.families.systems import system_2
 from experiments.references.systems import bermudan_puts, linear_waves, radial_system
 from tests.problems import KEY, approx
 
@@ -148,3 +150,18 @@ def test_a_book_whose_drivers_pull_the_paths_apart():
     means = np.exp(aversions[:, None] * (np.sin(nodes) + nodes)[None]) @ weights / weights.sum()
     solution = jb.solve(problem, KEY).check()
     assert solution.y0 == approx(np.log(means) / aversions, abs=0.003)
+
+
+def test_a_heston_book_agrees_with_fourier_within_its_stated_errors():
+    """The first expiry has one step, and its farthest strike too few samples."""
+    with pytest.warns(jb.SolveWarning, match="FEW_SAMPLES in component"):
+        solution = jb.solve(book(), KEY)
+    stated = 3 * solution.y0_stderr + solution.step_error
+    assert np.all(np.abs(solution.y0 - fourier_prices()) < stated)
+
+
+def test_a_nonlinear_system_with_jumps():
+    """The driver is far from linear in the other component's z and u."""
+    case = system_2(np.random.default_rng([4, *b"system_2"]))
+    solution = jb.solve(case.problem, KEY).check()
+    assert np.all(np.abs(solution.y0 - case.y0) < 0.003 * case.scale)
