@@ -102,7 +102,7 @@ def _one_size(kind: str, size: int) -> None:
 
 
 def growth() -> None:
-    """Each size has a process of its own. The Bermudan puts have a regression at each of 8 dates."""
+    """Each size has a process of its own. The Bermudan puts have 8 dates."""
     header("Book", "Components", "Seconds", "Compile, s", "Peak MB")
     for kind in ("calls", "Bermudans"):
         for size in (10, 100, 1000):

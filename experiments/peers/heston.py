@@ -12,7 +12,7 @@ _TODAY = ql.Date(1, 1, 2025)
 def calls(
     p: dict[str, float], days: Iterable[int], strikes: Iterable[float], samples: int
 ) -> list[float]:
-    """Each on antithetic paths of its own, with a step for each week. `samples` counts both signs."""
+    """Each on antithetic paths of its own, with weekly steps. `samples` counts both signs."""
     ql.Settings.instance().evaluationDate = _TODAY
     curves = (
         ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, p[name], ql.Actual365Fixed()))

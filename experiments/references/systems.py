@@ -43,7 +43,7 @@ def linear_waves(p: Any, times: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def bermudan_puts(p: Any, dates: np.ndarray, in_y: np.ndarray, points: int = 2001) -> np.ndarray:
-    """Puts at these `strikes` on one lognormal asset under `f = in_y·y`, at equally spaced dates."""
+    """Puts at these `strikes` on one lognormal asset under `f = in_y·y`, at equal dates."""
     dt, sigma = dates[0], p["sigma"]
     logs = np.linspace(-7, 7, points) * sigma * np.sqrt(dates[-1])
     moves = norm.pdf(logs[None] - logs[:, None], (p["rate"] - sigma**2 / 2) * dt, sigma * dt**0.5)

@@ -1,7 +1,5 @@
 """Systems and books under the methods that correct a fit."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
