@@ -139,20 +139,12 @@ def report(found: list[Trial]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
-    parser.add_argument(
-        "--whole-path",
-        action="store_const",
-        dest="families",
-        const=[family for family in FAMILIES if family in WHOLE_PATH],
-        help="only the payoffs of the whole path",
-    )
-    parser.add_argument(
-        "--systems",
-        action="store_const",
-        dest="families",
-        const=[family for family in FAMILIES if family in SYSTEMS],
-        help="only the systems and the coupled equations",
-    )
+    for flag, kind, words in (
+        ("--whole-path", WHOLE_PATH, "only the payoffs of the whole path"),
+        ("--systems", SYSTEMS, "only the systems and the coupled equations"),
+    ):
+        families = [family for family in FAMILIES if family in kind]
+        parser.add_argument(flag, action="store_const", dest="families", const=families, help=words)
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     parser.add_argument("--seeds", nargs=2, type=int, default=[7000, 7025], help="from, and below")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")

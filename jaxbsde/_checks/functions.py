@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import errors
 
-from jaxbsde._problem.equation import Equation, blank_step
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import blank_step
 from jaxbsde._problem.statement import Increment, Path
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.jaxprs import depends
@@ -95,10 +96,8 @@ def _real(
     result = _result(name, arguments, function, *values)
     if not isinstance(result, jax.Array) or jnp.iscomplexobj(result):
         kind = getattr(result, "dtype", type(result).__name__)
-        wanted = (
-            f"one real array of shape {due}, as `jnp.stack` makes" if due else "one real scalar"
-        )
-        raise TypeError(f"`{name}` returned a {kind}. Return {wanted}.")
+        wanted = f"array of shape {due}, as `jnp.stack` makes" if due else "scalar"
+        raise TypeError(f"`{name}` returned a {kind}. Return one real {wanted}.")
     if result.shape in ((), due):
         return result
     if due:
@@ -106,7 +105,7 @@ def _real(
             f"`{name}` returned shape {result.shape}, where `value_shape` makes {due} due. Return "
             f"an entry for each component, or a scalar for all.{_outline(arguments, values)}"
         )
-    several = " For several values, such as a grid of strikes, give the problem a `value_shape`."
+    several = " For m values, such as a grid of strikes, pass the tuple `value_shape=(m,)`."
     raise ValueError(
         f"`{name}` returned shape {result.shape}, where () is due. Return a scalar for one sample: "
         f"index (the last date is `[-1]`) or sum over channels.{several * ('quantile' not in name)}"

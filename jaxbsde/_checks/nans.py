@@ -15,7 +15,8 @@ from jax import Array
 from jaxbsde._checks.meaning import meaning_of
 from jaxbsde._checks.problem import DEFAULT_STEPS, param_name, prepare
 from jaxbsde._checks.values import count, outside_jit, seed_of, within
-from jaxbsde._problem.equation import Equation, time_zero
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import time_zero
 from jaxbsde._problem.numbers import as_array
 from jaxbsde._problem.statement import BSDE, Increment, Path
 from jaxbsde._problem.unknowns import Unknowns

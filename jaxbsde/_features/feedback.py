@@ -5,9 +5,9 @@ the end of the step that reads q, they solve a small equation at each state:
 
     y = E[G_q] + h·f(t, x, q),    z = E[∂G_q/∂ΔB],    u = E[G_q(with one more jump) − G_q].
 
-That is Delarue and Menozzi's (2006) scheme. It marches back in time, and needs no iteration over
-the whole horizon, so strong feedback does not make it diverge. Each round here moves q towards the
-right side, by the share that a secant through the last two rounds suggests.
+Like Delarue and Menozzi's (2006) scheme, this marches back in time, and needs no iteration over the
+whole horizon, which strong feedback would make diverge. Each round here moves q towards the right
+side, by the share that a secant through the last two rounds suggests.
 """
 
 from __future__ import annotations

@@ -19,8 +19,8 @@ from jaxbsde._features.feedback import fed_back
 from jaxbsde._features.hedge import at_end, at_start
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import UNLIMITED, Arrival, Regressions, StepAhead, Valuation
-from jaxbsde._problem.equation import Equation, time_zero
-from jaxbsde._problem.grid import Step
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import Step, time_zero
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, for_all, nonzero, prepend, real, row_sum
 from jaxbsde._runtime.derivatives import without_derivative

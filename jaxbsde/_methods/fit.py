@@ -1,4 +1,4 @@
-"""What the correction asks of a fit, and the simplest fit: none.
+"""What the correction asks of a fit.
 
 A *fit* is an approximate solution y, z, u. Along a tile of paths it gives the driver's
 linearisation around itself, as in `adjoint`, and its *defect* over each step of that equation:
@@ -16,17 +16,14 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes
 from jaxbsde._methods.coupling import Around, Coupling, Errors, coupling
 from jaxbsde._problem.decision import Ending
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Slopes, Unknowns
-from jaxbsde._runtime.arrays import at, for_all, real, row_sum, running_sum
-from jaxbsde._sampling.paths import Increments, Paths, simulate
-from jaxbsde._sampling.sampler import Sampler
-from jaxbsde._sampling.tilts import weights
+from jaxbsde._runtime.arrays import at, row_sum, running_sum
+from jaxbsde._sampling.paths import Increments, Paths
 
 
 class Residual(NamedTuple):
@@ -183,81 +180,3 @@ class Fit(Protocol):
 
     def along(self, increments: Increments, index: Array) -> Track:
         """On the paths of tile `index`, which these `increments` drive."""
-
-
-class NoFit:
-    """y = 0. Under a linear driver its correction is plain Monte Carlo for the payments under Q.
-
-    Any other driver may be linearised `around` one point instead, for a rough account of it.
-    """
-
-    def __init__(self, sampler: Sampler, around: Unknowns | None = None) -> None:
-        self._sampler, self._equation = sampler, sampler.equation
-        self.start = self._equation.zeros()
-        self._around = self.start if around is None else around
-
-    def along(self, increments: Increments, index: Array) -> Track:
-        return self.on(simulate(self._equation, increments))
-
-    def _linearised(self, times: Array, states: Any, samples: int) -> tuple[Array, Slopes]:
-        """g and the slopes at one end of each step."""
-        equation, around = self._equation, self._around
-        of_tile = jax.vmap(equation.linearised, (None, -1, None), -1, axis_size=samples)
-        driver, slopes = jax.vmap(of_tile, (0, 0, None))(times, states, around)
-        if equation.has_fixed_discount:  # Then it is worked out once, and not for each path.
-            a = jax.vmap(lambda t: equation.linearised(t, equation.initial_state, around)[1].y)
-            slopes = slopes._replace(y=a(times)[:, None])
-        point = for_all(around, samples if equation.interacts else 1)
-        linear = jax.vmap(equation.linear_change, (0, 0, None, 0, None))
-        return driver - linear(times, states, point, slopes, point), slopes
-
-    def _cash_value(self, paths: Paths, to_zero: Array) -> Array:
-        """The cash flows at these discounts, one date after another."""
-        equation, total = self._equation, jnp.zeros_like(paths.terminal)
-        if equation.problem.cash_flow is None:
-            return total
-
-        steps = equation.grid.each
-
-        def add(total: Array, row: Array) -> tuple[Array, None]:
-            step, x = at(steps, row - 1), at(paths.path.state, row)
-            return total + to_zero[row] * equation.cash_tile(step, x, len(total)), None
-
-        return lax.scan(add, total, jnp.asarray(equation.grid.date_rows[1:]))[0]
-
-    def on(self, paths: Paths) -> Track:
-        """On paths that are already simulated."""
-        equation, samples = self._equation, len(paths.terminal)
-        steps, later = equation.grid.each, at(paths.path.state, slice(1, None))
-        # A large book cannot afford an array over all its components, steps and samples.
-        is_lean = bool(equation.components.shape) and not (
-            equation.interacts or equation.decision.has_choices
-        )
-        columns = 1 if is_lean and not equation.reads_state else samples
-        ends = at((paths.departures, paths.arrivals), ..., slice(columns))
-        early, early_slopes = self._linearised(steps.start, ends[0], columns)
-        late, late_slopes = self._linearised(steps.end, ends[1], columns)
-        slopes = midstep_slopes(equation, early_slopes, late_slopes)
-        rule = StepWeights.of(slopes.y, steps.dt[:, None])
-        sources, to_zero = rule.early * early + rule.late * late, discounts(slopes.y, steps.dt)
-        payments = sources + rule.discount * paths.cash
-        never = jnp.full(payments.shape, real(jnp.inf))
-        if is_lean:  # All that is paid then counts as the first step's.
-            payments = (row_sum(to_zero[:-1] * sources) + self._cash_value(paths, to_zero))[None]
-        for_each_sample = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (*x.shape[:-1], samples)), slopes
-        )
-        response = jnp.broadcast_to(rule.early[0] * (late[0] - early[0]), (samples,))
-        track = Track(
-            paths=paths,
-            discounts=to_zero,
-            weights=weights(self._sampler, for_each_sample, paths.increments),
-            ending=equation.decision.along(steps, later, never),
-            residual=Residual.of_zero(payments, response),
-        )
-        if not equation.interacts:
-            return track
-        point = jax.vmap(lambda _: for_all(self._around, samples))(steps.dt)
-        noise = paths.increments.drifted(-slopes.z, steps.dt).by_step()
-        around = Around(point, point, slopes, noise, unfitted=paths.cash, further=rule.late * late)
-        return track.coupled(equation, around)

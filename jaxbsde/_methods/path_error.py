@@ -62,7 +62,5 @@ def path_remainder(
     def size(of_mean: Array, of_square: Array) -> Array:
         return row_sum(jnp.abs(of_mean.mean(axis=0)) + jnp.abs(of_square.mean(axis=0)))
 
-    error = jnp.abs(move.y) * 2**0.5
-    return error * size(first, first * own) + sizes.value * size(
-        second, second * own + first**2 / 2
-    )
+    of_the_error = jnp.abs(move.y) * 2**0.5 * size(first, first * own)
+    return of_the_error + sizes.value * size(second, second * own + first**2 / 2)

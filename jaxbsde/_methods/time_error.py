@@ -18,7 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._methods.fit import Linearised, NoFit, Track
+from jaxbsde._methods.fit import Linearised, Track
+from jaxbsde._methods.no_fit import NoFit
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, matmul, real, running_product

@@ -27,6 +27,16 @@ class Step(NamedTuple):
         return self.date + self.at_date.astype(self.date.dtype)
 
 
+def blank_step() -> Step:
+    """A step with the right types, to trace the user's functions with."""
+    return Step(real(0), real(1), real(1), jnp.zeros((), int), jnp.asarray(True))
+
+
+def time_zero() -> Step:
+    """A step that ends at time 0, where there is no date."""
+    return blank_step()._replace(end=real(0), at_date=jnp.asarray(False))
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Steps from 0 to the horizon. Their number is static, and their lengths may be traced.

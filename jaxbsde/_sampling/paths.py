@@ -120,9 +120,8 @@ def along(equation: Equation, increments: Increments, path: Path, arrivals: Any 
     later = at(path.state, np.s_[1:])
     cash = jnp.zeros(increments.brownian.shape[::2])
     if equation.problem.cash_flow is not None:
-        cash = jax.vmap(partial(equation.cash_tile, samples=cash.shape[1]))(
-            equation.grid.each, later
-        )
+        of_step = partial(equation.cash_tile, samples=cash.shape[1])
+        cash = jax.vmap(of_step)(equation.grid.each, later)
     terminal = terminal_values(equation, jax.tree.map(equation.grid.at_dates, path))
     return Paths(increments, path, later if arrivals is None else arrivals, cash, terminal)
 

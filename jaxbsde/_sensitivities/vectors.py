@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._checks.meaning import found
-from jaxbsde._problem.equation import Equation, blank_step
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import blank_step
 from jaxbsde._problem.statement import BSDE, Path
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.jaxprs import depends, keeps_rows_apart

@@ -70,10 +70,9 @@ class Exposure:
         for place in range(min(count, _SHOWN_COMPONENTS)):
             one = jax.tree.map(lambda x, k=place: x if x.ndim == 1 else x[..., k], known)
             lines += [f"Component {place}", *one._table()]
-        more = [f"{_SHOWN_COMPONENTS} of {count} components are shown."] * (
-            count > _SHOWN_COMPONENTS
-        )
-        return "\n".join([*lines, *more, _LEGEND])
+        if count > _SHOWN_COMPONENTS:
+            lines.append(f"{_SHOWN_COMPONENTS} of {count} components are shown.")
+        return "\n".join([*lines, _LEGEND])
 
     def _table(self) -> list[str]:
         names = [

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxbsde._checks.values import flag
 from jaxbsde._problem.components import components_of
-from jaxbsde._problem.equation import time_zero
+from jaxbsde._problem.grid import time_zero
 from jaxbsde._problem.statement import Trajectories
 from jaxbsde._runtime.arrays import prepend
 from jaxbsde._runtime.derivatives import at_full_precision

@@ -91,15 +91,11 @@ class Search:
     def worst(self) -> int:
         """The component that is furthest from its tolerance. Each move is made for that one."""
         errors = self.errors
-        known_total = (
-            errors.total
-            if np.isfinite(errors.time).all()
-            else dataclasses.replace(errors, time=0).total
-        )
+        if not np.isfinite(errors.time).all():  # No grids have been compared yet.
+            errors = dataclasses.replace(errors, time=0)
         with np.errstate(all="ignore"):
-            return int(
-                np.argmax(np.where(known_total == 0, 0, np.divide(known_total, self.tolerances)))
-            )
+            shares = np.where(errors.total == 0, 0, np.divide(errors.total, self.tolerances))
+        return int(np.argmax(shares))
 
     def _own(self, values: Any) -> float:
         return entry(values, self.worst)
@@ -281,9 +277,8 @@ class Search:
                 return True
         if self._fixed or old is None:
             return False
-        tried = self._finer_grid(
-            (8, 4, 2) if self._own(old.error) > 4 * self.tolerance else (4, 2), old.order
-        )
+        is_far = self._own(old.error) > 4 * self.tolerance
+        tried = self._finer_grid((8, 4, 2) if is_far else (4, 2), old.order)
         if self._comparison is not None and self._comparison is not old:
             self._comparison.learn_order(old)
         return tried

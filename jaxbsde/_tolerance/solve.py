@@ -21,12 +21,9 @@ from jaxbsde._tolerance.search import Search
 
 def _shortfall(search: Search, fixed: bool) -> str:
     if not search.solution.ok:
-        fault = faults_of(search.solution)
-        return f"The solve is not `ok`. {fault}"
-    source, where = (
-        search.error.largest,
-        f" of component {search.worst}" * len(search.problem.value_shape),
-    )
+        return f"The solve is not `ok`. {faults_of(search.solution)}"
+    source = search.error.largest
+    where = f" of component {search.worst}" if search.problem.value_shape else ""
     if math.isinf(search.error.time):
         return "The time error could not be estimated. Raise `max_seconds`."
     if source == "time" and fixed:
@@ -87,9 +84,8 @@ def solve_to_tolerance(
     while not search.reached and runner.remaining > 0 and search.improve():
         pass
     outcome = "reached" if search.reached else "not reached"
-    message = (
-        f"The tolerance of {as_text(search.tolerances, 2)} was {outcome} in {runner.elapsed:.0f} s."
-    )
+    tolerance = as_text(search.tolerances, 2)
+    message = f"The tolerance of {tolerance} was {outcome} in {runner.elapsed:.0f} s."
     if not search.reached:
         message += " " + _shortfall(search, steps is not None)
         warnings.warn(message, SolveWarning, stacklevel=2)

@@ -13,7 +13,8 @@ from experiments.closed_forms import exponential_values
 from experiments.families import FAMILIES
 from jaxbsde._features import least_squares
 from jaxbsde._features.valuation import Valuation
-from jaxbsde._problem.equation import Equation, blank_step
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import blank_step
 from tests.problems import (
     EACH_METHOD,
     KEY,

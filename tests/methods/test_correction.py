@@ -9,7 +9,8 @@ import pytest
 
 import jaxbsde as jb
 from jaxbsde._methods.correction import finished, summed
-from jaxbsde._methods.fit import NoFit, Residual
+from jaxbsde._methods.fit import Residual
+from jaxbsde._methods.no_fit import NoFit
 from jaxbsde._problem.equation import Equation
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.sampler import Sampler

@@ -116,11 +116,8 @@ def missed_bend(equation: Equation, step: Step, ends: Ends, means: Means) -> Mis
     # The inner draws' moments are those without a jump. After one, the trapezoid rule stands.
     higher, beyond = _higher_terms(bend, varies, means)
     if equation.interacts:
-        higher, beyond, doubt = (
-            jnp.zeros_like(higher),
-            beyond + jnp.abs(higher),
-            jnp.ones_like(doubt),
-        )
+        beyond += jnp.abs(higher)
+        higher, doubt = jnp.zeros_like(higher), jnp.ones_like(doubt)
     has_jumped = row_sum(ends.noise.counts) > 0
     return MissedBend(
         payment=jnp.where(has_jumped, 0.0, payment),

@@ -186,9 +186,8 @@ class BackwardRegression(WithTestSamples, Method):
 
     def rescues(self, status: Status, outline: Outline) -> Iterator[Refinement]:
         if status in (Status.NOT_FINITE, Status.NOT_CONVERGED) and not outline.is_linear:
-            patient = replace(
-                self, sweeps=self.sweeps + (outline.reads_integrands or outline.is_coupled)
-            )
+            follows_the_fit = outline.reads_integrands or outline.is_coupled
+            patient = replace(self, sweeps=self.sweeps + follows_the_fit)
             yield Refinement(replace(patient, samples=2 * self.samples), finer=2)
         yield from super().rescues(status, outline)
 

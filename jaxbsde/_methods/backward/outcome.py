@@ -13,7 +13,8 @@ from jaxbsde._features.valuation import Valuation
 from jaxbsde._methods.correction import Corrected
 from jaxbsde._methods.interface import Bounds
 from jaxbsde._methods.verdict import Faults, either, is_large, sampling_faults
-from jaxbsde._problem.equation import Equation, time_zero
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import time_zero
 from jaxbsde._problem.status import Status
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._sampling.sampler import Sampler

@@ -18,7 +18,8 @@ from jaxbsde._methods.adjoint import discounts, midstep_slopes
 from jaxbsde._methods.corrected_picard.march import Iterate, March, Marched
 from jaxbsde._methods.corrected_picard.second_order import exponential
 from jaxbsde._methods.coupling import Around
-from jaxbsde._methods.fit import Linearised, NoFit, Probe, Residual, Track
+from jaxbsde._methods.fit import Linearised, Probe, Residual, Track
+from jaxbsde._methods.no_fit import NoFit
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, matmul, nonzero
 from jaxbsde._sampling.paths import Increments, Paths, simulate

@@ -23,7 +23,6 @@ from jaxbsde._methods.corrected_picard.march import Iterate, March
 from jaxbsde._methods.corrected_picard.second_order import with_second_order
 from jaxbsde._methods.corrected_picard.verdict import faults
 from jaxbsde._methods.correction import Corrected, finished, summed
-from jaxbsde._methods.fit import NoFit
 from jaxbsde._methods.interface import (
     Estimate,
     History,
@@ -34,6 +33,7 @@ from jaxbsde._methods.interface import (
     refuse_what_needs_each_time,
     setting,
 )
+from jaxbsde._methods.no_fit import NoFit
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.status import Remedies, Status
