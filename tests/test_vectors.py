@@ -1,6 +1,7 @@
 """A vector Y: its shapes, its books, and all that is built on `solve`."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from scipy.stats import norm
 
 import jaxbsde as jb
 from jaxbsde._checks.problem import prepare
-from tests.problems import KEY, approx, assert_trees_close
+from tests.problems import KEY, TINY, approx, assert_trees_close
 
 STOCK = jb.models.gbm(spot=100, rate=0.05, sigma=0.2)
 DATES = np.array([0.25, 1.0])
@@ -231,3 +232,15 @@ def test_vmap_takes_horizons_in_turn_and_shares_the_paths_of_strikes():
     lowered = jax.jit(grid).lower(*arguments)
     assert "tensor<7x1024xf32>" in lowered.as_text() and "tensor<2x7x1024x" not in lowered.as_text()
     assert lowered.compile()(*arguments).ravel() == approx(calls()[0], abs=0.01)
+
+
+@pytest.mark.parametrize("shape", [(), (2,), (13,)])
+def test_no_regression_is_factored_in_a_batch(shape):
+    """On a mesh of all the CPU's cores, such a call of LAPACK never returns."""
+    problem = jb.BSDE(
+        lambda path, p: jnp.full(shape, path.brownian[-1]), horizon=1.0, value_shape=shape
+    )
+    batch = jax.vmap(lambda key: jb.solve(problem, key, steps=2, method=TINY["backward"]).y0)
+    code = jax.jit(batch).lower(jax.random.split(KEY, 3)).as_text()
+    matrices = re.findall(r"custom_call @lapack_\w+\(.* : \(tensor<([\dx]+)xf32>", code)
+    assert matrices and all(matrix.count("x") == 1 for matrix in matrices)

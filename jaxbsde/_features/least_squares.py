@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxbsde._features.layer import Layer, sharpnesses
@@ -42,6 +43,28 @@ class Moments(NamedTuple):
     square: Array  # of the target
 
 
+# A batched call of LAPACK waits for the CPU's thread pool from within it. With a device on every
+# core, that never ends (jaxlib 0.10.2). So under `vmap` these take one matrix after another.
+@sequential_vmap
+def _by_cholesky(matrix: Array, right: Array) -> Array:
+    return cho_solve((jnp.linalg.cholesky(matrix), True), right)
+
+
+@sequential_vmap
+def _factored(matrix: Array, rough: Array) -> tuple[Array, Array, Array]:
+    """L, Λ and V of `_SharedFactor`."""
+    factor = jnp.linalg.cholesky(matrix)
+    scaled = solve_triangular(factor, jnp.diag(rough), lower=True)
+    values, vectors = jnp.linalg.eigh(matmul(scaled, scaled.T))
+    return factor, jnp.maximum(values, 0.0), vectors
+
+
+@sequential_vmap
+def _by_factors(factor: Array, divisors: Array, vectors: Array, right: Array) -> Array:
+    turned = matmul(solve_triangular(factor, right, lower=True), vectors)
+    return solve_triangular(factor, matmul(vectors, turned / divisors), lower=True, trans="T")
+
+
 class LeastSquares:
     """For the one target of a scalar Y."""
 
@@ -60,7 +83,7 @@ class LeastSquares:
 
         def solve(noise: Array, right: Array) -> Array:
             ridges = ridge + NOISE_RIDGE * noise * rough**2
-            return cho_solve((jnp.linalg.cholesky(gram + jnp.diag(ridges)), True), right)
+            return _by_cholesky(gram + jnp.diag(ridges), right)
 
         return solve
 
@@ -108,14 +131,10 @@ class _SharedFactor(_SharedGram):
     """
 
     def _solver(self, gram: Array, ridge: Array, rough: Array) -> Callable[[Array, Array], Array]:
-        factor = jnp.linalg.cholesky(gram + jnp.diag(ridge))
-        scaled = solve_triangular(factor, jnp.diag(rough), lower=True)
-        values, vectors = jnp.linalg.eigh(NOISE_RIDGE * matmul(scaled, scaled.T))
+        factor, values, vectors = _factored(gram + jnp.diag(ridge), rough)
 
         def solve(noise: Array, right: Array) -> Array:
-            turned = matmul(solve_triangular(factor, right, lower=True), vectors)
-            shrunk = matmul(vectors, turned / (1 + noise * jnp.maximum(values, 0.0)))
-            return solve_triangular(factor, shrunk, lower=True, trans="T")
+            return _by_factors(factor, 1 + NOISE_RIDGE * noise * values, vectors, right)
 
         return solve
 
