@@ -12,6 +12,7 @@ from scipy.stats import norm
 
 import jaxbsde as jb
 from jaxbsde._checks.problem import prepare
+from jaxbsde._sensitivities.vectors import _own_leaves
 from tests.problems import KEY, TINY, approx, assert_trees_close
 
 STOCK = jb.models.gbm(spot=100, rate=0.05, sigma=0.2)
@@ -152,6 +153,44 @@ def test_a_book_is_told_from_a_system(driver, interacts):
     assert prepare(dataclasses.replace(PAIR, driver=driver, **changes), 2)[1].interacts == interacts
 
 
+def test_a_state_that_picks_a_component_may_pick_any():
+    start = jnp.array(0)
+    forward = jb.Forward(lambda p: start, lambda x, step, p: jnp.ones_like(x))
+    problem = jb.BSDE(lambda path, p: 1.0, horizon=1.0, forward=forward, value_shape=(2,))
+    mixing = dataclasses.replace(problem, driver=lambda t, x, y, z, u, p: jnp.stack([y[x], y[1]]))
+    assert prepare(mixing, 2)[1].interacts
+
+    params = dict(picked=jnp.ones(2), own=jnp.ones(2))
+    paying = dataclasses.replace(
+        problem,
+        terminal=lambda path, p: p["own"] + jnp.stack([p["picked"][path.state[-1]], 1.0]),
+        params=params,
+    )
+    assert sum(_own_leaves(prepare(paying, 2)[0], 2)) == 1
+
+
+def test_a_path_that_is_taken_for_the_components_is_warned_of():
+    def shapes(rows):
+        def calls(path, p):
+            return jnp.maximum(path.state.spot[rows] - p["strikes"], 0)
+
+        problem = STOCK.problem(calls, dates=DATES, strikes=STRIKES[:3], value_shape=(3,))
+        return jax.eval_shape(lambda: jb.solve(problem, KEY).y0).shape
+
+    assert shapes(-1) == shapes(np.array([1, 1, 2])) == (3,)
+    with pytest.warns(jb.SolveWarning, match=r"components of `terminal`.*\[-1\]"):
+        shapes(slice(None))
+
+
+def test_a_model_with_a_coupled_step_takes_further_fields():
+    riccati = jb.examples.get("coupled_riccati").problem
+    model = jb.models.Model(riccati.forward, riccati.params)
+    problem = model.with_state(paid=0.0).problem(
+        lambda path, p: path.state.state[-1] + path.state.paid[-1], horizon=1.0, rate=0.0
+    )
+    assert prepare(problem, 2)[1].is_coupled
+
+
 @pytest.mark.parametrize(
     "name", ["discounting", "short_rate", "linear", "two_rates", "xva", "entropic"]
 )
@@ -232,6 +271,20 @@ def test_vmap_takes_horizons_in_turn_and_shares_the_paths_of_strikes():
     lowered = jax.jit(grid).lower(*arguments)
     assert "tensor<7x1024xf32>" in lowered.as_text() and "tensor<2x7x1024x" not in lowered.as_text()
     assert lowered.compile()(*arguments).ravel() == approx(calls()[0], abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["horizon", "strike"])
+def test_what_a_batch_shares_stays_unbatched(name):
+    @jax.jit
+    def solved(numbers):
+        problem = STOCK.problem(lambda path, p: path.state.spot[-1] - p["strike"], **numbers)
+        solution = jb.solve(problem, KEY, steps=1, method=jb.CorrectedPicard(iterations=0))
+        return dict(horizon=solution.times[-1], strike=solution.problem.params["strike"])
+
+    axes = dict(horizon=None, strike=None) | {name: 0}
+    numbers = dict(horizon=2.0, strike=3.0) | {name: jnp.array([4.0, 5.0])}
+    shapes = jax.eval_shape(jax.vmap(solved, (axes,), axes), numbers)
+    assert jax.tree.map(jnp.shape, shapes) == jax.tree.map(jnp.shape, numbers)
 
 
 @pytest.mark.parametrize("shape", [(), (2,), (13,)])

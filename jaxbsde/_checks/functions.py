@@ -15,7 +15,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import blank_step
 from jaxbsde._problem.statement import Increment, Path
 from jaxbsde._runtime.arrays import real
-from jaxbsde._runtime.jaxprs import depends
+from jaxbsde._runtime.jaxprs import depends, unfolded
 
 _AT_DATE = "index, x, params"
 _NEEDS_A_VALUE = (
@@ -116,7 +116,7 @@ def _check_driver(equation: Equation, state: Any) -> Any:
     """What the driver returns. A sum over the components is nearly always a slip."""
     due, driver, params = equation.components.shape, equation.problem.driver, equation.params
     assert driver is not None
-    t, x, *unknowns = jax.tree.map(jnp.copy, (real(0), state, *_unknowns(equation)))
+    t, x, *unknowns = unfolded((real(0), state, *_unknowns(equation)))
     result = _real(due, "driver", "t, x, y, z, u, params", driver, t, x, *unknowns, params)
     if result.shape != due and depends(lambda at: driver(t, x, *at, params), unknowns):
         raise ValueError(
@@ -149,14 +149,14 @@ def _check_states(equation: Equation) -> list[Any]:
     if (forward := problem.forward) is not None:
         x = _result("forward.init", "params", forward.init, params)
         increment = Increment(step.start, step.dt, equation.intensity, *states[0])
-        read = jax.tree.map(jnp.copy, _unknowns(equation)) if equation.is_coupled else ()
+        read = unfolded(_unknowns(equation)) if equation.is_coupled else ()
         values: tuple = x, *read, increment, params
         arguments = f"x, {'y, z, u, ' * equation.is_coupled}increment, params"
         states = [x, _same_state("forward.step", arguments, forward.step, x, *values)]
         if not jax.tree.leaves(x) and any((problem.on_date, problem.cash_flow, problem.exercise)):
             raise ValueError("`forward.init` gives an empty state. Leave `forward` out.")
     if problem.on_date is not None:
-        values = jnp.copy(step.date), states[-1], params
+        values = unfolded(step.date), states[-1], params
         states.append(_same_state("on_date", _AT_DATE, problem.on_date, states[-1], *values))
     return states
 
@@ -181,12 +181,12 @@ def check_functions(equation: Equation) -> list[Any]:
     if problem.driver is not None:
         results.append(_check_driver(equation, state))
     if problem.cash_flow is not None:
-        values = jax.tree.map(jnp.copy, (blank_step().date, state))
+        values = unfolded((blank_step().date, state))
         payment("cash_flow", _AT_DATE, problem.cash_flow, *values)
     if problem.exercise is not None:
         at_once = equation.decision.at_any_time
         arguments, when = ("t, x, params", real(0)) if at_once else (_AT_DATE, blank_step().date)
-        values = jax.tree.map(jnp.copy, (when, state))
+        values = unfolded((when, state))
         payment("exercise.value", arguments, problem.exercise.value, *values)
     if problem.jump_size is not None:
         quantile = problem.jump_size.quantile
@@ -196,5 +196,5 @@ def check_functions(equation: Equation) -> list[Any]:
 
 def check_features(equation: Equation, features: Any) -> Any:
     """The inputs that a user gave to a regression. Call within a trace."""
-    values = jax.tree.map(jnp.copy, (real(0), equation.initial_state))
+    values = unfolded((real(0), equation.initial_state))
     return _result("features", "t, x, params", features, *values, equation.params)

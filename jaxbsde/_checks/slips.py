@@ -16,9 +16,9 @@ from jaxbsde._checks.meaning import everything, found
 from jaxbsde._checks.problem import param_name
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE, Bermudan
+from jaxbsde._problem.statement import BSDE, Bermudan, Path
 from jaxbsde._problem.status import SolveWarning
-from jaxbsde._runtime.jaxprs import ignored, out_of_range
+from jaxbsde._runtime.jaxprs import ignored, keeps_rows_apart, out_of_range
 
 # `Model.problem` takes these for parameters unless they have the form that the remedy gives.
 _TERMS = {
@@ -73,6 +73,24 @@ def _short_schedules(problem: BSDE, steps: int) -> Iterator[str]:
             )
 
 
+def _rows_as_components(problem: BSDE, steps: int) -> Iterator[str]:
+    """A `terminal` without its `[-1]` has the right shape if the two counts happen to agree."""
+    equation = Equation(problem, steps)
+    times = equation.grid.at_dates(equation.grid.times)
+    if problem.value_shape != times.shape:
+        return
+
+    def terminal(rows: tuple) -> Any:
+        return equation.whole_terminal(Path(times, *rows))
+
+    rows = jax.vmap(lambda _: (*equation.no_noise(), equation.initial_state))(times)
+    if not all(ignored(terminal, rows)) and keeps_rows_apart(terminal, rows):
+        yield (
+            f"Each of the {len(times)} components of `terminal` reads the row of the path with its "
+            "own number, so the first reads time 0. For the horizon, take the last row with `[-1]`."
+        )
+
+
 def _unread_terms(problem: BSDE, steps: int) -> Iterator[str]:
     params = problem.params
     if not isinstance(params, dict) or not params.keys() & _TERMS.keys():
@@ -85,13 +103,12 @@ def _unread_terms(problem: BSDE, steps: int) -> Iterator[str]:
 
 
 def warn_of_slips(problem: BSDE, outline: Outline) -> None:
-    """Warn the caller's caller of an index that is out of range, and of a contract's term that
-    was taken for a parameter."""
+    """Warn the caller's caller of each."""
 
     def slips(problem: BSDE) -> list[str]:
         arguments = problem, outline.steps
         indices = list(_stray_indices(*arguments)) or dict.fromkeys(_short_schedules(*arguments))
-        return [*indices, *_unread_terms(*arguments)]
+        return [*indices, *_rows_as_components(*arguments), *_unread_terms(*arguments)]
 
     for message in found("slips", slips, problem, outline.meaning):
         warnings.warn(message, SolveWarning, stacklevel=3)

@@ -80,12 +80,14 @@ class Coupling(NamedTuple):
     errors: Array  # δ, likewise. A `Track` keeps that of its probed samples.
     first_noise: Array  # the part of c_0 that is a Malliavin weight, and so no part of Z0 or U0
     influence: Influence
+    slopes: Array  # the mean of A's row; (steps, components)
 
 
 class _Rows(NamedTuple):
     """This component's row of each matrix of one step. The axes are (component, sample)."""
 
     discount: Array  # D, which has no row
+    slopes: Array  # A
     at_start: Array  # of δ_i
     inverse: Array  # of 1 less that
     at_end: Array  # of E
@@ -120,6 +122,7 @@ def _rows(
     matrix = components.listed(is_own[:, None] - at_start)
     return _Rows(
         discount=rule.discount[0],
+        slopes=first.y,
         at_start=at_start,
         inverse=components.own_row(inverted(matrix)),
         at_end=rule.late * last.y,
@@ -178,4 +181,5 @@ def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
         errors=deltas,
         first_noise=at(from_noise, 0),
         influence=_influence(equation, means),
+        slopes=means.slopes,
     )

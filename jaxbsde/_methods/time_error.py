@@ -5,6 +5,7 @@ each step. Taking every step in two halves on the same noise shows by how much. 
 
 **The source.** Around a fit, a nonlinear driver leaves a source g that is known at the ends of each
 step alone. Taking it as linear in between misses `h³/12` times the second derivative of its mean.
+In a system that holds only while the steps resolve the `exchange`, so the larger of the two counts.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbsde._methods.exchange import missed_exchange
 from jaxbsde._methods.fit import Linearised, Track
 from jaxbsde._methods.no_fit import NoFit
 from jaxbsde._problem.equation import Equation
@@ -65,11 +67,12 @@ class TimeError(NamedTuple):
 
     @staticmethod
     def of_source(groups: Groups, terms: Array) -> TimeError:
-        across, within = (
+        """From the groups' means of `source_terms`."""
+        across, within, *exchange = (
             TimeError.of(groups, terms[:, np.array([bias, 1])], _BIAS_OVER_LEADING_TERM)
-            for bias in (0, 2)
+            for bias in (0, *range(2, terms.shape[1]))
         )
-        return across.plus(within)
+        return (jax.tree.map(jnp.maximum, across, *exchange) if exchange else across).plus(within)
 
     def plus(self, other: TimeError | None) -> TimeError:
         if other is None:
@@ -165,7 +168,10 @@ def _bends(sampler: Sampler, around: Linearised, discounts: Array) -> tuple[Arra
 
 
 def source_terms(sampler: Sampler, track: Track) -> Array | None:
-    """One tile's mean of the source's term, of D·|y| as a scale for it, and `within_steps`."""
+    """One tile's mean of the source's term, of D·|y| as a scale for it, and `within_steps`.
+
+    A system adds that of `missed_exchange`.
+    """
     if track.linearised is None or track.linearised.change is None:
         return None
     equation, dt = sampler.equation, lax.stop_gradient(sampler.grid.dt)
@@ -181,4 +187,6 @@ def source_terms(sampler: Sampler, track: Track) -> Array | None:
     shares, bends = _bends(sampler, around, jnp.ones_like(discounts))
     by_step = jnp.pad(shares * matmul(bends, weight) / samples, (len(dt) - len(shares), 0))
     through_y, roughly = track.coupling.influence.of(equation, by_step)
-    return jnp.stack([through_y, means[1], track.within_steps + roughly])
+    missed = missed_exchange(equation, around, track.coupling.slopes, weight / weight.sum())
+    exchange = track.coupling.influence.of(equation, missed)[0]
+    return jnp.stack([through_y, means[1], track.within_steps + roughly, exchange])

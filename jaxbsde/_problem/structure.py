@@ -15,7 +15,14 @@ from jaxbsde._problem.statement import Noise, Path
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.derivatives import value_and_slopes
-from jaxbsde._runtime.jaxprs import depends, ignored, is_affine, keeps_rows_apart, rows_read
+from jaxbsde._runtime.jaxprs import (
+    depends,
+    ignored,
+    is_affine,
+    keeps_rows_apart,
+    rows_read,
+    unfolded,
+)
 
 
 class Structure(Functions):
@@ -70,8 +77,8 @@ class Structure(Functions):
         """Whether a component may affect another, or the paths. If none does, Y is a *book*."""
         if self.is_coupled or self.components.count == 1:
             return self.is_coupled
-        driver = partial(self.whole_driver, real(0), self.initial_state)
-        return not keeps_rows_apart(driver, self.whole_zeros())
+        x, zeros = self.initial_state, self.whole_zeros()
+        return not keeps_rows_apart(lambda at: self.whole_driver(real(0), unfolded(x), at), zeros)
 
     @property
     def stops_at_a_barrier(self) -> bool:

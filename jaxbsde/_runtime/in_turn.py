@@ -19,12 +19,28 @@ from jaxbsde._runtime.derivatives import jvp_of_moving
 T = TypeVar("T")
 
 
+def _batched_results(function: Callable[[list], Any], axes: list, leaves: list) -> list[bool]:
+    """For each leaf of the result, whether a `vmap` over these `axes` would batch it."""
+    found: list[bool] = []
+    probe = jax.custom_batching.custom_vmap(lambda results: results)
+
+    @probe.def_vmap
+    def _(size: int, in_batched: list[list[bool]], results: list) -> tuple[list, list[bool]]:
+        found[:] = in_batched[0]
+        return results, in_batched[0]
+
+    probed = jax.vmap(lambda leaves: probe(jax.tree.leaves(function(leaves))), (axes,))
+    count = len(jax.eval_shape(probed, leaves))
+    return found or [False] * count
+
+
 def _with_rule(function: Callable[[list], T], marked: Sequence[bool]) -> Callable[[list], T]:
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
     def _(size: int, in_batched: list[list[bool]], leaves: list) -> tuple[T, Any]:
         (batched,) = in_batched
+        axes = [0 if flag else None for flag in batched]
 
         def member(own: dict[int, Any]) -> T:
             return wrapped([own.get(*place) for place in enumerate(leaves)])
@@ -32,9 +48,11 @@ def _with_rule(function: Callable[[list], T], marked: Sequence[bool]) -> Callabl
         if any(a and b for a, b in zip(batched, marked, strict=True)):
             results = lax.map(member, {i: leaf for i, leaf in enumerate(leaves) if batched[i]})
         else:  # A further `vmap` around this one may still batch a marked leaf.
-            together = jax.vmap(function, ([0 if flag else None for flag in batched],))
-            results = _with_rule(together, marked)(leaves)
-        return results, jax.tree.map(lambda _: True, results)
+            results = _with_rule(jax.vmap(function, (axes,)), marked)(leaves)
+        # What the members share stays unbatched, for the caller's `out_axes=None`.
+        flags = [flag or not size for flag in _batched_results(function, axes, leaves)]
+        own = jax.tree.unflatten(jax.tree.structure(results), flags)
+        return jax.tree.map(lambda part, flag: part if flag else part[0], results, own), own
 
     return wrapped
 

@@ -20,7 +20,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import blank_step
 from jaxbsde._problem.statement import BSDE, Path
 from jaxbsde._runtime.arrays import real
-from jaxbsde._runtime.jaxprs import depends, keeps_rows_apart
+from jaxbsde._runtime.jaxprs import depends, keeps_rows_apart, unfolded
 from jaxbsde._runtime.programs import program
 from jaxbsde._sensitivities.numbers import is_float, positions, slopes
 from jaxbsde._sensitivities.solves import Solves, Summary, value_and_summary
@@ -32,7 +32,7 @@ _DIRECTIONS_AT_ONCE = 8  # in forward mode, so that memory does not grow with th
 
 def _own_leaves(problem: BSDE, steps: int) -> list[bool]:
     """For each leaf, whether only component k reads its entry k."""
-    (leaves, structure), step = jax.tree.flatten(problem), blank_step()
+    leaves, structure = jax.tree.flatten(problem)
 
     def equation_with(place: int, leaf: Array) -> Equation:
         return Equation(
@@ -40,7 +40,7 @@ def _own_leaves(problem: BSDE, steps: int) -> list[bool]:
         )
 
     def paths(place: int, leaf: Array) -> Any:
-        equation = equation_with(place, leaf)
+        equation, step = equation_with(place, leaf), blank_step()
         x = equation.settle(
             step, equation.advance(step, equation.initial_state, equation.no_noise())
         )
@@ -49,7 +49,8 @@ def _own_leaves(problem: BSDE, steps: int) -> list[bool]:
 
     def payments(place: int, leaf: Array) -> Any:
         equation = equation_with(place, leaf)
-        x, times = equation.initial_state, equation.grid.at_dates(equation.grid.times)
+        step, x = unfolded((blank_step(), equation.initial_state))
+        times = equation.grid.at_dates(equation.grid.times)
         rows = jax.vmap(lambda _: (*equation.no_noise(), x))(times)
         offers = [value(x) for value in equation.decision.values(step)]
         driver = equation.whole_driver(step.end, x, equation.whole_zeros())

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import collections
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxbsde import Forward, Increment
+from jaxbsde import Forward
 from jaxbsde.drivers import Params
 
 
@@ -26,9 +26,9 @@ class _Extended:
     def init(self, p: Params) -> Any:
         return self.record(**self._fields(self.model.init(p)), **{n: p[n] for n in self.added})
 
-    def step(self, x: Any, increment: Increment, p: Params) -> Any:
+    def step(self, x: Any, *arguments: Any) -> Any:
         own = x.state if self.kind is None else self.kind(*x[: -len(self.added)])
-        return x._replace(**self._fields(self.model.step(own, increment, p)))
+        return x._replace(**self._fields(self.model.step(own, *arguments)))
 
 
 @functools.lru_cache(maxsize=256)  # With another class, an equal model would compile again.
@@ -42,7 +42,7 @@ def _forward(model: Forward, kind: Any, added: tuple[str, ...]) -> Forward:
     if shared := sorted(set(own) & set(added)):
         raise ValueError(f"{shared} already belong to the model's state. Rename them.")
     functions = _Extended(model, kind, _record(own + added), added)
-    return Forward(functions.init, functions.step, model.approximate)
+    return replace(model, init=functions.init, step=functions.step)
 
 
 def extended(model: Forward, params: Params, added: tuple[str, ...]) -> Forward:

@@ -36,9 +36,10 @@ WAVES = jb.BSDE(
     value_shape=(2,),
 )
 SMALL = jb.BackwardRegression(width=32, samples=8192, sweeps=1, test_samples=16_384)
+CHAOS = jb.CorrectedPicard(test_samples=2**16)
 
 
-@pytest.mark.parametrize("method", [SMALL, jb.CorrectedPicard(test_samples=2**16)])
+@pytest.mark.parametrize("method", [SMALL, CHAOS])
 def test_a_system_that_mixes_y_z_and_u(method):
     solution, (y0, z0, u0) = jb.solve(WAVES, KEY, method=method), linear_waves(NUMBERS, DATES)
     assert solution.ok and solution.y0 == approx(y0, abs=0.003 * np.abs(y0).max())
@@ -52,6 +53,25 @@ def test_fast_switching_between_components():
     y0 = linear_waves(numbers, DATES)[0]
     assert np.all(np.abs(solution.y0 - y0) < 4 * solution.y0_stderr + solution.step_error)
     assert solution.ok and solution.y0 == approx(y0, rel=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::jaxbsde.SolveWarning")
+@pytest.mark.parametrize(("away", "back"), [(400, 5), (200, 3), (50, 0.5), (10, 20), (2, 1)])
+def test_the_step_error_covers_components_that_settle_within_a_step(away, back):
+    numbers = NUMBERS | dict(in_y=np.array([[-away, away], [back, -back]], float))
+    numbers |= dict(in_z=np.zeros((2, 2)), in_u=np.zeros((2, 2)))
+    solution = jb.solve(WAVES.with_values(**numbers), KEY, method=SMALL)
+    y0 = linear_waves(numbers, DATES)[0]
+    assert np.all(np.abs(solution.y0 - y0) < 4 * solution.y0_stderr + solution.step_error)
+    assert not solution.ok or solution.y0 == approx(y0, rel=0.01)
+    assert solution.ok or away > 2
+
+
+@pytest.mark.parametrize("rate", [2.0, 3.0, 6.0])
+def test_a_chaos_fit_that_runs_away_is_no_yardstick_for_its_own_error(rate):
+    numbers = NUMBERS | dict(in_y=rate * np.array([[-1.0, 1], [1, -1]]))
+    with pytest.warns(jb.SolveWarning):
+        assert not jb.solve(WAVES.with_values(**numbers), KEY, method=CHAOS).ok
 
 
 def test_derivatives_pass_from_one_component_to_the_other():

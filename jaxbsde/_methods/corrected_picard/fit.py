@@ -77,6 +77,10 @@ class ChaosFit:
         # Discounting shrinks the spreads. Growth does not stretch them: the driver may cancel it.
         weight = own_law * jnp.minimum(march.scale[0], 1.0)
         sources = matmul(equation.grid.dt / march.scale[:-1], jnp.abs(run.source))
+        if equation.interacts:
+            # The others' fits are in the source, and a linear system has no other sign of wild ones.
+            sizes = jnp.abs(lax.stop_gradient(paths.terminal + paths.cash.sum(axis=0)))
+            sources = jnp.minimum(sources, equation.components.common(sizes))
         spread = weight * (deviation + jnp.abs(martingale.increments.sum(axis=0))) / 2
         evidence = evidence._replace(spread=spread, own_spread=weight * (deviation + sources))
         return self._linearised(paths, run, residual)._replace(evidence=evidence)

@@ -14,7 +14,7 @@ from jaxbsde._runtime.jaxprs.dependence import (
     without_closure,
 )
 from jaxbsde._runtime.jaxprs.fingerprint import Fingerprint, fingerprint, size
-from jaxbsde._runtime.jaxprs.indices import makes_empty, out_of_range
+from jaxbsde._runtime.jaxprs.indices import makes_empty, out_of_range, unfolded
 from jaxbsde._runtime.jaxprs.roots import with_flat_roots
 from jaxbsde._runtime.jaxprs.rows import keeps_rows_apart, rows_read
 from jaxbsde._runtime.jaxprs.staging import Staged, staged
@@ -39,6 +39,7 @@ __all__ = [
     "size",
     "staged",
     "summaries",
+    "unfolded",
     "with_flat_roots",
     "without_closure",
 ]

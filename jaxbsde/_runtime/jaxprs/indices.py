@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxbsde._runtime.arrays import is_traced
@@ -70,6 +71,11 @@ def folded(closed: Any, arguments: Sequence[Any] = ()) -> tuple[list[list[Any]],
             known[id(operation.outvars[0])] = _FOLDS[name](*inputs, **operation.params)
         operands.append(inputs)
     return operands, list(map(integers, jaxpr.outvars))
+
+
+def unfolded(tree: Any) -> Any:
+    """Within a trace, values that stand for any others, and so are not taken for constants."""
+    return jax.tree.map(jnp.copy, tree)
 
 
 def _search(closed: Any) -> Iterator[tuple[int, int, tuple[int, ...]]]:
