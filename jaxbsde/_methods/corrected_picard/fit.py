@@ -78,7 +78,7 @@ class ChaosFit:
         weight = own_law * jnp.minimum(march.scale[0], 1.0)
         sources = matmul(equation.grid.dt / march.scale[:-1], jnp.abs(run.source))
         if equation.interacts:
-            # The others' fits are in the source, and a linear system has no other sign of wild ones.
+            # The source holds the others' fits, which are no yardstick where they are wild.
             sizes = jnp.abs(lax.stop_gradient(paths.terminal + paths.cash.sum(axis=0)))
             sources = jnp.minimum(sources, equation.components.common(sizes))
         spread = weight * (deviation + jnp.abs(martingale.increments.sum(axis=0))) / 2
