@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import jaxbsde as jb
 from experiments.book import book, fourier_prices
@@ -176,6 +177,20 @@ def test_a_heston_book_agrees_with_fourier_within_its_stated_errors():
         solution = jb.solve(book(), KEY)
     stated = 3 * solution.y0_stderr + solution.step_error
     assert np.all(np.abs(solution.y0 - fourier_prices()) < stated)
+
+
+def test_a_system_of_kinks_with_a_component_that_hardly_bends():
+    """It is a linear mixture of two entropic equations, whose payoffs are B⁺ and |B|."""
+    mixture, aversions = np.array([[1, 1], [0.1, -0.05]]), np.array([1, -1.5])
+    problem = jb.BSDE(
+        lambda path, p: mixture @ jnp.stack([jax.nn.relu(b := path.brownian[-1]), jnp.abs(b)]),
+        lambda t, x, y, z, u, p: mixture @ (aversions * (np.linalg.inv(mixture) @ z) ** 2 / 2),
+        horizon=1.0,
+        value_shape=(2,),
+    )
+    upper_halves = np.exp(aversions**2 / 2) * norm.cdf(aversions)
+    exact = mixture @ (np.log([0.5 + upper_halves[0], 2 * upper_halves[1]]) / aversions)
+    assert jb.solve(problem, KEY).check().y0 == approx(exact, rel=0.003)
 
 
 def test_a_nonlinear_system_with_jumps():

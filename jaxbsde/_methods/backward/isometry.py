@@ -15,8 +15,10 @@ which the inner draws measure.
 So X's third and fourth cumulants add `κ²·k₃/6 + κ³·k₄/24`. That matters where ξ bends in each
 step's own noise, as a realised variance does.
 
-In a system, all the components make their moves together, so κ holds their cross terms too. That is
-right where they are rough in the same places. The third term is then only stated as an error.
+In a system, each component's Var X counts with the driver's bend in that component's z. All of them
+make their moves together, so the bend holds their cross terms too, which is right where they are
+rough in the same places. It varies with a path's own move, so the whole tile's moves check it for a
+kink that Z never crosses. The third term is then only stated as an error.
 """
 
 from __future__ import annotations
@@ -62,11 +64,24 @@ def _driver(equation: Equation, t: Array, ends: Ends, move: Array) -> Array:
     return equation.driver_tile(t, ends.x, ends.start._replace(z=ends.start.z + move))
 
 
+def _along(direction: Array) -> Array:
+    return unit(jnp.where(row_sum(direction**2)[None] == 0, 1.0, direction))
+
+
 def _bend(equation: Equation, t: Array, ends: Ends, direction: Array, reach: Array) -> Array:
     """κ in this direction, as a second difference over this `reach`, so that a kink counts too."""
-    along = unit(jnp.where(row_sum(direction**2)[None] == 0, 1.0, direction))
+    along = _along(direction)
     below, here, above = (_driver(equation, t, ends, side * reach * along) for side in (-1, 0, 1))
     return finite(below - 2 * here + above) / nonzero(reach**2)
+
+
+def _of_all(equation: Equation, t: Array, ends: Ends, reach: Array, excess: Array) -> Array:
+    """`Σ κ_k/2·excess_k` over the components k, from the driver's slopes a `reach` to each side."""
+    start, along = ends.start, _along(ends.start.z)
+    move = jax.tree.map(jnp.zeros_like, start)._replace(z=along * (excess / nonzero(reach))[None])
+    sides = (start._replace(z=start.z + side * reach * along) for side in (-1, 1))
+    below, above = (equation.linear_change(t, ends.x, side, ends.slopes, move) for side in sides)
+    return finite(above - below) / 4
 
 
 def _higher_terms(bend: Array, varies: Array, means: Means) -> tuple[Array, Array]:
@@ -107,10 +122,16 @@ def missed_bend(equation: Equation, step: Step, ends: Ends, means: Means) -> Mis
     if equation.interacts:
         linear = equation.linear_change(step.start, ends.x, ends.start, ends.slopes, in_z)
     # A kink within reach may be one that Z never crosses, so the path's own move must show it too.
-    seen = 2 * finite(whole - here - linear) / nonzero(length)
-    seen = jnp.where(length > (_LEAST_MOVE * reach) ** 2, seen, bend * (1 - 2 * varies))
-    bend = jnp.clip(seen, jnp.minimum(bend, 0), jnp.maximum(bend, 0))
-    payment = bend / 2 * (variance - dt / 2 * length)
+    shown, excess = 2 * finite(whole - here - linear), variance - dt / 2 * length
+    if equation.interacts and equation.components.count > 1:
+        share = jnp.sum(jnp.sign(bend) * shown) / nonzero(jnp.sum(jnp.abs(bend) * length))
+        share = jnp.clip(finite(share), 0, 1)
+        bend, payment = share * bend, share * _of_all(equation, step.start, ends, reach, excess)
+    else:
+        is_long = length > (_LEAST_MOVE * reach) ** 2
+        seen = jnp.where(is_long, shown / nonzero(length), bend * (1 - 2 * varies))
+        bend = jnp.clip(seen, jnp.minimum(bend, 0), jnp.maximum(bend, 0))
+        payment = bend / 2 * excess
     payment += dt / 6 * finite(4 * half - whole - 3 * here - linear)
 
     # The inner draws' moments are those without a jump. After one, the trapezoid rule stands.
