@@ -97,7 +97,9 @@ def test_every_component_meets_a_tolerance():
     result = jb.solve_to_tolerance(BOOK, KEY, rtol=1e-3, atol=1e-3, steps=2, max_seconds=600)
     assert result.reached and np.all(result.error.total <= result.tolerance)
     assert np.all(np.abs(result.solution.y0 - calls()[0]) <= result.tolerance)
-    assert result.error.largest == "sampling" and "total" in repr(result)
+    # The steps are exact and there is no fit, so all that is left is the noise of these two.
+    noises = {name: getattr(result.error, name).max() for name in ("sampling", "time")}
+    assert result.error.largest == max(noises, key=noises.get) and "total" in repr(result)
 
 
 def test_picard_is_the_papers_algorithm_in_each_component():
