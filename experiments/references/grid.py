@@ -6,6 +6,9 @@ With Y = v(t, X), Z is sigma times the slope of v and U is its change over a jum
 
 The grid moves with the drift, the diffusion is a convolution with its Gaussian kernel, and Heun's
 rule integrates the rest. This is of second order in space and in time.
+
+Y may have an entry for each mode of a switching problem. The modes are then its first axis, as they
+are of z and u, and the grid's points are always the last.
 """
 
 from __future__ import annotations
@@ -13,6 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +31,9 @@ Function = Callable[..., Any]
 class Problem:
     """A problem whose functions take the whole grid of states `x` at once.
 
-    At a date the order is `on_date`, `cash_flow`, `bermudan`, and then `survival`.
+    At a date, `on_date` comes first, and the other functions see its result. Y before the date is
+    `cash_flow + survival·max(bermudan, min(cancel, going on))`. With `switching`, that maximum is
+    over the moves instead, and the other functions may return a row for each mode.
 
     Attributes:
         process: The forward process.
@@ -39,6 +45,9 @@ class Problem:
         survival: `survival(index, x)`, which is 0 where the contract ends then and 1 elsewhere.
         bermudan: `bermudan(index, x)`, what the holder may stop for at that date.
         american: `american(t, x)`, what they may stop for at any time, even just before a date.
+        cancel: `cancel(index, x)`, what the other party may end the contract for at that date.
+        switching: `switching(index, x)[i, j]`, what a move from mode i to mode j pays at that date.
+            Its last axis is that of `x`, or has the length 1.
     """
 
     process: Process
@@ -50,9 +59,15 @@ class Problem:
     survival: Function = lambda index, x: 1.0
     bermudan: Function = lambda index, x: -np.inf
     american: Function | None = None
+    cancel: Function = lambda index, x: np.inf
+    switching: Function | None = None
 
     def value(self, steps: int = 100, resolution: int = 100) -> float:
-        """Y0, extrapolated from about `steps` time steps and twice as many.
+        """Y0 of a problem without modes. The arguments are those of `values`."""
+        return float(self.values(steps, resolution))
+
+    def values(self, steps: int = 100, resolution: int = 100) -> np.ndarray:
+        """Y0 in each mode, extrapolated from about `steps` time steps and twice as many.
 
         The grid has `resolution` points to a standard deviation of the diffusion at the horizon.
         """
@@ -66,6 +81,11 @@ class Problem:
 def above(x: np.ndarray, level: float) -> np.ndarray:
     """The share of each cell that is above `level`. A sharp step would be of first order."""
     return np.clip((x - level) / np.gradient(x) + 0.5, 0, 1)
+
+
+def best_move(rewards: np.ndarray, going_on: np.ndarray) -> np.ndarray:
+    """The largest `rewards[i, j] + going_on[j]` over j, at each point."""
+    return np.max(rewards + going_on, axis=1)
 
 
 def _reach(problem: Problem, side: int) -> float:
@@ -96,11 +116,15 @@ def _gaussian(variance: float) -> np.ndarray:
 
 
 def _extended(y: np.ndarray, cells: int) -> np.ndarray:
-    return np.concatenate([np.full(cells, y[0]), y, np.full(cells, y[-1])])
+    return np.concatenate([y[..., :1].repeat(cells, -1), y, y[..., -1:].repeat(cells, -1)], -1)
+
+
+def _by_mode(function: Function, y: np.ndarray) -> np.ndarray:
+    return function(y) if y.ndim == 1 else np.array([function(row) for row in y])
 
 
 def _smoothed(y: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    return np.convolve(_extended(y, len(kernel) // 2), kernel, "valid")
+    return _by_mode(lambda row: np.convolve(row, kernel, "valid"), _extended(y, len(kernel) // 2))
 
 
 def _mean_after(jump: Jump, spacing: float, points: int) -> Function:
@@ -111,7 +135,7 @@ def _mean_after(jump: Jump, spacing: float, points: int) -> Function:
     kernel = np.bincount(at, jump.weights * (1 - share), length)
     spectrum = fft.rfft(kernel + np.bincount(at - 1, jump.weights * share, length))
     return lambda y: fft.irfft(fft.rfft(_extended(y, half), length) * spectrum, length)[
-        2 * half : 2 * half + points
+        ..., 2 * half : 2 * half + points
     ]
 
 
@@ -131,8 +155,8 @@ class _Grid:
 
     def source(self, t: float, y: np.ndarray) -> np.ndarray:
         """The terms of the equation other than the drift and the diffusion."""
-        z = self.process.sigma * np.gradient(y, self.spacing)
-        u = np.reshape([mean(y) - y for mean in self.means], (-1, len(y)))
+        z = self.process.sigma * np.gradient(y, self.spacing, axis=-1)
+        u = np.reshape([mean(y) - y for mean in self.means], (-1, *y.shape)).swapaxes(0, -2)
         x = self.process.state(t, self.noise)
         return self.intensities @ u + self.problem.driver(t, x, y, z, u)
 
@@ -145,14 +169,17 @@ class _Grid:
         before = self.process.state(t, self.noise)
         x = problem.on_date(index, before)
         if later is None:
-            y = problem.terminal(x)
+            y = problem.terminal(x) + np.zeros_like(x)
         else:
-            y = np.interp(self.process.noise(t, x), self.noise, later)
+            y = _by_mode(partial(np.interp, self.process.noise(t, x), self.noise), later)
+        y = np.minimum(y, problem.cancel(index, x))
+        if problem.switching:
+            y = best_move(problem.switching(index, x), y)
         y = self.exercised(t, x, np.maximum(y, problem.bermudan(index, x)))
         y = problem.cash_flow(index, x) + problem.survival(index, x) * y
         return self.exercised(t, before, y)
 
-    def sweep(self, counts: np.ndarray) -> float:
+    def sweep(self, counts: np.ndarray) -> np.ndarray:
         """Y0 with these numbers of steps in the gaps before the dates."""
         times, y = [0.0, *self.problem.dates], None
         for index in reversed(range(len(counts))):
@@ -164,4 +191,4 @@ class _Grid:
                 y = mean + (change + dt * self.source(t, mean + change)) / 2
                 y = self.exercised(t, self.process.state(t, self.noise), y)
         assert y is not None
-        return float(y[self.origin])
+        return y[..., self.origin]
