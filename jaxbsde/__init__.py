@@ -18,6 +18,7 @@ from jaxbsde._problem.statement import Forward as Forward
 from jaxbsde._problem.statement import Increment as Increment
 from jaxbsde._problem.statement import JumpSize as JumpSize
 from jaxbsde._problem.statement import Path as Path
+from jaxbsde._problem.statement import Switching as Switching
 from jaxbsde._problem.statement import Trajectories as Trajectories
 from jaxbsde._problem.status import SolveError as SolveError
 from jaxbsde._problem.status import SolveWarning as SolveWarning
@@ -25,6 +26,7 @@ from jaxbsde._problem.status import Status as Status
 from jaxbsde._runtime.jaxprs import with_flat_roots as with_flat_roots
 from jaxbsde._sensitivities.replicate import sensitivities as sensitivities
 from jaxbsde._sensitivities.result import Sensitivities as Sensitivities
+from jaxbsde._solution.decisions import Decisions as Decisions
 from jaxbsde._solution.exposure import Exposure as Exposure
 from jaxbsde._solution.make_path import make_path as make_path
 from jaxbsde._solution.solution import Solution as Solution

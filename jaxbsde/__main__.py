@@ -168,7 +168,7 @@ def _automatic(problem: jb.BSDE) -> jb.Method:
 def _method(options: argparse.Namespace, example: jb.examples.Example) -> Any:
     """The one that is named. Otherwise the example's own, if it has the settings that are given."""
     given = {name: v for name in _settings() if (v := getattr(options, name)) is not None}
-    stops = example.problem.exercise is not None
+    stops = example.problem.exercise or example.problem.cancel
     choices: list[Any] = [
         example.method,
         jb.BackwardRegression() if stops else jb.CorrectedPicard(),

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 
 from jaxbsde._checks.loops import explaining_loops
 from jaxbsde._checks.meaning import found
+from jaxbsde._checks.moves import check_moves
 from jaxbsde._checks.problem import DEFAULT_STEPS, prepare
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.times import in_range
@@ -60,9 +61,9 @@ def solve(
         steps: The number of time steps. Without `dates` they are equal, and each ends at a date.
             With `dates` they set the accuracy alone, and there is at least one for each date.
         method: `CorrectedPicard(...)`, `BackwardRegression(...)`, `Picard(...)` or `"auto"`, which
-            takes the first for a linear driver without `exercise`, and otherwise the second. The
-            default is the first, or the second for a problem with `exercise`. For a vector Y or a
-            `CoupledForward`, it is `"auto"`.
+            takes the first for a linear driver without `exercise` or `cancel`, and otherwise the
+            second. The default is the first, or the second for a problem with such a right. For a
+            vector Y or a `CoupledForward`, it is `"auto"`.
         mesh: Split the samples over all its devices. The result is the same but for rounding.
         progress: Show a progress bar. Needs the `progress` extra, and adds a host callback.
 
@@ -120,6 +121,7 @@ def planned(
     `adapt` may change the method before its defaults are chosen.
     """
     problem, outline = prepare(problem, count("steps", steps))
+    check_moves(problem, outline)
     method = adapt(chosen(method, outline), outline).completed(outline)
     check_mesh(mesh)
     mesh = None if mesh is None else usable(mesh, problem)

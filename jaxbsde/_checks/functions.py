@@ -13,7 +13,7 @@ from jax import errors
 
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import blank_step
-from jaxbsde._problem.statement import Increment, Path
+from jaxbsde._problem.statement import American, Increment, Path, Switching
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.jaxprs import depends, unfolded
 
@@ -127,6 +127,21 @@ def _check_driver(equation: Equation, state: Any) -> Any:
     return result
 
 
+def _check_reward(equation: Equation, right: Switching, state: Any) -> Any:
+    """What `reward` returns. Nothing is broadcast, since a vector could be meant either way."""
+    values = *unfolded((blank_step().date, state)), equation.params
+    result = _result("exercise.reward", _AT_DATE, right.reward, *values)
+    due, is_array = 2 * equation.components.shape, isinstance(result, jax.Array)
+    if is_array and result.shape == due and not jnp.iscomplexobj(result):
+        return result
+    kind = f"{result.dtype} of shape {result.shape}" if is_array else f"a {type(result).__name__}"
+    raise (ValueError if is_array and result.shape != due else TypeError)(
+        f"`exercise.reward` returned {kind}, where `value_shape` makes a real array of shape {due} "
+        "due. Its entry `[i, j]` is paid on going from mode i to mode j. Use `-jnp.inf` for a move "
+        "that is not allowed, and the diagonal for what staying pays."
+    )
+
+
 def _unknowns(equation: Equation) -> tuple[jax.Array, ...]:
     return equation.shaped(equation.whole_zeros())
 
@@ -153,7 +168,8 @@ def _check_states(equation: Equation) -> list[Any]:
         values: tuple = x, *read, increment, params
         arguments = f"x, {'y, z, u, ' * equation.is_coupled}increment, params"
         states = [x, _same_state("forward.step", arguments, forward.step, x, *values)]
-        if not jax.tree.leaves(x) and any((problem.on_date, problem.cash_flow, problem.exercise)):
+        terms = problem.on_date, problem.cash_flow, problem.exercise, problem.cancel
+        if not jax.tree.leaves(x) and any(terms):
             raise ValueError("`forward.init` gives an empty state. Leave `forward` out.")
     if problem.on_date is not None:
         values = unfolded(step.date), states[-1], params
@@ -183,11 +199,13 @@ def check_functions(equation: Equation) -> list[Any]:
     if problem.cash_flow is not None:
         values = unfolded((blank_step().date, state))
         payment("cash_flow", _AT_DATE, problem.cash_flow, *values)
-    if problem.exercise is not None:
-        at_once = equation.decision.at_any_time
-        arguments, when = ("t, x, params", real(0)) if at_once else (_AT_DATE, blank_step().date)
-        values = unfolded((when, state))
-        payment("exercise.value", arguments, problem.exercise.value, *values)
+    for name, right in dict(exercise=problem.exercise, cancel=problem.cancel).items():
+        if isinstance(right, Switching):
+            results.append(_check_reward(equation, right, state))
+        elif isinstance(right, American):
+            payment(f"{name}.value", "t, x, params", right.value, *unfolded((real(0), state)))
+        elif right is not None:
+            payment(f"{name}.value", _AT_DATE, right.value, *unfolded((blank_step().date, state)))
     if problem.jump_size is not None:
         quantile = problem.jump_size.quantile
         results.append(_real((), "jump_size.quantile", "v, params", quantile, times[0], params))

@@ -16,11 +16,12 @@ from jaxbsde._checks.meaning import meaning_of
 from jaxbsde._checks.problem import DEFAULT_STEPS, param_name, prepare
 from jaxbsde._checks.values import count, outside_jit, seed_of, within
 from jaxbsde._problem.equation import Equation
-from jaxbsde._problem.grid import time_zero
+from jaxbsde._problem.grid import Step, time_zero
 from jaxbsde._problem.numbers import as_array
+from jaxbsde._problem.rights import Right
 from jaxbsde._problem.statement import BSDE, Increment, Path
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import at, prepend, real
+from jaxbsde._runtime.arrays import at, for_all, prepend, real
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._runtime.programs import program
@@ -31,7 +32,7 @@ _TILE = 1024
 
 # In the order in which they are called within a step.
 _OF_THE_PATHS = "jump_size.quantile", "forward.step", "on_date"
-_IN_A_STEP = *_OF_THE_PATHS, "cash_flow", "exercise.value"
+_IN_A_STEP = *_OF_THE_PATHS, "cash_flow", "exercise.value", "exercise.reward", "cancel.value"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,7 +45,8 @@ class NonFinite:
         state: The forward state that the function was given; for `terminal`, the last.
         arguments: Its other arguments by name, where they are known, but for `params`. For a vector
             Y, they and `value` are those of the `component` that is named among them.
-        value: What it returned. For `jump_size.quantile`, the sum of the step's jump sizes.
+        value: What it returned. For `jump_size.quantile`, the sum of the step's jump sizes. For
+            `exercise.reward`, the largest entry of the mode's row.
         path: The whole path, with a row for time 0 and one for the end of each step.
         nan_params: The names of the `params` that hold NaN themselves.
     """
@@ -61,6 +63,8 @@ class NonFinite:
         given = ({} if self.state is None else {"x": self.state}) | self.arguments
         lines = [f"`{self.function}` gives {_text(self.value)} at time {self.time:.6g}."]
         lines += [f"{name} = {_text(value)}" for name, value in given.items()]
+        if self.function == "exercise.reward" and self.value == -np.inf:
+            lines.append("That is its best entry for this mode, which so has no allowed move.")
         if self.nan_params:
             lines.append(f"NaN was passed in {', '.join(self.nan_params)}.")
         return "\n  ".join(lines)
@@ -115,13 +119,23 @@ def _of_steps(equation: Equation, paths: Paths) -> dict[str, _Calls]:
         calls["on_date"] = _Calls(faulty, steps.end, paths.arrivals, index, after)
     if problem.cash_flow is not None:
         calls["cash_flow"] = _Calls(~jnp.isfinite(paths.cash), steps.end, after, index, paths.cash)
-    if equation.decision.has_choices:
-        offers = jax.vmap(jax.vmap(equation.decision.offer, (None, -1)))(steps, after)
-        faulty = ~(offers < jnp.inf)  # −inf says that the holder may not stop
-        calls["exercise.value"] = _Calls(
-            faulty, steps.end, after, {} if equation.decision.at_any_time else index, offers
-        )
-    return calls
+    return calls | {
+        right.name: _of_right(equation, right, paths) for right in equation.decision.rights
+    }
+
+
+def _of_right(equation: Equation, right: Right, paths: Paths) -> _Calls:
+    """At every time. The value is this component's offer, or its best reward."""
+    steps, states = jax.tree.map(prepend, time_zero(), equation.grid.each), paths.path.state
+
+    def at_one_time(end: tuple[Step, Any]) -> tuple[Array, Array]:
+        whole = jax.vmap(right.whole, (None, -1), -1, axis_size=_TILE)(*end)
+        own = equation.components.own(whole).reshape(-1, _TILE)
+        return right.is_faulty(*end, _TILE), own.max(axis=0)
+
+    faulty, values = jax.lax.map(at_one_time, (steps, states))
+    index = {} if right.at_any_time else {"index": for_all(steps.date, _TILE)}
+    return _Calls(faulty, steps.end, states, index, values)
 
 
 def _of_driver(equation: Equation, paths: Paths) -> _Calls:
@@ -184,12 +198,6 @@ def _search(problem: BSDE, seed: Array, tile: Array, steps: int) -> dict[str, tu
         calls, times, states = _of_steps(equation, paths), equation.grid.times, paths.path.state
         last, terminal = at(states, np.s_[-1:]), paths.terminal[None]
         calls["terminal"] = _Calls(~jnp.isfinite(terminal), times[-1:], last, {}, terminal)
-        if equation.decision.at_any_time:
-            later = calls["exercise.value"]
-            offers = prepend(
-                equation.decision.offer(time_zero(), equation.initial_state), later.value
-            )
-            calls["exercise.value"] = _Calls(~(offers < jnp.inf), times, states, {}, offers)
         if equation.problem.driver is not None:
             calls["driver"] = _of_driver(equation, paths)
 
@@ -258,7 +266,8 @@ def find_nan(
     It follows paths 1,024 at a time, and returns the earliest fault among the first that have
     any, or `None`. Nothing is solved: the driver is tried at y = z = u = 0, and with y around what
     each path pays. A coupled step reads z = u = 0, and as y what a path that never moves is paid.
-    `exercise.value` may be `-inf`. Not for use under `jit`.
+    `exercise.value` may be `-inf`, and `cancel.value` `+inf`. A mode of `Switching` is at fault
+    if its best reward is not finite. Not for use under `jit`.
 
     Args:
         problem: The equation.

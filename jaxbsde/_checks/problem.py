@@ -17,7 +17,7 @@ from jaxbsde._checks.values import check_shard_map, count, flag, instance, withi
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.numbers import as_array, as_floats
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE, American, Bermudan, CoupledForward, Forward
+from jaxbsde._problem.statement import BSDE, American, Bermudan, CoupledForward, Forward, Switching
 from jaxbsde._runtime.arrays import is_traced
 
 DEFAULT_STEPS = 32
@@ -40,7 +40,7 @@ def _param(name: str, value: Any) -> Any:
     if callable(value):
         raise TypeError(
             f"`{name}` holds a function. Pass real numbers or arrays of them. The functions of a "
-            "contract are `on_date`, `cash_flow` and `exercise`, spelled like this."
+            "contract are `on_date`, `cash_flow`, `exercise` and `cancel`, spelled like this."
         )
     array = as_array(value)
     if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
@@ -90,7 +90,13 @@ def _check_static(problem: BSDE) -> None:
         instance("forward", problem.forward, Forward, CoupledForward)
         flag("forward.approximate", problem.forward.approximate)
     if problem.exercise is not None:
-        instance("exercise", problem.exercise, Bermudan, American)
+        instance("exercise", problem.exercise, Bermudan, American, Switching)
+    if problem.cancel is not None:
+        instance("cancel", problem.cancel, Bermudan, American)
+    if isinstance(problem.exercise, Switching) and not problem.value_shape:
+        raise ValueError(
+            "`Switching` needs a value for each of its m modes. Pass `value_shape=(m,)`."
+        )
     for field in dataclasses.fields(problem):
         try:
             hash(getattr(problem, field.name) if field.metadata.get("static") else None)

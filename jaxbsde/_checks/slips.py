@@ -16,7 +16,7 @@ from jaxbsde._checks.meaning import everything, found
 from jaxbsde._checks.problem import param_name
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE, Bermudan, Path
+from jaxbsde._problem.statement import BSDE, Bermudan, Path, Switching
 from jaxbsde._problem.status import SolveWarning
 from jaxbsde._runtime.jaxprs import ignored, keeps_rows_apart, out_of_range
 
@@ -25,7 +25,8 @@ _TERMS = {
     "dates": "To make them the contract's dates, leave out `horizon`, which the last date sets.",
     "on_date": "Pass a function `on_date(index, x, params)`.",
     "cash_flow": "Pass a function `cash_flow(index, x, params)`.",
-    "exercise": "Pass `Bermudan(value)` or `American(value)`.",
+    "exercise": "Pass `Bermudan(value)`, `American(value)` or `Switching(reward)`.",
+    "cancel": "Pass `Bermudan(value)` or `American(value)`.",
     "value_shape": "Pass a tuple, such as `(3,)`.",
 }
 
@@ -57,8 +58,9 @@ def _short_schedules(problem: BSDE, steps: int) -> Iterator[str]:
     """The same for the functions of a date's index, at the last date."""
     equation = Equation(problem, steps)
     functions = dict(on_date=problem.on_date, cash_flow=problem.cash_flow)
-    if isinstance(problem.exercise, Bermudan):
-        functions["exercise"] = problem.exercise.value
+    for name, right in dict(exercise=problem.exercise, cancel=problem.cancel).items():
+        if isinstance(right, Bermudan | Switching):
+            functions[name] = right.value if isinstance(right, Bermudan) else right.reward
 
     def at_the_last_date(function: Any) -> Any:
         index = jnp.asarray(equation.grid.dates - 1, int)

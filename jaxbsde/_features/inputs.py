@@ -1,6 +1,6 @@
 """The numbers that describe a state to the regression.
 
-They are the state itself, the payoff if the path stayed there, the exercise value, and the
+They are the state itself, the payoff if the path stayed there, what each right pays, and the
 summaries of the state that the contract and the driver compute on the way to their results. A
 basket's value, a norm or the few largest prices are thus found without the user's help. A payoff
 that reads earlier rows adds those of `past`. The components of a vector Y share their inputs, which
@@ -165,7 +165,8 @@ class Inputs:
         """The derived inputs, the payoffs, and the vectors whose largest entries matter."""
         equation = self.equation
         found: list[Summaries] = [summaries(self._terminal, staying)]
-        found += [summaries(value, x) for value in equation.decision.values(step)]
+        rights = equation.decision.rights
+        found += [summaries(partial(right.whole, step), x) for right in rights]
         if self.continuations is not None:
             # Of the rows of a path, only the largest matters.
             own = found[0]
@@ -173,7 +174,8 @@ class Inputs:
             found[0] = own._replace(
                 narrow=own.narrow + largest, ranked=[v for v in own.ranked if len(v) <= FEW]
             )
-        payoffs = jnp.concatenate([self._some(one.result) for one in found])
+        lent = (r.lent(one.result, self._some) for r, one in zip(rights, found[1:], strict=True))
+        payoffs = jnp.concatenate([self._some(found[0].result), *lent])
         if self._features is not None:
             own = self._features(step.end, x, equation.params)
             return as_rows(jax.tree.map(jnp.asarray, own)), payoffs, []

@@ -1,8 +1,8 @@
 """The regressions as users see them: Y, Z and U along paths, and at a state of their own.
 
-Y is `max(offer, v)` after the date's cash flow. Z and U are those at the start of the step ahead,
-by the formulas of `hedge` on the finer of the two rules. No step follows the horizon, so there
-they are those at the end of the last.
+Y is the value after the date's cash flow, and before its choices. Z and U are those at the start of
+the step ahead, by the formulas of `hedge` on the finer of the two rules. No step follows the
+horizon, so there they are those at the end of the last.
 """
 
 from __future__ import annotations
@@ -21,10 +21,11 @@ from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import UNLIMITED, Arrival, Regressions, StepAhead, Valuation
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step, time_zero
+from jaxbsde._problem.statement import Path
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, for_all, nonzero, prepend, real, row_sum
 from jaxbsde._runtime.derivatives import without_derivative
-from jaxbsde._sampling.paths import Increments, Paths, simulate
+from jaxbsde._sampling.paths import Increments, Paths, simulate, terminal_values
 from jaxbsde._sampling.quadrature import bin_sizes, fine_rule, two_point_rules
 from jaxbsde._sampling.tilts import count_density, expected_jumps
 
@@ -32,6 +33,7 @@ _FINE_SIZES = 32  # in each bin, for U at the end of a step
 _INSTANT = 1e-4  # This share of a step moves no state, and is not 0, by which a step may divide.
 _ROUNDS = 8  # of `fed_back`, which starts from the values at time 0 here
 _UNMOVED = 0.01  # An input that changes by less than this share of its deviation has not moved.
+_ROUNDING_UNITS = 32  # Two ways to compute one payment may round this many units apart.
 _NO_DERIVATIVE = (
     "The paths of `BackwardRegression` have no derivative in the problem's numbers, since its fit "
     "is not differentiated. Differentiate `y0`, `z0` or `u0`, or use `CorrectedPicard`."
@@ -49,16 +51,17 @@ def _no_increments(equation: Equation) -> Increments:
     return Increments(brownian, counts, sizes, None)
 
 
-def hedge_of_the_offer(valuation: Valuation, start: Unknowns) -> Unknowns:
-    """Z and U at time 0 for a holder who stops there. A coupled step reads `start`."""
+def hedge_of_the_offer(valuation: Valuation, start: Unknowns, by_holder: Array) -> Unknowns:
+    """Z and U at time 0 for a contract that a party ends there. A coupled step reads `start`."""
     equation = valuation.equation
+    sure_to_end = jnp.where(by_holder, -real(jnp.inf), jnp.inf)  # as a value of going on
     step = _instant(at(equation.grid.each, 0))._replace(at_date=jnp.asarray(False))
 
     def ahead(noise: Increments) -> Arrival:
         if equation.is_coupled:
             noise = noise._replace(feedback=equation.components.whole(for_all(start, 1)))
         state, place = valuation.moved(step, valuation.origin(1), noise)
-        offer = jax.vmap(equation.decision.offer, (None, -1))(time_zero(), state)
+        offer = equation.decision.value(time_zero(), state, sure_to_end)
         return Arrival(value=offer, going_on=offer, state=state, place=place)
 
     sizes = bin_sizes(equation, _FINE_SIZES)
@@ -142,8 +145,24 @@ class Readout:
         return jnp.where(row == 0, self._fit.start.y, fitted)
 
     def _chosen(self, row: Array | int, x: Any, going_on: Array) -> Array:
-        choice = self._equation.decision.choose_each(at(self._steps_before, row), x, going_on)
-        return choice.value(going_on)
+        return self._equation.decision.value(at(self._steps_before, row), x, going_on)
+
+    def expected(self, path: Path) -> Array:
+        """The value of going on that the parties choose by, at each of the solve's times.
+
+        A holder stops on a tie, as for a put in the money at the horizon. But they never stop for
+        what going on is sure to match, such as that put's 0.
+        """
+        places, rows = self._valuation.places(path), len(path.times) - 1
+
+        def at_row(row: Array) -> Array:
+            return self._going_on(row, self._valuation.place(places, row))
+
+        last = terminal_values(self._equation, jax.tree.map(self._equation.grid.at_dates, path))
+        values = jnp.concatenate([lax.map(at_row, jnp.arange(rows, dtype=jnp.int32)), last[None]])
+        size = jnp.maximum(jnp.abs(values), jnp.abs(self._fit.start.y))
+        values -= _ROUNDING_UNITS * float(jnp.finfo(values.dtype).eps) * size
+        return jnp.maximum(values, self._fit.limits[0])
 
     def _at_horizon(self, step: Step, origin: Place, noise: Increments) -> Unknowns:
         sizes = bin_sizes(self._equation, _FINE_SIZES)
@@ -154,7 +173,7 @@ class Readout:
     def along(self, paths: Paths) -> Unknowns:
         """At every time. Between the solve's own, Y too is a mean over the rest of the step."""
         steps, parts = self._equation.grid.each, self._equation.parts
-        places, samples = self._valuation.places(paths), len(paths.terminal)
+        places, samples = self._valuation.places(paths.path), len(paths.terminal)
 
         def at_row(row: Array) -> Unknowns:
             (whole, part), place = jnp.divmod(row, parts), self._valuation.place(places, row)

@@ -1,8 +1,9 @@
 """The fitted value at the end of one step, as a function of that step's noise w:
 
-    G(w) = cash(x′) + max(offer(x′), v(x′)),    x′ = on_date(step(x, w)).
+    G(w) = cash(x′) + decide(x′, v(x′)),    x′ = on_date(step(x, w)).
 
-v is the regression for that time. Z, U and the fit's martingale are all taken from G.
+v is the regression for that time, and `decide` is the rule of `Decision`. Z, U and the fit's
+martingale are all taken from G.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from jaxbsde._features.past import Place
 from jaxbsde._problem.components import spread_over
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
-from jaxbsde._problem.statement import Noise
+from jaxbsde._problem.statement import Noise, Path
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, real
 from jaxbsde._sampling.paths import Increments, Paths, initial_states
@@ -64,10 +65,10 @@ class Valuation:
             past=jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), place)
         )
 
-    def places(self, paths: Paths) -> Place:
+    def places(self, path: Path) -> Place:
         """A tile at every time of the grid, without a past."""
-        noise = Noise(paths.path.brownian, paths.path.counts, paths.path.jumps)
-        return Place(paths.path.state, noise if self.inputs.reads_noise else None)
+        noise = Noise(path.brownian, path.counts, path.jumps)
+        return Place(path.state, noise if self.inputs.reads_noise else None)
 
     def past(self, places: Place) -> Place | None:
         """`Place.past` for a tile at any of these `places`."""
@@ -92,22 +93,33 @@ class Valuation:
         start = self.equation.zeros()._replace(y=components.own_row(rows.payoffs[nearest, 0]))
         return Regressions(start=start, layers=layers, limits=real(UNLIMITED))
 
-    def open_sides(self, paths: Paths) -> Array:
+    def decided_on_nothing(self, paths: Paths) -> Array:
+        """Y before the choices at the end of each step, if going on were worth nothing."""
+        equation, zeros = self.equation, jnp.zeros_like(paths.terminal)
+        if not equation.decision.has_choices:
+            return zeros[None]
+        ends = equation.grid.each, at(paths.path.state, slice(1, None))
+        return lax.map(lambda end: equation.decision.value(end[0], end[1], zeros), ends)
+
+    def open_sides(self, paths: Paths, decided: Array) -> Array:
         """Counts of the reasons why Y may be negative, and why it may be positive.
 
-        By comparison, Y keeps the sign that ξ, the cash flows and the driver at 0 all have. Where
-        components interact, each must also rise with the others, and all must have that sign.
+        By comparison, Y keeps the sign that ξ, the cash flows, the driver at 0 and what is `decided`
+        on nothing all have. Where components interact, each must also rise with the others. There,
+        and under switching, all must have that sign. A holder's right may pay where no sample goes.
         """
         equation = self.equation
         linearised = jax.vmap(equation.linearised_tile, (0, 0, None))
         zeros = equation.zeros(len(paths.terminal))
         source, slopes = linearised(equation.grid.each.end, paths.arrivals, zeros)
-        paid = paths.terminal[None], paths.cash, source
+        paid = paths.terminal[None], paths.cash, source, decided
         sides = jnp.stack([sum(real(~(s * part >= 0)).sum() for part in paid) for s in (1, -1)])
         sides += real(slopes.u < -equation.rates[None, : slopes.u.shape[1], None]).sum()
         if equation.interacts:
-            sides = equation.components.listed(sides).sum(axis=0) + self._incomparable(paths)
-        return sides + real([0, equation.decision.has_choices])
+            sides += self._incomparable(paths)
+        if equation.interacts or equation.decision.switches:
+            sides = equation.components.listed(sides).sum(axis=0)
+        return sides + real([0, equation.problem.exercise is not None])
 
     def _incomparable(self, paths: Paths) -> Array:
         """A count of the slopes that void a system's comparison, at 0 and at what the paths pay."""
@@ -141,13 +153,15 @@ class Valuation:
             value < limits[0], limits[0], jnp.where(value > limits[1], limits[1], value)
         )
 
-    def with_events(self, step: Step, x: Any, expected: Array, realised: Array) -> Array:
-        """The value before the cash flow and the choice at the end of `step`.
+    def with_events(self, step: Step, x: Any, going_on: Array) -> Array:
+        """The value before the cash flow and the choices at the end of `step`."""
+        cash = self.equation.cash_tile(step, x, len(going_on))
+        return cash + self.equation.decision.value(step, x, going_on)
 
-        The choice is made on the `expected` value of going on, which then pays `realised`.
-        """
-        cash = self.equation.cash_tile(step, x, len(realised))
-        return cash + self.equation.decision.choose_each(step, x, expected).value(realised)
+    def realised(self, step: Step, x: Any, expected: Array, going_on: Array) -> Array:
+        """The same, where the choices are made on an `expected` value of going on."""
+        decision, cash = self.equation.decision, self.equation.cash_tile(step, x, len(going_on))
+        return cash + decision.choose(step, x, expected).value(going_on)
 
 
 class Arrival(NamedTuple):
@@ -174,5 +188,5 @@ class StepAhead:
         noise = noise._replace(feedback=self.feedback or noise.feedback)
         state, place = self.valuation.moved(self.step, self.origin, noise)
         going_on = self.valuation.going_on(self.layer, self.limits, self.step, place)
-        value = self.valuation.with_events(self.step, place.state, going_on, going_on)
+        value = self.valuation.with_events(self.step, place.state, going_on)
         return Arrival(value=value, going_on=going_on, state=state, place=place)

@@ -10,8 +10,9 @@ driver this holds for any fit, and a good one only lowers the noise. Under a non
 is left is of second order in the fit's error. Z0 and U0 are the same mean, with the first step's
 Malliavin weights beside L.
 
-With early exercise Y0 is the value of one rule, and so a lower bound. Choosing τ with hindsight
-gives an upper one (Rogers, 2002; Haugh and Kogan, 2004).
+With decisions, Y0 is the value of the fit's rules, and `duality` bounds the true one. Under
+switching, each step has the D, L and d of the mode that the path is in, and each move adds its
+reward and its change of y.
 
 `summed` goes through the samples, and can add more to its own result. `finished` gives estimates.
 """
@@ -86,7 +87,7 @@ class Corrected(NamedTuple):
     payments: Spread  # of the present value of what is paid, where the fit gives `Track.plain`
     coverage: Coverage
     fit_error: FitError
-    gap_stderr: Array
+    fit_error_stderr: FitError
     time_error: TimeError | None
     evidence: Any  # the means of `Track.evidence`
 
@@ -184,7 +185,7 @@ def finished(sums: Sums, equation: Equation, drops_defects: bool = False) -> Cor
         payments=Spread.of(overall.plain or overall.fitted),
         coverage=Coverage(*overall.coverage),
         fit_error=error.at_its_worst(noise),
-        gap_stderr=noise.gap,
+        fit_error_stderr=noise,
         time_error=None if in_time is None else TimeError.of_source(groups, in_time),
         evidence=overall.evidence,
     )

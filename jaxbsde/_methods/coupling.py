@@ -27,6 +27,7 @@ from jax import Array, lax
 from jaxbsde._methods.adjoint import StepWeights
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
+from jaxbsde._problem.rights import Choice
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, fixed_signs, inverted, matmul, nonzero, real, row_sum
 from jaxbsde._sampling.paths import Increments
@@ -51,8 +52,7 @@ class Errors(NamedTuple):
 
     states: tuple[Any, Any]  # at the start and at the end of each step
     defects: Array  # d
-    ends: Array  # whether the holder stops at the end of the step
-    misses: Array  # δ there, if so
+    choices: Choice  # at the end of each step. Their payment is what they add to the fit's y.
     last: Array  # δ at the horizon
 
 
@@ -132,10 +132,16 @@ def _rows(
     )
 
 
-def _influence(equation: Equation, means: _Rows) -> Influence:
-    """From a tile's means of each step's rows, with those of the squares for `noise`."""
+def _influence(equation: Equation, means: _Rows, modes: Array | None) -> Influence:
+    """From a tile's means of each step's rows, with those of the squares for `noise`.
+
+    Under switching, a step's end hands back the errors of the `modes` that are chosen there.
+    """
     components = equation.components
     handed_back = means.discount[:, None] * components.is_own[None] + means.at_end
+    if modes is not None:
+        shares = components.listed(jax.nn.one_hot(modes, components.count).mean(axis=1))
+        handed_back = jax.vmap(matmul, (0, 1))(handed_back, shares)
     matrices = components.listed((means.inverse, handed_back, means.noise))
 
     def one_step(carry: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Influence]:
@@ -159,9 +165,9 @@ def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
         return row_sum(row * equation.components.listed(values))
 
     def one_step(later: Array, inputs: tuple) -> tuple[Array, tuple]:
-        step, states, around, signs, (defect, ends, miss) = inputs
+        step, states, around, signs, (defect, choice) = inputs
         rows = _rows(equation, step, *lax.stop_gradient((states, around)), signs)
-        later = jnp.where(ends, miss, later)
+        later = choice.value(later)
         from_end = times(rows.at_end, later + around.unfitted)
         value = rows.discount * (later + around.unfitted) + from_end + around.further
         squares = (times(row, times(row, value)) for row in (rows.driver_noise, rows.bracket))
@@ -171,7 +177,10 @@ def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
         means = jax.tree.map(partial(jnp.mean, axis=-1), rows._replace(noise=rows.noise**2))
         return error, (coupled, error, times(rows.inverse, from_noise), lax.stop_gradient(means))
 
-    own = [rows if len(rows) else jnp.zeros((steps, 1), rows.dtype) for rows in errors[1:4]]
+    own = jax.tree.map(
+        lambda rows: rows if len(rows) else jnp.zeros((steps, 1), rows.dtype),
+        (errors.defects, errors.choices),
+    )
     signs = fixed_signs(steps, equation.channels)
     inputs = equation.grid.each, errors.states, around, signs, own
     step = jax.checkpoint(one_step, prevent_cse=False)
@@ -180,6 +189,6 @@ def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
         defects=coupled,
         errors=deltas,
         first_noise=at(from_noise, 0),
-        influence=_influence(equation, means),
+        influence=_influence(equation, means, errors.choices.mode),
         slopes=means.slopes,
     )

@@ -19,10 +19,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbsde._methods.coupling import Around, Coupling, Errors, coupling
-from jaxbsde._problem.decision import Ending
+from jaxbsde._problem.decision import Course
 from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.rights import Choice
 from jaxbsde._problem.unknowns import Slopes, Unknowns
-from jaxbsde._runtime.arrays import at, row_sum, running_sum
+from jaxbsde._runtime.arrays import at, row_sum
 from jaxbsde._sampling.paths import Increments, Paths
 
 
@@ -85,13 +86,25 @@ class Probe(NamedTuple):
     within: Array
 
 
+class Passage(NamedTuple):
+    """What `duality` needs to carry a value back over each step, in this component's own mode."""
+
+    discounts: Array  # (steps, samples)
+    ratios: Array  # likewise: the step's tilt, over its share of the weight
+    weight: Array  # (samples,)
+
+
 class Track(NamedTuple):
-    """A fit along one tile of paths."""
+    """A fit along one tile of paths.
+
+    Under switching, the discounts and the weights are those of the modes that a path goes through.
+    All else is in this component's own mode, and the `course` picks from it.
+    """
 
     paths: Paths
     discounts: Array  # D; (steps + 1, samples or 1)
     weights: Array  # L, then L times each Malliavin weight; (1 + channels, samples)
-    ending: Ending  # by the fit's rule
+    course: Course  # by the fit's rules
     residual: Residual
     plain: Residual | None = None  # `Residual.of_zero`, as a second estimate to mix with
     linearised: Linearised | None = None
@@ -99,36 +112,25 @@ class Track(NamedTuple):
     within_steps: Any = 0.0  # the size of a time error that the ends of the steps do not show
     evidence: Any = None  # the method's own record of values by sample, whose means it judges
     coupling: Coupling | None = None  # if the equation `interacts`. It is in every residual here.
+    passage: Passage | None = None  # if a party has a right
 
     @property
     def tilt(self) -> Array:
         return self.weights[0]
 
     def total(self, residual: Residual) -> Array:
-        """`Σ_{i<τ} D_i·d_i + D_τ·(payment − y_τ)` for each path, which ends at step τ."""
-        alive, (ends, payments) = self.ending.alive, self.ending.choices
-        defects = jnp.where(alive[: len(residual.defects)], self._defects(residual), 0.0)
-        early = jnp.where(ends, self._misses(payments, residual), 0.0)
-        last = jnp.where(alive[-1], self._at_horizon(residual), 0.0)
-        return row_sum(defects) + row_sum(early) + last
+        """`Σ D_i·d_i + Σ D_{i+1}·miss_i + D_T·(ξ − y_T)` for each path, until it ends."""
+        course, discounts, misses = self.course, self.discounts, self._misses(residual)
+        defects = course.while_alive(residual.defects, discounts[: len(residual.defects)])
+        choices = course.while_alive(misses, discounts[1 : 1 + len(misses)])
+        last = course.while_alive(self.paths.terminal - residual.y[-1:], discounts[-1:], first=-1)
+        return row_sum(defects) + row_sum(choices) + last[0]
 
-    def best_total(self, residual: Residual) -> Array:
-        """The largest `total` over all τ, for a holder with hindsight."""
-        offers, defects = self.ending.offers, self._defects(residual)
-        never = row_sum(defects) + self._at_horizon(residual)
-        if not len(offers):
-            return never
-        ended = running_sum(defects) + self._misses(offers, residual)
-        return jnp.maximum(never, jnp.where(offers == -jnp.inf, offers, ended).max(axis=0))
-
-    def _defects(self, residual: Residual) -> Array:
-        return self.discounts[: len(residual.defects)] * residual.defects
-
-    def _misses(self, payments: Array, residual: Residual) -> Array:
-        return self.discounts[1 : 1 + len(payments)] * (payments - residual.y[: len(payments)])
-
-    def _at_horizon(self, residual: Residual) -> Array:
-        return self.discounts[-1] * (self.paths.terminal - residual.y[-1])
+    def _misses(self, residual: Residual) -> Array:
+        """What each step's choices add to y: an offer less y, or a reward and the change of y."""
+        choices = self.course.choices
+        y = jnp.broadcast_to(residual.y[: len(choices.holder.ends)], choices.holder.ends.shape)
+        return choices.value(y) - y
 
     def plus(self, defects: Array, first_response: Array) -> Track:
         """With these added to every residual."""
@@ -141,12 +143,11 @@ class Track(NamedTuple):
 
     def coupled(self, equation: Equation, around: Around) -> Track:
         """With the terms of `coupling`."""
-        paths, samples = self.paths, len(self.tilt)
+        paths, samples, choices = self.paths, len(self.tilt), self.course.choices
         tile = Errors(
             states=(paths.departures, paths.arrivals),
             defects=self.residual.defects,
-            ends=self.ending.would_end,
-            misses=self.ending.choices.payment - self.residual.y[: len(self.ending.offers)],
+            choices=Choice(choices.ends, self._misses(self.residual), choices.holder.mode),
             last=paths.terminal - self.residual.y[-1],
         )
         if self.probe is None:
@@ -169,7 +170,7 @@ class Track(NamedTuple):
     def first(self, samples: int) -> Track:
         """The first few paths alone, for the sums above."""
         paths = self.paths._replace(increments=None, path=None)  # type: ignore[arg-type]
-        rows = paths, self.discounts, self.weights, self.ending, self.residual
+        rows = paths, self.discounts, self.weights, self.course, self.residual
         return Track(*at(rows, ..., slice(samples)))
 
 

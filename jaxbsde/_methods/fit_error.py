@@ -1,4 +1,4 @@
-"""What an imperfect fit leaves in Y0: the Newton step's remainder, and the gap of the bounds.
+"""What an imperfect fit leaves in Y0: the Newton step's remainder, and the gaps of `duality`.
 
 If the fit is off by δ = (δy, δz, δu), linearising the driver misses
 
@@ -29,6 +29,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbsde._methods.duality import gaps
 from jaxbsde._methods.fit import Linearised, Track
 from jaxbsde._methods.path_error import Deviations, path_remainder
 from jaxbsde._problem.equation import Equation
@@ -47,7 +48,8 @@ class FitError(NamedTuple):
     """Means under Q, in money of time 0."""
 
     remainder: Array  # of the Newton step, if all of the residual were the fit's error
-    gap: Array  # between the bounds
+    above: Array  # the gap from Y0 to the upper bound
+    below: Array  # and to the lower one
     residual_square: Array  # of a path's total residual
     noise_square: Array  # of the part of it that is the source's noise
     covariance: Array  # of the total residual and ΣX
@@ -96,14 +98,15 @@ def _remainder(equation: Equation, track: Track, unseen_z: Array, total: Array) 
     """The remainder, for the first paths, whose residuals have this `total`."""
 
     def one_step(t: Array, signs: Array, unseen_z: Array, along: tuple) -> Array:
-        x, around, discount, alive = along
+        x, around, discount = along
         move = _move(equation, signs, around, total / discount, unseen_z)
-        return jnp.where(alive, discount * _misses(equation, t, x, around, move) / 2, 0.0)
+        return _misses(equation, t, x, around, move) / 2
 
     grid, signs = equation.grid, fixed_signs(equation.grid.steps, equation.channels)
-    along = track.paths.departures, track.linearised, track.discounts[:-1], track.ending.alive[:-1]
-    along = at(along, ..., slice(len(total)))
-    return matmul(grid.dt, jax.vmap(one_step)(grid.times[:-1], signs, unseen_z, along))
+    along = track.paths.departures, track.linearised, track.discounts[:-1]
+    along, course = at((along, track.course), ..., slice(len(total)))
+    misses = jax.vmap(one_step)(grid.times[:-1], signs, unseen_z, along)
+    return matmul(grid.dt, course.while_alive(misses, along[2]))
 
 
 def _coupled_remainder(equation: Equation, track: Track, unseen_z: Array) -> Array:
@@ -142,21 +145,23 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
         remainder = jnp.fmin(_remainder(equation.held(), track, probe.unseen_z, total), value)
     # The noise has a mean too, which changes little from one step to the next. Differences take
     # that out, and double the variance.
-    noise = few.discounts[1:-1] * jnp.diff(probe.source_noise, axis=0)
-    within = few.discounts[:-1] * probe.within
+    noise = few.course.while_alive(jnp.diff(probe.source_noise, axis=0), few.discounts[1:-1], 1)
+    within = few.course.while_alive(probe.within, few.discounts[:-1])
     errors = FitError(
         remainder=remainder,
-        gap=jnp.maximum(few.best_total(probe.for_bounds) - few.total(probe.for_bounds), 0.0),
+        above=0 * total,
+        below=0 * total,
         residual_square=total**2,
-        noise_square=row_sum(jnp.where(few.ending.alive[1:-1], noise, 0.0) ** 2) / 2,
-        covariance=total * row_sum(jnp.where(few.ending.alive[:-1], within, 0.0)),
+        noise_square=row_sum(noise**2) / 2,
+        covariance=total * row_sum(within),
     )
     means = matmul(jnp.stack(errors), jnp.abs(few.tilt)) / samples
+    above, below = (gap.mean() for gap in gaps(equation.held(), track, probe.for_bounds))
+    found = FitError(*means)._replace(above=above, below=below)
     if track.coupling is None:
-        return means
-    found = FitError(*means)
-    # A poor rule to stop in one component lowers the others too.
+        return jnp.stack(found)
+    # A poor rule in one component moves the others too.
     reach = jnp.abs(track.coupling.influence.weights).max(axis=0)
-    gap = matmul(reach, equation.components.listed(found.gap))
+    above, below = matmul(reach, equation.components.listed(jnp.stack([above, below])))
     remainder = _coupled_remainder(equation.held(), track, probe.unseen_z)
-    return jnp.stack(found._replace(remainder=remainder, gap=gap))
+    return jnp.stack(found._replace(remainder=remainder, above=above, below=below))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
@@ -16,7 +15,7 @@ from jaxbsde._checks.values import count, flag, within
 from jaxbsde._methods.time_error import TimeError
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.statement import BSDE, Path
 from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.batching import Batching
@@ -30,10 +29,11 @@ MAX_SAMPLES = 2_000_000_000
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bounds:
-    """An interval for the value of a contract with early exercise, and its ends' sampling errors.
+    """An interval for the value of a contract with decisions, and its ends' sampling errors.
 
-    `lower` is the value of the exercise rule that was found, and `upper` is Rogers' dual bound.
-    Under a nonlinear driver both hold up to `Solution.nonlinear_error`.
+    `lower` is what the holder's fitted rule is sure of, whatever the other party does. `upper` is
+    the most that any holder can get against the other party's fitted rule. Under a nonlinear
+    driver both hold up to `Solution.nonlinear_error`.
     """
 
     lower: Array
@@ -48,10 +48,12 @@ class History(NamedTuple):
     y0: Array
     residual: Array  # the deviation of what the pass fitted
     overflow: Array  # how many of its paths had more than `max_jumps`
+    dead_ends: Array | None = None  # how often they met a mode with no allowed move
 
     @property
     def faults(self) -> dict[Status, Array]:
-        return {Status.TOO_MANY_JUMPS: self.overflow.sum() >= 0.5}
+        counts = {Status.TOO_MANY_JUMPS: self.overflow, Status.INVALID_INPUT: self.dead_ends}
+        return {status: n.sum() >= 0.5 for status, n in counts.items() if n is not None}
 
 
 class Estimate(NamedTuple):
@@ -164,9 +166,9 @@ class Method(ABC):
         """Y, Z and U at one time of the grid, if `check_state_suffices` allows it."""
         raise NotImplementedError
 
-    def least_value(self, fit: Any) -> Array | float:
-        """What going on is surely worth, so that no holder stops for as little."""
-        return -math.inf
+    def expected(self, equation: Equation, fit: Any, path: Path) -> Array:
+        """The value of going on that the parties choose by, at each time of a tile's `path`."""
+        raise NotImplementedError
 
     @abstractmethod
     def refinements(self, source: str, outline: Outline) -> Iterator[Refinement]:
@@ -218,7 +220,7 @@ class WithTestSamples:
 def refuse_what_needs_each_time(method: Method, outline: Outline) -> None:
     """For a method that fits the whole horizon at once."""
     limits = {
-        "cannot stop early, and the problem has `exercise`": outline.stops,
+        "cannot decide, and the problem has `exercise` or `cancel`": outline.stops,
         "draws its paths without Y, and `forward` is a `CoupledForward`": outline.is_coupled,
     }
     for limit in itertools.compress(limits, limits.values()):

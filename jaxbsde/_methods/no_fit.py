@@ -11,8 +11,9 @@ from jax import Array, lax
 from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes
 from jaxbsde._methods.coupling import Around
 from jaxbsde._methods.fit import Residual, Track
+from jaxbsde._problem.decision import Course
 from jaxbsde._problem.unknowns import Slopes, Unknowns
-from jaxbsde._runtime.arrays import at, for_all, real, row_sum
+from jaxbsde._runtime.arrays import at, for_all, row_sum
 from jaxbsde._sampling.paths import Increments, Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.tilts import weights
@@ -22,6 +23,7 @@ class NoFit:
     """y = 0. Under a linear driver its correction is plain Monte Carlo for the payments under Q.
 
     Any other driver may be linearised `around` one point instead, for a rough account of it.
+    Nobody decides here.
     """
 
     def __init__(self, sampler: Sampler, around: Unknowns | None = None) -> None:
@@ -61,7 +63,7 @@ class NoFit:
     def on(self, paths: Paths) -> Track:
         """On paths that are already simulated."""
         equation, samples = self._equation, len(paths.terminal)
-        steps, later = equation.grid.each, at(paths.path.state, slice(1, None))
+        steps = equation.grid.each
         # A large book cannot afford an array over all its components, steps and samples.
         is_lean = bool(equation.components.shape) and not (
             equation.interacts or equation.decision.has_choices
@@ -74,7 +76,6 @@ class NoFit:
         rule = StepWeights.of(slopes.y, steps.dt[:, None])
         sources, to_zero = rule.early * early + rule.late * late, discounts(slopes.y, steps.dt)
         payments = sources + rule.discount * paths.cash
-        never = jnp.full(payments.shape, real(jnp.inf))
         if is_lean:  # All that is paid then counts as the first step's.
             payments = (row_sum(to_zero[:-1] * sources) + self._cash_value(paths, to_zero))[None]
         for_each_sample = jax.tree.map(
@@ -85,7 +86,7 @@ class NoFit:
             paths=paths,
             discounts=to_zero,
             weights=weights(self._sampler, for_each_sample, paths.increments),
-            ending=equation.decision.along(steps, later, never),
+            course=Course.undisturbed(equation.grid.steps, samples),
             residual=Residual.of_zero(payments, response),
         )
         if not equation.interacts:

@@ -19,9 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbsde._methods.duality import with_hindsight
 from jaxbsde._methods.exchange import missed_exchange
 from jaxbsde._methods.fit import Linearised, Track
 from jaxbsde._methods.no_fit import NoFit
+from jaxbsde._problem.decision import Course
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, matmul, real, running_product
@@ -90,17 +92,6 @@ def _whole_steps(coarse: Equation, halves: Paths) -> Paths:
     return along(coarse, increments, path, arrivals)
 
 
-def _paid(track: Track, parts: int) -> Array:
-    """The tilted present value, for a holder who stops with hindsight after any whole step.
-
-    Unlike a rule's, that value moves continuously with the path.
-    """
-    offers = track.ending.offers
-    whole = np.arange(1, len(offers) + 1)[:, None] % parts == 0
-    ending = track.ending._replace(offers=jnp.where(whole, offers, -jnp.inf))
-    return track.tilt * track._replace(ending=ending).best_total(track.residual)
-
-
 def by_halves(
     equation: Equation, values: Unknowns, seed: Array, batching: Batching, samples: int
 ) -> TimeError:
@@ -118,8 +109,9 @@ def by_halves(
 
     def tile(index: Array, mask: Array, _: None) -> tuple[Array, None]:
         halves = simulate(fine, samplers[1].draw(0, index))
-        on_whole = _paid(whole_fit.on(_whole_steps(coarse, halves)), parts=1)
-        on_halves = _paid(half_fit.on(halves), parts=2)
+        whole, halved = whole_fit.on(_whole_steps(coarse, halves)), half_fit.on(halves)
+        on_whole = whole.tilt * with_hindsight(coarse, whole, every=1)
+        on_halves = halved.tilt * with_hindsight(fine, halved, every=2)
         terms = jnp.stack([on_whole - on_halves, jnp.abs(on_halves)])
         return groups.summand(index, matmul(terms, mask)), None
 
@@ -139,8 +131,10 @@ def _weights_of_bends(dt: Array) -> Array:
     return (cubes[:-1] + cubes[1:]) / 2 + cubes[0] * real(outer) + cubes[-1] * real(outer[::-1])
 
 
-def _bends(sampler: Sampler, around: Linearised, discounts: Array) -> tuple[Array, Array]:
-    """The source's term, as weights and rows by path. `discounts` are 0 once a path has stopped.
+def _bends(
+    sampler: Sampler, around: Linearised, discounts: Array, course: Course
+) -> tuple[Array, Array]:
+    """The source's term, as weights and rows by path.
 
     The second derivative is `(Δg_{i+1}/h_{i+1} − Δg_i/h_i)` over the steps' mean length. Both
     changes must be those of one function under one law, so step i + 1 is given step i's slopes.
@@ -163,8 +157,8 @@ def _bends(sampler: Sampler, around: Linearised, discounts: Array) -> tuple[Arra
     drift = back.z if following.excess is None else back.z + following.excess
     change *= tilt(dt[1:], drawn[1:], drift, this.slopes.u, following.noise)
     bend = (change / dt[1:, None] - this.change / dt[:-1, None]) * 2 / (dt[:-1] + dt[1:])[:, None]
-    weighted = running_product(factors[:-1]) * discounts[1:-1] * bend
-    return _weights_of_bends(dt), jnp.where(discounts[1:-1] == 0, 0.0, weighted)
+    tilted = running_product(course.followed(factors[:-1])) * discounts[1:-1]
+    return _weights_of_bends(dt), course.while_alive(bend, tilted, first=1)
 
 
 def source_terms(sampler: Sampler, track: Track) -> Array | None:
@@ -176,15 +170,16 @@ def source_terms(sampler: Sampler, track: Track) -> Array | None:
         return None
     equation, dt = sampler.equation, lax.stop_gradient(sampler.grid.dt)
     samples = max(sampler.tile // min(max(equation.brownians, 1), _SOURCE_EVERY), 1)
-    along = track.linearised, track.discounts, track.ending.alive, track.paths.increments.weight
-    around, discounts, alive, weight = at(lax.stop_gradient(along), ..., slice(samples))
-    bias = matmul(*_bends(sampler, around, jnp.where(alive, discounts, 0.0)))
-    heights = jnp.minimum(discounts[:-1], 1.0) * jnp.abs(around.start.y)
+    along = track.linearised, track.discounts, track.course, track.paths.increments.weight
+    around, discounts, course, weight = at(lax.stop_gradient(along), ..., slice(samples))
+    bias = matmul(*_bends(sampler, around, discounts, course))
+    heights = jnp.minimum(discounts[:-1], 1.0) * jnp.abs(course.followed(around.start.y))
     means = matmul(jnp.stack([bias, matmul(dt / dt.sum(), heights)]), weight) / samples
     if track.coupling is None:
         return jnp.append(means, track.within_steps)
     # The influence takes the place of the discount, and brings in the other components' terms.
-    shares, bends = _bends(sampler, around, jnp.ones_like(discounts))
+    every_step = Course.undisturbed(len(dt), samples)
+    shares, bends = _bends(sampler, around, jnp.ones_like(discounts), every_step)
     by_step = jnp.pad(shares * matmul(bends, weight) / samples, (len(dt) - len(shares), 0))
     through_y, roughly = track.coupling.influence.of(equation, by_step)
     missed = missed_exchange(equation, around, track.coupling.slopes, weight / weight.sum())

@@ -6,15 +6,17 @@ is a ratio, so the unit of money does not matter.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._methods.fit import Track
 from jaxbsde._methods.time_error import TimeError
 from jaxbsde._problem.status import Status
-from jaxbsde._runtime.arrays import matmul, nonzero, real
+from jaxbsde._runtime.arrays import at, matmul, nonzero, real
 from jaxbsde._runtime.batching import Largest
 from jaxbsde._sampling.paths import hides_nan
 from jaxbsde._sampling.sampler import Sampler
@@ -78,10 +80,14 @@ class Coverage(NamedTuple):
     @staticmethod
     def summand(sampler: Sampler, track: Track, shares: Array) -> Array:
         """One tile's, stacked."""
-        paths, tilt, (offers, _, alive, _) = track.paths, track.tilt, track.ending
+        paths, tilt = track.paths, track.tilt
         own_law = sampler.density(paths.increments, sampler.equation.rates)
         hidden = own_law * hides_nan(sampler.equation, paths)
-        hidden += real((jnp.isnan(offers) & alive[: len(offers)]).any(axis=0))
+        for right in sampler.equation.held().decision.rights:
+            if not right.switches:  # A reward of NaN is paid, so it hides nowhere.
+                ends = sampler.equation.held().grid.each, at(paths.path.state, slice(1, None))
+                faulty = jax.vmap(partial(right.is_faulty, samples=len(tilt)))(*ends)
+                hidden += track.course.while_alive(real(faulty)).max(axis=0)
         rows = tilt, tilt**2, tilt * track.discounts[-1], sampler.overflow(paths.increments), hidden
         return matmul(lax.stop_gradient(jnp.stack(rows)), shares)
 

@@ -32,6 +32,11 @@ class Components:
     shape: tuple[int, ...] = ()
     count = 1
 
+    @property
+    def number(self) -> Array:
+        """This component's, counted from 0."""
+        return self.own_row(jnp.arange(self.count, dtype=jnp.int32))
+
     def mapped(
         self, function: Callable[..., T], in_axes: Any = 0, out_axes: Any = 0
     ) -> Callable[..., T]:
@@ -118,6 +123,18 @@ class SeveralComponents(Components):
 
     def some(self, whole: Array, most: int) -> Array:
         return whole if self.count <= most else whole[spread_over(self.count, most)]
+
+
+def in_mode(modes: Array | None, own: Any) -> Any:
+    """For each sample, the entries of the component whose number is in `modes`, if there are any.
+
+    `modes` is (samples,) or (steps, samples), and `own` may have channels before its samples.
+    """
+    if modes is None or not own.size:
+        return own
+    modes = jnp.expand_dims(modes, range(modes.ndim - 1, own.ndim - 1))
+    every = lax.all_gather(own, _AXIS)
+    return jnp.take_along_axis(every, modes[None], axis=0, mode="promise_in_bounds")[0]
 
 
 def spread_over(count: int, places: int) -> np.ndarray:

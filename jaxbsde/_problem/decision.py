@@ -1,107 +1,104 @@
-"""The one rule for a decision: `Y = max(offer, the value of going on)`.
+"""The one rule for a decision: `Y = holder(issuer(v))`, where v is the value of going on.
 
-The *offer* is what ending the contract pays. A problem without `exercise` has the plain `Decision`,
-which never ends it. A new kind of right is a new subclass.
+Each party applies their `Right`, or none. With two rights to end the contract, that is
+
+    Y = max(exercise, min(cancel, v)),
+
+the doubly reflected equation of a Dynkin game. With `Switching`, the holder's maximum is over the
+modes, which are the components of Y.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxbsde._problem.components import Components
+from jaxbsde._problem.components import Components, in_mode
 from jaxbsde._problem.grid import Step
-from jaxbsde._problem.statement import BSDE, American, Bermudan
-from jaxbsde._runtime.arrays import prepend, real, running_sum
+from jaxbsde._problem.rights import Choice, Right, holders_right, issuers_right
+from jaxbsde._problem.statement import BSDE
+from jaxbsde._runtime.arrays import prepend
 
 
-class Choice(NamedTuple):
-    """Whether the contract ends, and what is paid if it does."""
+class Choices(NamedTuple):
+    """What both parties do, if the contract is still there and in this component's mode."""
 
-    ends: Array
-    payment: Array
+    holder: Choice
+    issuer: Choice
 
     def value(self, going_on: Array) -> Array:
-        """The value before the choice."""
-        return jnp.where(self.ends, self.payment, going_on)
+        """The value before both."""
+        return self.holder.value(self.issuer.value(going_on))
+
+    @property
+    def cancels(self) -> Array:
+        """Whether the issuer ends the contract, in the mode that the holder chooses."""
+        return in_mode(self.holder.mode, self.issuer.ends)
+
+    @property
+    def ends(self) -> Array:
+        return self.holder.ends | self.cancels
 
 
-class Ending(NamedTuple):
-    """The choices on a tile of paths, at the end of each step. Without a right there are none."""
+class Course(NamedTuple):
+    """The course of the contract on a tile of paths that start in this component's mode."""
 
-    offers: Array  # (steps or 0, samples)
-    choices: Choice  # shaped like `offers`; only a path's first choice to end is kept
+    choices: Choices  # at the end of each step; (steps, samples), or no rows without a right
     alive: Array  # (steps + 1, samples or 1): whether a path takes each step, and then receives ξ
-    would_end: Array  # shaped like `offers`: every choice to end, and not the first alone
+    modes: Array | None  # (steps + 1, samples): in which mode it does, under switching
+
+    @staticmethod
+    def undisturbed(steps: int, samples: int) -> Course:
+        """That of a contract which runs to the horizon."""
+        none = jnp.zeros((0, samples))
+        alive: Any = np.ones((steps + 1, 1), bool)
+        choice = Choice(ends=none > 0, payment=none)
+        return Course(choices=Choices(choice, choice), alive=alive, modes=None)
+
+    def followed(self, rows: Array, first: int = 0) -> Array:
+        """Of rows for the steps from the `first`, each path's entry in the mode that it is in."""
+        return rows if self.modes is None else in_mode(self.modes[first:][: len(rows)], rows)
+
+    def while_alive(self, rows: Array, discounts: Any = 1.0, first: int = 0) -> Array:
+        """The same, times the paths' own `discounts`, and 0 once a path has ended."""
+        return jnp.where(self.alive[first:][: len(rows)], discounts * self.followed(rows, first), 0)
 
 
 class Decision:
-    """Nobody may end the contract early."""
+    """The rights of both parties. Its functions are for a tile at the end of a step."""
 
-    has_choices = False
-    at_any_time = False  # whether the right holds at every time of the grid, and not at dates alone
+    def __init__(self, problem: BSDE, components: Components) -> None:
+        self.holder = holders_right(problem.exercise, problem.params, components)
+        self.issuer = issuers_right(problem.cancel, problem.params, components)
+        self.rights: list[Right] = [right for right in (self.holder, self.issuer) if right.name]
+        self.has_choices, self.switches = bool(self.rights), self.holder.switches
+        self.at_any_time = any(right.at_any_time for right in self.rights)
+        self._components = components
 
-    def values(self, step: Step) -> list[Callable[[Any], Array]]:
-        """The user's whole functions of the state that decide the choice at the end of `step`."""
-        return []
+    def value(self, step: Step, x: Any, going_on: Array) -> Array:
+        """Y before the choices."""
+        return self.holder.best(step, x, self.issuer.best(step, x, going_on))
 
-    def offer(self, step: Step, x: Any) -> Array:
-        """At the end of `step`, for one sample. It is `-inf` where ending is not allowed."""
-        return real(-jnp.inf)
+    def choose(self, step: Step, x: Any, expected: Array) -> Choices:
+        """The choices of parties who expect this value of going on."""
+        issuer = self.issuer.choose(step, x, expected)
+        return Choices(holder=self.holder.choose(step, x, issuer.value(expected)), issuer=issuer)
 
-    def choose(self, step: Step, x: Any, going_on: Array) -> Choice:
-        """At the end of `step`, for one sample."""
-        return Choice(ends=jnp.asarray(False), payment=real(0))
+    def along(self, steps: Step, states: Any, expected: Array) -> Course:
+        """From the state and the expected value of going on at the end of each step."""
+        if not self.has_choices:
+            return Course.undisturbed(len(steps.dt), expected.shape[-1])
 
-    def choose_each(self, step: Step, x: Any, going_on: Array) -> Choice:
-        """The same for a tile."""
-        return jax.vmap(partial(self.choose, step), -1)(x, going_on)
+        def one_step(now: tuple[Array, Any], end: tuple) -> tuple[tuple[Array, Any], tuple]:
+            (alive, mode), choices = now, self.choose(*end)
+            then = alive & ~in_mode(mode, choices.ends), in_mode(mode, choices.holder.mode)
+            return then, (choices, *then)
 
-    def along(self, steps: Step, states: Any, going_on: Array) -> Ending:
-        """From the state and the value of going on at the end of each step."""
-        none = jnp.zeros((0, going_on.shape[-1]))
-        alive: Any = np.ones((len(steps.dt) + 1, 1), bool)
-        choices = Choice(ends=none > 0, payment=none)
-        return Ending(offers=none, choices=choices, alive=alive, would_end=choices.ends)
-
-
-class HolderStops(Decision):
-    """The holder ends the contract where that pays more than going on."""
-
-    has_choices = True
-
-    def __init__(self, right: Bermudan | American, params: Any, components: Components) -> None:
-        self._right, self._params, self._components = right, params, components
-        self.at_any_time = isinstance(right, American)
-
-    def values(self, step: Step) -> list[Callable[[Any], Array]]:
-        when = step.end if self.at_any_time else step.date
-        return [lambda x: self._components.filled(self._right.value(when, x, self._params))]
-
-    def offer(self, step: Step, x: Any) -> Array:
-        (value,) = self.values(step)
-        return jnp.where(step.at_date | self.at_any_time, self._components.own(value(x)), -jnp.inf)
-
-    def choose(self, step: Step, x: Any, going_on: Array) -> Choice:
-        offer = self.offer(step, x)
-        ends = offer > going_on
-        return Choice(ends=ends, payment=jnp.where(ends, offer, 0.0))
-
-    def along(self, steps: Step, states: Any, going_on: Array) -> Ending:
-        offers = jax.vmap(self.offer, (None, -1), axis_size=going_on.shape[-1])
-        choices = jax.vmap(self.choose_each)(steps, states, going_on)
-        alive = prepend(real(0), running_sum(real(choices.ends))) == 0
-        first = choices._replace(ends=choices.ends & alive[:-1])
-        every = jax.vmap(offers)(steps, states)
-        return Ending(offers=every, choices=first, alive=alive, would_end=choices.ends)
-
-
-def decision_of(problem: BSDE, components: Components) -> Decision:
-    right = problem.exercise
-    return Decision() if right is None else HolderStops(right, problem.params, components)
+        alive = jnp.ones(expected.shape[-1], bool)
+        mode = jnp.full(alive.shape, self._components.number) if self.switches else None
+        choices, later, modes = lax.scan(one_step, (alive, mode), (steps, states, expected))[1]
+        modes = None if mode is None else prepend(mode, modes)
+        return Course(choices=choices, alive=prepend(alive, later), modes=modes)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbsde._problem.components import components_of
-from jaxbsde._problem.decision import decision_of
+from jaxbsde._problem.decision import Decision
 from jaxbsde._problem.grid import Grid, Step, blank_step
 from jaxbsde._problem.statement import BSDE, CoupledForward, Increment, Noise, Path
 from jaxbsde._problem.unknowns import Unknowns
@@ -53,7 +53,7 @@ class Functions:
     def __init__(self, problem: BSDE, steps: int, parts: int = 1) -> None:
         self.problem, self.params = problem, problem.params
         self.components = components_of(problem.value_shape)
-        self.steps, self.parts, self.decision = steps, parts, decision_of(problem, self.components)
+        self.steps, self.parts, self.decision = steps, parts, Decision(problem, self.components)
         self.is_coupled = isinstance(problem.forward, CoupledForward)
         if problem.dates is None:
             self.grid = Grid.even(_resolve(problem.horizon, self.params), steps).split(parts)

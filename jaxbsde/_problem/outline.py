@@ -21,12 +21,13 @@ class Outline:
     state: int  # the numbers in one forward state
     is_linear: bool
     reads_integrands: bool
-    stops: bool  # whether the holder may stop early
+    stops: bool  # whether a party may end the contract early, or switch its mode
     rows_read: int  # by ξ, if it may read any between the first and the last, and otherwise 0
     meaning: Fingerprint = field(repr=False)  # all of the problem but the values of its numbers
     value_shape: tuple[int, ...] = ()
     interacts: bool = False  # as in `Equation`
     is_coupled: bool = False
+    switches: bool = False
 
     @staticmethod
     def of(equation: Equation, meaning: Fingerprint) -> Outline:
@@ -44,6 +45,7 @@ class Outline:
             value_shape=equation.components.shape,
             interacts=equation.interacts,
             is_coupled=equation.is_coupled,
+            switches=equation.decision.switches,
         )
 
     @property

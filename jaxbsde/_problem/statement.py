@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -127,25 +127,50 @@ class JumpSize:
     max_jumps: int | None = None
 
 
-@dataclass(frozen=True)
-class Bermudan:
-    """The holder may stop at each date and take `value(index, x, params)`.
+class _Right:
+    """A right holds its function alone. Other libraries give it the dates, so users try that."""
 
-    It comes after the date's `on_date` and cash flow, and is `-inf` where stopping is not allowed.
-    At the horizon the holder gets the larger of it and ξ.
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        if len(arguments) > 1 or "dates" in keywords:
+            raise TypeError(
+                f"`{cls.__name__}` takes one function, and no `dates`. The dates belong to the "
+                "problem: pass `dates=` beside `exercise=` or `cancel=`. To forbid an action on "
+                "some of them, return `-jnp.inf` there, or `jnp.inf` for `cancel`."
+            )
+        return super().__new__(cls)
+
+
+@dataclass(frozen=True)
+class Bermudan(_Right):
+    """A party may end the contract at each date, and the holder gets `value(index, x, params)`.
+
+    It comes after the date's `on_date` and cash flow. Where it is not allowed, the value is `-inf`
+    as `exercise`, and `+inf` as `cancel`. At the horizon, the party chooses between it and ξ.
     """
 
     value: Callable[..., Any]
 
 
 @dataclass(frozen=True)
-class American:
-    """The holder may stop at time 0 and after every step, and take `value(t, x, params)`.
+class American(_Right):
+    """A party may end the contract at time 0 and after every step, for `value(t, x, params)`.
 
-    On a grid this is a Bermudan right, whose value rises to the American one as `steps` grows.
+    On a grid this is a Bermudan right, whose value tends to the American one as `steps` grows.
     """
 
     value: Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Switching(_Right):
+    """At each date the holder moves between m modes, and `Y[i]` is the value in mode i.
+
+    `reward(index, x, params)[i, j]` is paid on going from mode i to mode j, and is `-inf` where
+    that is not allowed. The diagonal is what staying pays. There is one move at each date, the
+    horizon too, after the date's `on_date` and cash flow. The problem has `value_shape=(m,)`.
+    """
+
+    reward: Callable[..., Any]
 
 
 @register_dataclass
@@ -169,9 +194,12 @@ class BSDE:
             is the horizon. Without them, every step ends at a date.
         on_date: `on_date(index, x, params)`, the state after date number `index`, counted from 0.
         cash_flow: `cash_flow(index, x, params)`, what is paid at that date, after `on_date`.
-        exercise: `Bermudan(value)` or `American(value)`, the holder's right to stop early.
+        exercise: `Bermudan(value)` or `American(value)`, the holder's right to stop early, or
+            `Switching(reward)`, their right to move between modes.
         value_shape: `(m,)` makes Y a vector. `terminal`, `driver`, `cash_flow` and the exercise
             value then return m entries, or a scalar for all. y, z and u gain a first axis of m.
+        cancel: `Bermudan(value)` or `American(value)`, the other party's right to end the contract
+            and pay `value`. Then `Y = max(exercise, min(cancel, going on))`.
     """
 
     terminal: Callable[..., Any] = field(metadata=_STATIC)
@@ -186,8 +214,9 @@ class BSDE:
     dates: Any = None
     on_date: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
     cash_flow: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
-    exercise: Bermudan | American | None = field(default=None, metadata=_STATIC)
+    exercise: Bermudan | American | Switching | None = field(default=None, metadata=_STATIC)
     value_shape: tuple[int, ...] = field(default=(), metadata=_STATIC)
+    cancel: Bermudan | American | None = field(default=None, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         # A bare function is no valid leaf, and a list cannot be hashed as a static field.

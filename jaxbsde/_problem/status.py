@@ -35,9 +35,11 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: ("No fault was detected.", ""),
     Status.INVALID_INPUT: (
-        "A traced `horizon`, `intensity` or `dates` is out of range.",
+        "A traced `horizon`, `intensity` or `dates` is out of range, or a mode of `Switching` has "
+        "no allowed move in some state.",
         "Pass a finite horizon above 0, increasing dates above 0, and a finite intensity of at "
-        "least 0; for a huge intensity, raise `steps`.",
+        "least 0; for a huge intensity, raise `steps`. Give each row of `reward` a finite entry in "
+        "every state: `find_nan` shows where one has none.",
     ),
     Status.TOO_MANY_JUMPS: (
         "A path had more jumps than `max_jumps`.",
@@ -72,10 +74,10 @@ _MESSAGES = {
     Status.WIDE_GAP: (
         "The lower and the upper bound are more than 1 % apart.",
         "Raise `inner_samples`, `width` and `samples`, or let `solve_to_tolerance` choose them. "
-        "If the gap stays, pass what the choice to stop depends on as `features`.",
+        "If the gap stays, pass what the choice depends on as `features`.",
     ),
     Status.INCOMPLETE_STATE: (
-        "The fit is too poor for this driver or this exercise right. The payoff reads earlier "
+        "The fit is too poor for this driver or these decisions. The payoff reads earlier "
         "rows of the path, and the fit's inputs seem to miss some of that.",
         "Add what it reads, such as a running sum, a maximum or a knock-out flag, to the state "
         "(`Forward`, or `model.with_state` and `on_date`), and let the payoff read it from the "

@@ -74,7 +74,7 @@ class Structure(Functions):
 
     @cached_property
     def interacts(self) -> bool:
-        """Whether a component may affect another, or the paths. If none does, Y is a *book*."""
+        """Whether a component may affect another between the dates, or affect the paths."""
         if self.is_coupled or self.components.count == 1:
             return self.is_coupled
         x, zeros = self.initial_state, self.whole_zeros()
@@ -82,12 +82,12 @@ class Structure(Functions):
 
     @property
     def stops_at_a_barrier(self) -> bool:
-        """Whether the holder may stop, and the state or the exercise value has an `indicator`."""
+        """Whether a party has a right, and the state or what it pays has an `indicator`."""
 
         def offer_after_a_step(x: Any) -> list[Array]:
             step = blank_step()
             x = self.settle(step, self.advance(step, x, self.no_noise()))
-            return [value(x) for value in self.decision.values(step)]
+            return [right.whole(step, x) for right in self.decision.rights]
 
         return self.decision.has_choices and calls_indicator(offer_after_a_step, self.initial_state)
 

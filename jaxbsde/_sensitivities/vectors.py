@@ -52,7 +52,7 @@ def _own_leaves(problem: BSDE, steps: int) -> list[bool]:
         step, x = unfolded((blank_step(), equation.initial_state))
         times = equation.grid.at_dates(equation.grid.times)
         rows = jax.vmap(lambda _: (*equation.no_noise(), x))(times)
-        offers = [value(x) for value in equation.decision.values(step)]
+        offers = [right.whole(step, x) for right in equation.decision.rights]
         driver = equation.whole_driver(step.end, x, equation.whole_zeros())
         return (
             equation.whole_terminal(Path(times, *rows)),
@@ -104,7 +104,7 @@ class VectorSolves:
     def __init__(self, solves: Solves, plan: Plan) -> None:
         self.solves, self.count, problem = solves, plan.outline.components, solves.problem
         own = [False] * len(jax.tree.leaves(problem))
-        if not plan.outline.interacts:
+        if not (plan.outline.interacts or plan.outline.switches):
             own = found(
                 "own", partial(_own_leaves, steps=plan.steps), problem, plan.outline.meaning
             )

@@ -12,12 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxbsde._checks.values import count, number, seed_of, within
-from jaxbsde._problem.statement import Trajectories
 from jaxbsde._runtime.arrays import is_traced, real, safe_sqrt
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._runtime.programs import program
-from jaxbsde._solution.stopping import has_stopped, would_stop
+from jaxbsde._solution.decisions import held_values
 from jaxbsde._solution.trajectories import Fitted, over_new_paths
 
 MAX_VALUES = 500_000_000  # samples × times, all of which a quantile needs: 2 GB in single precision
@@ -35,7 +34,7 @@ _LEGEND = "stderr is sampling error alone. Nothing is discounted."
 class Exposure:
     """The law of a contract's value V at each time, not discounted. It prints as a table.
 
-    V is Y after the date's cash flow, and 0 once the holder has stopped at an earlier time. The
+    V is Y after the date's cash flow, and 0 once a party has ended it at an earlier time. The
     standard errors are those of sampling, and leave out the error of the fit. A pytree. Each
     component of a vector Y has its own law, on an axis after that of time.
 
@@ -128,10 +127,7 @@ def _exposure(fitted: Fitted, seed: Array, samples: int, levels: tuple, steps: i
     reach = _REACH * np.sqrt(centre * (1 - centre) / samples)
 
     def of_one(seed: Array, fitted: Fitted) -> Exposure:
-        def value(one: Trajectories) -> Array:
-            return jnp.where(has_stopped(would_stop(fitted, one)), 0.0, one.y)
-
-        values = over_new_paths(jax.vmap(value), fitted, seed, samples, steps).T
+        values = over_new_paths(partial(held_values, fitted), fitted, seed, samples, steps).T
         positive = _mean_and_error(jnp.maximum(values, 0))
         negative = _mean_and_error(jnp.minimum(values, 0))
         around = real(np.concatenate([centre - reach, centre, centre + reach]))

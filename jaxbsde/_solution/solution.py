@@ -20,7 +20,8 @@ from jaxbsde._problem.statement import BSDE, Path, Trajectories
 from jaxbsde._problem.status import SolveError, SolveWarning, Status
 from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.placement import sending_numbers
-from jaxbsde._solution import states, stopping, trajectories
+from jaxbsde._solution import states, trajectories
+from jaxbsde._solution.decisions import Decisions, decisions, stops
 from jaxbsde._solution.exposure import Exposure, exposure
 from jaxbsde._solution.summary import faults_of, poor_fit, summary
 
@@ -57,8 +58,8 @@ class Solution:
         step_error: The estimated size of the bias that the time step leaves in `y0`, through an
             `approximate` forward scheme and through the driver's integral. `None` where it is
             not assessed.
-        bounds: With `exercise`, the `Bounds` of the value, of which `y0` is the lower. It is `None`
-            without, and where components interact or the forward step is coupled.
+        bounds: With `exercise` or `cancel`, the `Bounds` of the value, which hold `y0`. It is `None`
+            without, and where the driver mixes components or the forward step is coupled.
     """
 
     y0: Array
@@ -123,8 +124,8 @@ class Solution:
         are the hedge for the step that starts at the row, and in the last row the limit from the
         left. `Picard` keeps the paper's rows, which belong to the step that ends there.
 
-        `steps` may be a multiple of the solve's, to see between its times. With `exercise`, Y is
-        the value to a holder who has not stopped yet; `stops` says where they do.
+        `steps` may be a multiple of the solve's, to see between its times. With a right, Y is
+        the value before the row's choices, if the contract is still there; see `decisions`.
 
         Warns:
             SolveWarning: If the fit is known to be too poor for the law of Y to be trusted.
@@ -144,7 +145,8 @@ class Solution:
         """The mean positive and negative exposure and these `quantiles`, at each of `times`.
 
         It follows the same samples as `paths` with these arguments, and keeps their values alone.
-        Where the holder stops, the exposure is the exercise value, and after that it is 0.
+        Where a party ends the contract, the exposure is what that pays, and after that it is 0.
+        Under `Switching`, component i follows the holder's moves from mode i at time 0.
 
         Warns:
             SolveWarning: As `paths` does.
@@ -154,12 +156,21 @@ class Solution:
         return profile
 
     def stops(self, trajectories: Trajectories, *, once: bool = True) -> Array:
-        """Where the holder takes the exercise value, as flags shaped like `trajectories.y`.
+        """Where either party ends the contract, as flags shaped like `trajectories.y`.
 
-        A path has at most one flag, and none without `exercise`. With `once=False`, every time is
-        flagged at which a holder who was still there would stop: that is the exercise region.
+        A path has at most one flag, and none without a right to end it. With `once=False`, every
+        time is flagged at which it would end if it were still there: that is the exercise region.
         """
-        return stopping.stops(self._fitted(), trajectories, once)
+        return stops(self._fitted(), trajectories, once)
+
+    def decisions(self, trajectories: Trajectories, *, follow: bool = True) -> Decisions:
+        """Who acts at each row of these paths, and into which mode the holder moves.
+
+        They `follow` each contract from time 0, so that nobody acts once it has ended. Under
+        `Switching`, component i is the contract that starts in mode i. With `follow=False` they
+        are the rule: what is done at a row if the contract is still there, and is in mode i.
+        """
+        return decisions(self._fitted(), trajectories, follow)
 
     def evaluate(self, path: Path) -> Trajectories:
         """Y, Z and U along one path from `make_path`, with a multiple of the solve's steps."""

@@ -27,7 +27,7 @@ class ErrorBudget:
         iteration: From stopping the iteration.
         chaos: From truncating the basis: its order and blocks, or its width.
         time: From the time step.
-        gap: Between the bounds, under early exercise.
+        gap: Between the bounds, under `exercise` or `cancel`.
     """
 
     sampling: Any

@@ -66,7 +66,7 @@ class Search:
         self.attempt = Attempt(outline.steps, method)
         self.solution = runner.solve(self.attempt, seed)
         self._factor, self._rescues, self._stalled = FIRST_FACTOR, 0, False
-        self._american = isinstance(problem.exercise, American)
+        self._american = any(isinstance(r, American) for r in (problem.exercise, problem.cancel))
         # A coupled solve has compared its steps with their halves. That is the whole time error,
         # unless the contract changes with the grid.
         follows_grid = outline.rows_read or outline.stops or problem.cash_flow or problem.on_date

@@ -57,8 +57,11 @@ class _Halved:
     def cash_flow(self, index: Array, x: _State, params: Any) -> Array:
         return self.outer.cash_flow(index, x.current, params)
 
-    def exercise(self, when: Array, x: _State, params: Any) -> Array:
-        return self.outer.exercise.value(when, x.current, params)
+
+def _on_the_current_state(right: Any) -> Any:
+    """The same kind of right. Its one field is a function of a time or date, x and `params`."""
+    (function,) = (getattr(right, field.name) for field in dataclasses.fields(right))
+    return type(right)(lambda when, x, params: function(when, x.current, params))
 
 
 def subdivided(problem: BSDE) -> BSDE:
@@ -70,6 +73,6 @@ def subdivided(problem: BSDE) -> BSDE:
     halved = _Halved(functions_alone, shapes)
     names = "terminal", "driver", "on_date", "cash_flow"
     functions = {name: getattr(problem, name) and getattr(halved, name) for name in names}
-    if problem.exercise is not None:
-        functions["exercise"] = dataclasses.replace(problem.exercise, value=halved.exercise)
+    rights = dict(exercise=problem.exercise, cancel=problem.cancel)
+    functions |= {name: right and _on_the_current_state(right) for name, right in rights.items()}
     return dataclasses.replace(problem, forward=Forward(halved.init, halved.step), **functions)

@@ -8,13 +8,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from jaxbsde import BSDE, American, Bermudan, Forward, JumpSize, as_numbers
+from jaxbsde import BSDE, American, Bermudan, Forward, JumpSize, Switching, as_numbers
 from jaxbsde.drivers import Params, discounting
 from jaxbsde.models._state import extended
 
 
 def _intensity(p: Params) -> Any:
     return p["intensity"]
+
+
+def _is_right(value: Any) -> bool:
+    """A bare function counts, so that `solve` can say how to wrap it."""
+    return callable(value) or isinstance(value, Bermudan | American | Switching)
 
 
 def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
@@ -26,7 +31,8 @@ def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
         "dates": lambda value: horizon is None,
         "on_date": callable,
         "cash_flow": callable,
-        "exercise": lambda value: callable(value) or isinstance(value, Bermudan | American),
+        "exercise": _is_right,
+        "cancel": _is_right,
         "value_shape": lambda value: isinstance(value, tuple),
     }
     given = {name: keywords[name] for name in is_term if name in keywords}
@@ -75,8 +81,8 @@ class Model:
         """The BSDE of `payoff(path, params)`. With the default driver, Y0 is its price.
 
         That driver discounts at the model's rate, even where the rate is the state. Give `horizon`
-        or `dates`. `dates`, `on_date`, `cash_flow`, `exercise` and a tuple `value_shape` are those
-        of `BSDE`.
+        or `dates`. `dates`, `on_date`, `cash_flow`, `exercise`, `cancel` and a tuple `value_shape`
+        are those of `BSDE`.
 
         Further keywords join the model's numbers, for the payoff and the driver to read. The asset
         models read one named `drift` too, in place of `rate − dividend`; Y0 is then no price.

@@ -28,6 +28,7 @@ from jaxbsde._methods.backward.linearisation import LinearStep, linearisation_of
 from jaxbsde._methods.backward.martingale import Martingale, TakenStep, martingale
 from jaxbsde._methods.backward.walk import walk
 from jaxbsde._methods.coupling import Around
+from jaxbsde._methods.duality import passage
 from jaxbsde._methods.fit import Linearised, Probe, Residual, Track
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, dot, finite, fixed_signs
@@ -55,10 +56,8 @@ def _with_higher_terms(track: Track, bend: MissedBend) -> Track:
     if track.linearised is None or track.plain is None:
         return track
     few = track.first(bend.higher.shape[-1])
-    weights = jnp.where(few.ending.alive[:-1], few.discounts[:-1], 0.0) * jnp.abs(few.tilt)[None]
-    means = (
-        jnp.sum(weights * part) / jnp.abs(few.tilt).sum() for part in (bend.higher, bend.beyond)
-    )
+    weights = few.discounts[:-1] * jnp.abs(few.tilt)[None] / jnp.abs(few.tilt).sum()
+    means = (few.course.while_alive(part, weights).sum() for part in (bend.higher, bend.beyond))
     higher, beyond = lax.stop_gradient(tuple(map(finite, means)))
     at_first = jnp.where(np.arange(len(weights))[:, None] == 0, -higher, 0.0)
     return track._replace(
@@ -116,7 +115,7 @@ class RegressionFit:
         """With what the components and the feedback do to each other."""
         fitted, fed = taken.fitted, None
         if self._equation.is_coupled:
-            past = self._valuation.past(self._valuation.places(track.paths))
+            past = self._valuation.past(self._valuation.places(track.paths.path))
             fed = self._feedback_terms(*lax.stop_gradient((past, taken)))
             track = track.plus(lax.stop_gradient(linear.discount) * fed.defect, 0 * fed.defect[0])
             track = track._replace(evidence=self._with_unsettled(track.evidence, fed, fitted.start))
@@ -145,7 +144,7 @@ class RegressionFit:
         drift = fitted.drift * jnp.sqrt(lax.stop_gradient(steps.dt) / steps.dt)[:, None, None]
         drifted = increments.drifted(drift, steps.dt)
         paths = simulate(equation, drifted._replace(feedback=fitted.feedback))
-        places = self._valuation.places(paths)
+        places = self._valuation.places(paths.path)
         taken = TakenStep(
             step=steps,
             layer=self._fit.layers,
@@ -169,10 +168,11 @@ class RegressionFit:
             first_response=plain.first_response + further_move,
         )
         few = at(without_martingale, ..., slice(self._probed))
-        # At the horizon the holder knows what going on pays.
+        # At the horizon the parties know what going on pays.
         going_on = jnp.concatenate([fitted.going_on[:-1], paths.terminal[None]])
+        course = equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on)
         still_to_tilt = linear.slopes._replace(z=linear.slopes.z - drift)
-        weighting = weights(self._sampler, still_to_tilt, increments)
+        weighting = weights(self._sampler, jax.tree.map(course.followed, still_to_tilt), increments)
         control = self._control(weighting, further_move, moves.jumps[0])
         around = Linearised(
             start=fitted.start,
@@ -187,9 +187,9 @@ class RegressionFit:
         capped = jax.vmap(self._linearisation.is_capped)(steps, linear.slopes)
         track = Track(
             paths=paths,
-            discounts=discounts(linear.mean_a, steps.dt),
+            discounts=discounts(course.followed(linear.mean_a), steps.dt),
             weights=weighting,
-            ending=equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on),
+            course=course,
             residual=residual._replace(control=control),
             plain=plain,
             linearised=None if equation.is_linear else around,
@@ -201,6 +201,9 @@ class RegressionFit:
                 within=moves.within,
             ),
             evidence=Evidence(capped.mean(axis=0)),
+            passage=passage(
+                self._sampler, linear.discount, still_to_tilt, increments, weighting[0]
+            ),
         )
         track = _with_higher_terms(track, moves.probed_bend)
         return self._coupled(track, taken, linear) if equation.interacts else track

@@ -36,7 +36,7 @@ from jaxbsde._methods.interface import (
 from jaxbsde._methods.verdict import either
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.statement import BSDE, Path
 from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, for_all, nonzero, safe_sqrt
@@ -54,14 +54,14 @@ MAX_STATE = 2000  # numbers in one state, each of which is an input
 MAX_STORED = 2_000_000_000  # numbers that a sweep keeps: 8 GB in single precision
 
 _SECOND_DERIVATIVES = (
-    "`BackwardRegression` has no second derivatives under early exercise, a nonlinear driver, a "
-    "driver that mixes components or a `CoupledForward`, since they would miss how the exercise "
+    "`BackwardRegression` has no second derivatives under `exercise` or `cancel`, a nonlinear "
+    "driver, a driver that mixes components or a `CoupledForward`, since they would miss how the "
     "rule and the fit move. Use `sensitivities(..., second=...)`, which takes central differences "
     "on common random numbers."
 )
 _ACROSS_A_BARRIER = (
-    "With `exercise`, there is no derivative through an `indicator` in the state or the exercise "
-    "value: the exercise rule differs on its two sides, so it would be biased at any width. Use "
+    "With `exercise` or `cancel`, there is no derivative through an `indicator` in the state or in "
+    "what the right pays: the rule differs on its two sides, so it is biased at any width. Use "
     "`sensitivities` with its `check`, which takes central differences there. `z0` gives the hedge."
 )
 
@@ -98,13 +98,13 @@ def _with_feedback(valuation: Valuation, fit: Regressions, result: Corrected) ->
 class BackwardRegression(WithTestSamples, Method):
     """Regression on the state, backward in time, then a correction on fresh samples.
 
-    It is the method for early exercise, strongly nonlinear drivers and many dimensions. A payoff of
+    It is the method for decisions, strongly nonlinear drivers and many dimensions. A payoff of
     the whole path needs no state of its own. `None` is chosen from the problem's size, and the
     choice may improve between releases.
 
     Attributes:
         features: `features(t, x, params)`, a vector that replaces the default inputs of the
-            regression. The payoff and the exercise value are always added to it.
+            regression. The payoff and what each right pays are always added to it.
         width: The number of nonlinear units at each time.
         samples: The paths of each sweep. They are kept in memory.
         sweeps: How often to fit. Each sweep's paths follow the driver's slope in z in the last.
@@ -252,5 +252,5 @@ class BackwardRegression(WithTestSamples, Method):
     def at_state(self, equation: Equation, fit: Regressions, row: Array, x: Any) -> Unknowns:
         return self._readout(equation, fit).at(row, x)
 
-    def least_value(self, fit: Regressions) -> Array:
-        return fit.limits[0]
+    def expected(self, equation: Equation, fit: Regressions, path: Path) -> Array:
+        return self._readout(equation, fit).expected(path)

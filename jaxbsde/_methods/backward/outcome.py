@@ -17,6 +17,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import time_zero
 from jaxbsde._problem.status import Status
 from jaxbsde._problem.unknowns import Unknowns
+from jaxbsde._sampling.paths import initial_states
 from jaxbsde._sampling.sampler import Sampler
 
 # The drift may fall short of the driver's slope on this share of the steps. Beyond that, the
@@ -28,6 +29,7 @@ MOST_MISFIT = 0.3
 
 # The z and u that a coupled step reads may miss those that it produces by this share of their size.
 MOST_UNSETTLED = 0.02
+_SURE = 3  # standard errors
 
 
 class Outcome(NamedTuple):
@@ -36,20 +38,33 @@ class Outcome(NamedTuple):
     bounds: Bounds | None
 
 
+def _bound_at_once(equation: Equation, bound: Array, stderr: Array) -> tuple[Array, Array]:
+    """A bound after the choices at time 0, and its error, which is signed towards the outside.
+
+    Where a party ends the contract even so far out, the bound is that payment, and has no error.
+    """
+    both = jnp.stack([bound, bound + _SURE * stderr])
+    at_bound, outside = equation.decision.value(time_zero(), initial_states(equation, 2), both)
+    return at_bound, jnp.where(outside == at_bound, 0.0, jnp.abs(stderr))
+
+
 def outcome(valuation: Valuation, equation: Equation, result: Corrected) -> Outcome:
-    """Once a holder who may stop at time 0 has chosen. `equation` has the derivatives."""
+    """Once the parties who may act at time 0 have chosen. `equation` has the derivatives."""
     values, stderrs, decision = result.values, result.stderrs, equation.decision
     if not decision.has_choices:
         return Outcome(values, stderrs, None)
-    upper, upper_stderr = values.y + result.fit_error.gap, jnp.hypot(stderrs.y, result.gap_stderr)
+    gaps, noise = result.fit_error, result.fit_error_stderr
+    lower, lower_stderr = values.y - gaps.below, jnp.hypot(stderrs.y, noise.below)
+    upper, upper_stderr = values.y + gaps.above, jnp.hypot(stderrs.y, noise.above)
     if decision.at_any_time:
-        ends, payment = decision.choose(time_zero(), equation.initial_state, values.y)
-        stopped = hedge_of_the_offer(valuation, jax.lax.stop_gradient(values))._replace(y=payment)
-        values = jax.tree.map(lambda a, b: jnp.where(ends, a, b), stopped, values)
+        lower, lower_stderr = _bound_at_once(equation, lower, -lower_stderr)
+        upper, upper_stderr = _bound_at_once(equation, upper, upper_stderr)
+        choices = decision.choose(time_zero(), initial_states(equation, 1), values.y[None])
+        ended = hedge_of_the_offer(valuation, jax.lax.stop_gradient(values), choices.holder.ends)
+        ended, ends = ended._replace(y=choices.value(values.y[None])[0]), choices.ends[0]
+        values = jax.tree.map(lambda a, b: jnp.where(ends, a, b), ended, values)
         stderrs = jax.tree.map(lambda part: jnp.where(ends, 0.0, part), stderrs)
-        upper_stderr = jnp.where(values.y > upper + 3 * upper_stderr, 0.0, upper_stderr)
-        upper = jnp.maximum(upper, values.y)
-    bounds = Bounds(lower=values.y, upper=upper, lower_stderr=stderrs.y, upper_stderr=upper_stderr)
+    bounds = Bounds(lower=lower, upper=upper, lower_stderr=lower_stderr, upper_stderr=upper_stderr)
     return Outcome(values, stderrs, bounds)
 
 
@@ -63,7 +78,7 @@ def size_of(result: Corrected) -> tuple[Array, Array]:
 def faults(sampler: Sampler, result: Corrected, bounds: Bounds | None) -> Faults:
     """Whether the fit is close enough for its correction and its bounds."""
     error, (spread, size) = result.fit_error, size_of(result)
-    gap = error.gap if bounds is None else bounds.upper - bounds.lower
+    gap = error.above + error.below if bounds is None else bounds.upper - bounds.lower
     unconverged = is_large(error.nonlinear_error, size)
     wide = is_large(gap, result.values.y, result.payments.level)
     hidden = error.residual_square > (MOST_MISFIT * size) ** 2

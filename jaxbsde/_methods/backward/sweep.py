@@ -5,9 +5,10 @@ fitted value G at the step's end back to its start, and the path keeps what G mi
 
     T_i = ∫ D·g dt + D·Ê[G] + min(D, 1)·(T′_{i+1} − G).
 
-T′ is the target with the date's cash flow, or the offer where the fitted rule stops. The regression
-v_i is the projection of T_i on the features of the state. Its errors do not pile up from time to
-time, since the last term carries them. That term is mostly noise, so it is never grown.
+T′ is the target with the date's cash flow, after the choices that the fit makes: the offer where a
+party ends the contract, or a reward and the target of another mode. The regression v_i is the
+projection of T_i on the features of the state. Its errors do not pile up from time to time, since
+the last term carries them. That term is mostly noise, so it is never grown.
 
 In a system, the source at the step's start reads the others' T, so T solves a small linear system.
 A coupled step is taken anew from each stored state, with the feedback of the new fit. Only the last
@@ -34,7 +35,7 @@ from jaxbsde._methods.backward.linearisation import LinearStep, half_step, linea
 from jaxbsde._methods.backward.walk import hedges_of, walk
 from jaxbsde._methods.interface import History
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import at, inverted, matmul, row_sum, safe_sqrt
+from jaxbsde._runtime.arrays import at, inverted, matmul, real, row_sum, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import Increments, simulate
@@ -62,6 +63,15 @@ class _Targets(NamedTuple):
     weights: Array  # of the samples, under the problem's own law of the jumps from here on
 
 
+class _Counts(NamedTuple):
+    """Sums over the paths of a sweep."""
+
+    overflow: Array  # as in `History`
+    dead_ends: Array  # likewise
+    open_sides: Array
+    terminal: Array
+
+
 class Sweeps:
     """The sweeps of one solve. Stream 0 of the sampler is left unused."""
 
@@ -75,8 +85,8 @@ class Sweeps:
 
     def _draw(
         self, last: Regressions, sweep: Array, index: Array, mask: Array, _: None
-    ) -> tuple[tuple[Array, Array, Array], tuple[_Stored, _Targets]]:
-        """One tile, and its sums of overflows, of `open_sides` and of ξ."""
+    ) -> tuple[_Counts, tuple[_Stored, _Targets]]:
+        """One tile, and its sums."""
         equation, increments = self.equation, self.sampler.draw(1 + sweep, index)
         drift, start = increments.brownian[:, :0], None
         if equation.reads_integrands or equation.is_coupled:
@@ -85,9 +95,14 @@ class Sweeps:
             increments = increments._replace(feedback=walked.feedback)
         increments = increments.drifted(drift, equation.grid.dt)
         paths, weights = simulate(equation, increments), mask * increments.weight
-        overflow = jnp.sum(mask * self.sampler.overflow(increments))
-        stored = _Stored(self.valuation.places(paths), increments.by_step(), drift, start)
-        sums = overflow, self.valuation.open_sides(paths), matmul(paths.terminal, weights)
+        stored = _Stored(self.valuation.places(paths.path), increments.by_step(), drift, start)
+        decided = self.valuation.decided_on_nothing(paths)
+        sums = _Counts(
+            overflow=jnp.sum(mask * self.sampler.overflow(increments)),
+            dead_ends=real((decided == -jnp.inf) & equation.decision.switches).sum(),
+            open_sides=self.valuation.open_sides(paths, decided),
+            terminal=matmul(paths.terminal, weights),
+        )
         return sums, (stored, _Targets(paths.terminal, weights))
 
     def _with_the_others(
@@ -143,10 +158,10 @@ class Sweeps:
         driven = linear.early + tilt * linear.late + linear.discount * mean + flow.payment
         driven = self._with_the_others(ahead, start, linear, driven)
 
-        # At the horizon the holder knows what going on pays.
+        # At the horizon the parties know what going on pays.
         arrival = as_stored(here.noise) if equation.is_coupled else arrival
         going_on = jnp.where(row == equation.grid.steps - 1, later.values, arrival.going_on)
-        target = self.valuation.with_events(step, arrival.place.state, going_on, later.values)
+        target = self.valuation.realised(step, arrival.place.state, going_on, later.values)
         missed = jnp.minimum(linear.discount, 1.0) * (target - arrival.value)
         density = count_density(own_jumps, self.sampler.rates[:, None] * step.dt, counts)
         values = mean + self.linearisation.clipped(driven - mean) + missed
@@ -157,9 +172,9 @@ class Sweeps:
     ) -> tuple[Regressions, History]:
         valuation, steps, batching = self.valuation, self.equation.grid.steps, self.batching
         over_tiles = partial(batching.sum, samples=self.samples, stage=(0, 1))
-        (overflow, sides, total), (stored, final) = over_tiles(partial(self._draw, last, sweep))
+        counts, (stored, final) = over_tiles(partial(self._draw, last, sweep))
         stored, tiles = batching.by_tile(stored, self.samples)
-        first, limits = batching.first(stored), limits_of(sides)
+        first, limits = batching.first(stored), limits_of(counts.open_sides)
 
         def one_time(
             carry: tuple[Regression, _Targets], time: Array
@@ -189,7 +204,7 @@ class Sweeps:
             return carry, carry[0]._replace(inputs=jnp.zeros(0))
 
         hints = Regression.beyond_the_horizon(
-            at(guess.layers, 0), batching.tile, total / self.samples
+            at(guess.layers, 0), batching.tile, counts.terminal / self.samples
         )
         times = jnp.arange(steps + 1, dtype=jnp.int32)
         fitted: Regression = lax.scan(one_time, (hints, final), times, reverse=True)[1]
@@ -200,7 +215,7 @@ class Sweeps:
         ahead = StepAhead(valuation, at(layers, 0), limits, at(self.steps, 0), origin)
         _, z, u = self.hedges.at_end(ahead, at(first.noise, 0))[1]
         start = Unknowns(y0, z.mean(axis=1), u.mean(axis=1))
-        history = History(y0=y0, residual=safe_sqrt(fitted.variance[0]), overflow=overflow)
+        history = History(y0, safe_sqrt(fitted.variance[0]), counts.overflow, counts.dead_ends)
         return Regressions(start=start, layers=layers, limits=limits), history
 
     def fitted(self, width: int, sweeps: int) -> tuple[Regressions, History]:

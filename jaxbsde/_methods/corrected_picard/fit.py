@@ -20,6 +20,7 @@ from jaxbsde._methods.corrected_picard.second_order import exponential
 from jaxbsde._methods.coupling import Around
 from jaxbsde._methods.fit import Linearised, Probe, Residual, Track
 from jaxbsde._methods.no_fit import NoFit
+from jaxbsde._problem.decision import Course
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, matmul, nonzero
 from jaxbsde._sampling.paths import Increments, Paths, simulate
@@ -94,7 +95,7 @@ class ChaosFit:
             paths=paths,
             discounts=discounts(slopes.y, steps.dt),
             weights=weights(self._sampler, slopes, paths.increments),
-            ending=equation.decision.along(steps, paths.arrivals, run.end.y),
+            course=Course.undisturbed(equation.grid.steps, len(paths.terminal)),
             residual=residual,
             linearised=Linearised(start=run.start, driver=run.driver, slopes=run.slopes),
             probe=Probe(

@@ -1,0 +1,113 @@
+"""The bounds of a value with decisions: what each party could gain with hindsight.
+
+Along one path, the fit's error δ = Y − y goes back from the horizon by
+
+    δ_i = d_i + D·(decide(y_{i+1} + δ_{i+1}) − y_{i+1}),
+
+with the defects d and the step's discount D of `fit`. With the fit's own choices, the mean of δ_0
+is the correction. A party who chooses on `y + δ` knows the path's future, and can only gain by it.
+So a holder with hindsight, against the issuer's fitted rule, gives an upper bound (Rogers, 2002;
+Haugh and Kogan, 2004), and an issuer with hindsight, against the holder's, gives a lower one
+(Beveridge and Joshi, 2011). Under switching, δ has an entry for each mode, and the holder's
+hindsight is a dynamic programme on the path (Bender, Schoenmakers and Zhuo, 2017).
+
+The martingale in d takes nearly all of that gain away again, so a good fit leaves small *gaps*.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._methods.fit import Passage, Residual, Track
+from jaxbsde._problem.decision import Choices
+from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import Step
+from jaxbsde._problem.unknowns import Slopes
+from jaxbsde._runtime.arrays import at, nonzero, running_product
+from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.sampler import Sampler
+from jaxbsde._sampling.tilts import step_tilt
+
+
+class Gaps(NamedTuple):
+    """How far each bound is from the value of the two fitted rules."""
+
+    above: Array
+    below: Array
+
+
+def passage(
+    sampler: Sampler, discounts: Array, slopes: Slopes, increments: Increments, tilt: Array
+) -> Passage:
+    """From each step's own discount and `slopes`, and the `tilt` of the whole path.
+
+    Modes with different slopes in z or u have different laws Q. The weight is then their mean
+    density, and each mode's step keeps the ratio of its own to that.
+    """
+    equation = sampler.equation
+    if not (equation.decision.switches and equation.reads_integrands):
+        return Passage(discounts=discounts, ratios=jnp.ones_like(discounts), weight=jnp.abs(tilt))
+    drawn = jnp.broadcast_to(sampler.means, increments.counts.shape[:2])
+    steps = sampler.grid.dt, drawn, slopes.z, slopes.u, increments.by_step()
+    own = jnp.abs(jax.vmap(partial(step_tilt, equation))(*steps))
+    mean = equation.components.common(own)
+    weight = increments.weight * running_product(mean)[-1]
+    return Passage(discounts=discounts, ratios=own / nonzero(mean), weight=weight)
+
+
+def _back(decide: Callable, last: Array, residual: Residual, over: Passage, ends: Any) -> Array:
+    """δ_0 by the recursion above. `decide` gets a step's row of `ends`, and `y + δ`."""
+
+    def one_step(later: Array, row: tuple) -> tuple[Array, None]:
+        defect, y, discount, ratio, end = row
+        return ratio * (defect + discount * (decide(end, y + later) - y)), None
+
+    y = jnp.broadcast_to(residual.y, residual.defects.shape)
+    rows = residual.defects, y, over.discounts, over.ratios, ends
+    return lax.scan(one_step, last, rows, reverse=True)[0]
+
+
+def gaps(equation: Equation, track: Track, residual: Residual) -> Gaps:
+    """For each of the first paths of the `track`, which have this `residual`. With their weight."""
+    decision, samples = equation.decision, residual.y.shape[-1]
+    if not decision.has_choices:
+        return Gaps(jnp.zeros(samples), jnp.zeros(samples))
+
+    def decide(end: tuple[Step, Any, Choices], realised: Array) -> Array:
+        (step, x, fitted), (by_rule, above, below) = end, realised
+        above = decision.holder.best(step, x, fitted.issuer.value(above))
+        below = fitted.holder.value(decision.issuer.best(step, x, below))
+        return jnp.stack([fitted.value(by_rule), above, below])
+
+    states = at(track.paths.path.state, slice(1, None))
+    along = states, track.course.choices, track.passage, track.paths.terminal
+    states, choices, over, terminal = at(along, ..., slice(samples))
+    last = jnp.broadcast_to(terminal - residual.y[-1], (3, samples))
+    ends = equation.grid.each, states, choices
+    by_rule, above, below = _back(decide, last, residual, over, ends)
+    return Gaps(above=over.weight * (above - by_rule), below=over.weight * (by_rule - below))
+
+
+def with_hindsight(equation: Equation, track: Track, every: int) -> Array:
+    """The total of a `track` without choices, if both parties had hindsight and could act after
+    `every` so many steps. Unlike a rule's, that total moves continuously with the path."""
+    decision, residual = equation.decision, track.residual
+    if not decision.has_choices:
+        return track.total(residual)
+
+    def decide(end: tuple[Step, Any, Array], realised: Array) -> Array:
+        step, x, may_act = end
+        return jnp.where(may_act, decision.value(step, x, realised), realised)
+
+    may_act = np.arange(1, equation.grid.steps + 1) % every == 0
+    ends = equation.grid.each, at(track.paths.path.state, slice(1, None)), may_act
+    discounts = track.discounts[1:] / nonzero(track.discounts[:-1])
+    over = Passage(discounts=discounts, ratios=jnp.ones_like(discounts), weight=track.tilt)
+    return _back(decide, track.paths.terminal - residual.y[-1], residual, over, ends)

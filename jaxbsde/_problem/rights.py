@@ -1,0 +1,165 @@
+"""One party's right at the end of a step: to end the contract, or to move it to another mode.
+
+A right turns the value v of going on into the value before the choice:
+
+    the holder stops:      max(offer, v)
+    the issuer cancels:    min(offer, v)
+    the holder switches:   max_j (reward_ij + v_j), in mode i
+
+Everything here is for a tile, and for one component of Y. A new kind of right is a new subclass.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbsde._problem.components import Components, in_mode, spread_over
+from jaxbsde._problem.grid import Step
+from jaxbsde._problem.statement import American, Bermudan, Switching
+from jaxbsde._runtime.arrays import real
+from jaxbsde._runtime.jaxprs import on_tile
+
+# The regression's inputs hold the best reward of so many modes. Each costs a pass over its row.
+_MODES_LENT = 3
+
+
+class Choice(NamedTuple):
+    """What a party does."""
+
+    ends: Array
+    payment: Array  # for ending or for the move, and otherwise 0
+    mode: Array | None = None  # the one that goes on, under switching
+
+    def value(self, going_on: Array) -> Array:
+        """The value before this choice, where going on is worth so much in each mode."""
+        return self.payment + jnp.where(self.ends, 0.0, in_mode(self.mode, going_on))
+
+
+class Right:
+    """The party has none."""
+
+    name = ""  # of the user's function, as a message spells it
+    at_any_time = False  # whether the right holds at every time of the grid, and not at dates alone
+    switches = False
+
+    def whole(self, step: Step, x: Any) -> Array:
+        """The user's function at the end of `step`, for one sample."""
+        raise NotImplementedError
+
+    def lent(self, whole: Array, some: Callable[[Array], Array]) -> Array:
+        """The few numbers of `whole` that are inputs of the regression."""
+        return some(whole)
+
+    def choose(self, step: Step, x: Any, expected: Array) -> Choice:
+        """The best choice for a party who expects this value of going on."""
+        return Choice(ends=jnp.zeros(expected.shape, bool), payment=jnp.zeros_like(expected))
+
+    def best(self, step: Step, x: Any, going_on: Array) -> Array:
+        """The value before that choice, if the party is right."""
+        return going_on
+
+    def is_faulty(self, step: Step, x: Any, samples: int) -> Array:
+        """Whether the user's function gives no number to choose by."""
+        return jnp.zeros(samples, bool)
+
+
+class _Stopping(Right):
+    """The party ends the contract where the offer is better for them than going on.
+
+    The holder has the `side` +1, and the issuer −1.
+    """
+
+    def __init__(
+        self, name: str, side: int, right: Bermudan | American, params: Any, components: Components
+    ) -> None:
+        self.name, self._side, self._right = name, side, right
+        self._params, self._components = params, components
+        self.at_any_time = isinstance(right, American)
+
+    def whole(self, step: Step, x: Any) -> Array:
+        when = step.end if self.at_any_time else step.date
+        return self._components.filled(self._right.value(when, x, self._params))
+
+    def _offers(self, step: Step, x: Any, samples: int) -> Array:
+        offers = jax.vmap(self.whole, (None, -1), -1, axis_size=samples)(step, x)
+        is_allowed = step.at_date | self.at_any_time
+        return jnp.where(is_allowed, self._components.own(offers), -self._side * jnp.inf)
+
+    def choose(self, step: Step, x: Any, expected: Array) -> Choice:
+        offers = self._offers(step, x, len(expected))
+        ends = offers > expected if self._side > 0 else offers < expected
+        return Choice(ends=ends, payment=jnp.where(ends, offers, 0.0))
+
+    def best(self, step: Step, x: Any, going_on: Array) -> Array:
+        ends, payment, _ = self.choose(step, x, going_on)
+        return jnp.where(ends, payment, going_on)
+
+    def is_faulty(self, step: Step, x: Any, samples: int) -> Array:
+        return ~(self._side * self._offers(step, x, samples) < jnp.inf)
+
+
+class _Switching(Right):
+    """The holder moves to the mode whose reward and value are best, and stays on a tie."""
+
+    name, switches = "exercise.reward", True
+
+    def __init__(self, right: Switching, params: Any, components: Components) -> None:
+        self._right, self._params, self._components = right, params, components
+
+    def whole(self, step: Step, x: Any) -> Array:
+        return real(self._right.reward(step.date, x, self._params))
+
+    def lent(self, whole: Array, some: Callable[[Array], Array]) -> Array:
+        rows = spread_over(len(whole), min(len(whole), _MODES_LENT))
+        return jnp.stack([whole[row].max() for row in rows.tolist()])
+
+    def _rewards(self, step: Step, x: Any) -> Array:
+        """The axes are (from, to, sample)."""
+        return on_tile(lambda x: self.whole(step, x), x)
+
+    def choose(self, step: Step, x: Any, expected: Array) -> Choice:
+        count, expected = self._components.count, self._components.whole(expected)
+        stay = jnp.broadcast_to(np.arange(count, dtype=np.int32)[:, None], expected.shape)
+
+        def at_date() -> tuple[Array, Array]:
+            rewards = self._rewards(step, x)
+            values = lax.stop_gradient(rewards + expected[None])
+            is_best = values == values.max(axis=1)[:, None]
+            # Staying has the highest rank, so that it wins a tie. With a NaN, no move is best.
+            ranks = real(np.where(np.eye(count), count, np.arange(count)))[:, :, None]
+            rank = jnp.where(is_best, ranks, -1.0).max(axis=1).astype(np.int32)
+            mode = jnp.where((rank < 0) | (rank == count), stay, rank)
+            return jnp.take_along_axis(rewards, mode[:, None], axis=1, mode="clip")[:, 0], mode
+
+        chosen = lax.cond(step.at_date, at_date, lambda: (jnp.zeros_like(expected), stay))
+        payment, mode = self._components.own(chosen)
+        return Choice(ends=jnp.zeros(mode.shape, bool), payment=payment, mode=mode)
+
+    def best(self, step: Step, x: Any, going_on: Array) -> Array:
+        every = self._components.whole(going_on)
+
+        def at_date() -> Array:
+            return (self._rewards(step, x) + every[None]).max(axis=1)
+
+        return self._components.own(lax.cond(step.at_date, at_date, lambda: every))
+
+    def is_faulty(self, step: Step, x: Any, samples: int) -> Array:
+        return ~jnp.isfinite(self.best(step, x, jnp.zeros(samples)))
+
+
+def holders_right(right: Any, params: Any, components: Components) -> Right:
+    """From a problem's `exercise`."""
+    if isinstance(right, Switching):
+        return _Switching(right, params, components)
+    return Right() if right is None else _Stopping("exercise.value", 1, right, params, components)
+
+
+def issuers_right(right: Any, params: Any, components: Components) -> Right:
+    """From a problem's `cancel`."""
+    return Right() if right is None else _Stopping("cancel.value", -1, right, params, components)

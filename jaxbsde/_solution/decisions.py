@@ -1,0 +1,119 @@
+"""What the parties do along paths."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbsde._checks.values import flag
+from jaxbsde._problem.components import components_of
+from jaxbsde._problem.decision import Course
+from jaxbsde._problem.grid import time_zero
+from jaxbsde._problem.statement import Path, Trajectories
+from jaxbsde._runtime.arrays import at, prepend
+from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._runtime.placement import replicated, sending_numbers
+from jaxbsde._runtime.programs import program
+from jaxbsde._sampling.paths import PATH_AXES
+from jaxbsde._solution.trajectories import Fitted
+
+
+class Decisions(NamedTuple):
+    """Who acts at each row. Each array is shaped like `Trajectories.y`.
+
+    Both act where a call forces the holder to convert: the issuer cancels, and the holder then
+    takes the exercise value, which is larger.
+
+    Attributes:
+        holder: Whether the holder stops, or moves to another mode.
+        issuer: Whether the other party cancels.
+        mode: Under `Switching`, the mode after the row's move. Otherwise `None`.
+    """
+
+    holder: Array
+    issuer: Array
+    mode: Array | None
+
+
+def _course(fitted: Fitted, path: Path, y: Array) -> Course:
+    """Of one component, whose arrays have the samples first. Its steps end at the `path`'s rows.
+
+    The parties act at the solve's times alone, and not on a path whose Y is NaN.
+    """
+    equation, rows = fitted.equation(fitted.steps), y.shape[1]
+    if not equation.decision.has_choices:
+        return Course.undisturbed(rows, len(y))
+    parts, times = (rows - 1) // fitted.steps, path.times[0]
+    tile = jax.vmap(lambda one: Path(times, *one), 0, PATH_AXES)(
+        (path.brownian, path.counts, path.jumps, path.state)
+    )
+    expected = fitted.method.expected(equation, fitted.fit, at(tile, slice(None, None, parts)))
+    # No offer is better than a NaN, and no reward is paid without a date.
+    decides = (np.arange(rows) % parts == 0)[:, None] & ~jnp.isnan(y.T)
+    expected = jnp.where(decides, expected[np.arange(rows) // parts], jnp.nan)
+    steps = jax.tree.map(prepend, time_zero(), fitted.equation(rows - 1).grid.each)
+    return equation.decision.along(steps, tile.state, expected)
+
+
+def held_values(fitted: Fitted, tile: Trajectories) -> Array:
+    """Y in the mode that each path is in before a row's choices, and 0 once it has ended."""
+    return _course(fitted, tile.path, tile.y).while_alive(tile.y.T).T
+
+
+def _of_one(fitted: Fitted, path: Path, y: Array, follow: bool) -> tuple[Decisions, Array]:
+    """One component's decisions and where they end the contract, with the samples first."""
+    course, components = _course(fitted, path, y), components_of(fitted.problem.value_shape)
+    (holder, _), mode = course.choices, course.choices.holder.mode
+    acts = holder.ends if mode is None else mode != components.number
+    flags = [acts, course.choices.cancels, course.choices.ends]
+    if not len(acts):
+        flags = [jnp.zeros(y.T.shape, bool)] * 3
+    elif follow:
+        flags = [course.followed(rows) & course.alive[:-1] for rows in flags]
+        if course.modes is not None:  # A contract that has ended keeps its last mode.
+            last = jnp.minimum(np.arange(len(acts))[:, None] + 1, course.alive.sum(axis=0)[None])
+            mode = jnp.take_along_axis(course.modes, last, axis=0)
+    return jax.tree.map(jnp.transpose, (Decisions(flags[0], flags[1], mode), flags[2]))
+
+
+@program
+def _along(fitted: Fitted, trajectories: Trajectories, follow: bool) -> tuple[Decisions, Array]:
+    def run(fitted: Fitted, trajectories: Trajectories) -> tuple[Decisions, Array]:
+        batch = trajectories.path.times.shape[:-1]
+        path, y = jax.tree.map(
+            lambda x: x.reshape(int(np.prod(batch)), *x.shape[len(batch) :]), trajectories[:2]
+        )
+
+        def of_one(fitted: Fitted) -> tuple[Decisions, Array]:
+            own = components_of(fitted.problem.value_shape).own(y.T).T
+            return _of_one(fitted, path, own, follow)
+
+        found = fitted.for_each_component(of_one, 2)
+        return jax.tree.map(lambda rows: rows.reshape(trajectories.y.shape), found)
+
+    return at_full_precision(replicated(run), *jax.lax.stop_gradient((fitted, trajectories)))
+
+
+def _checked(fitted: Fitted, trajectories: Any, follow: bool) -> tuple[Decisions, Array]:
+    if not isinstance(trajectories, Trajectories):
+        raise TypeError(
+            f"`trajectories` is a {type(trajectories).__name__}. Pass what this solution's `paths` "
+            "or `evaluate` gives."
+        )
+    fitted.check_steps("trajectories", jnp.shape(trajectories.path.times)[-1] - 1)
+    with sending_numbers():
+        return _along(fitted.meaning, fitted, trajectories, follow=follow)
+
+
+def decisions(fitted: Fitted, trajectories: Any, follow: Any) -> Decisions:
+    """`Solution.decisions`."""
+    return _checked(fitted, trajectories, flag("follow", follow))[0]
+
+
+def stops(fitted: Fitted, trajectories: Any, once: Any) -> Array:
+    """`Solution.stops`."""
+    return _checked(fitted, trajectories, flag("once", once))[1]
