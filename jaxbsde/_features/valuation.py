@@ -104,9 +104,10 @@ class Valuation:
     def open_sides(self, paths: Paths, decided: Array) -> Array:
         """Counts of the reasons why Y may be negative, and why it may be positive.
 
-        By comparison, Y keeps the sign that ξ, the cash flows, the driver at 0 and what is `decided`
-        on nothing all have. Where components interact, each must also rise with the others. There,
-        and under switching, all must have that sign. A holder's right may pay where no sample goes.
+        By comparison, Y keeps the sign that ξ, the cash flows, the driver at 0 and what is
+        `decided_on_nothing` all have. Where components interact, each must also rise with the
+        others. There, and under switching, all must have that sign. A holder's right is taken to
+        pay something, even if no sample shows it.
         """
         equation = self.equation
         linearised = jax.vmap(equation.linearised_tile, (0, 0, None))

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._runtime.arrays import at, finite, real
+from jaxbsde._runtime.fusion import apart
 from jaxbsde._runtime.jaxprs import on_tile
 
 T = TypeVar("T")
@@ -132,9 +133,12 @@ def in_mode(modes: Array | None, own: Any) -> Any:
     """
     if modes is None or not own.size:
         return own
+    # On a CPU, one index into a flat array is many times faster than one for each axis, and so is
+    # an array that is computed before it is read (jaxlib 0.10.2).
     modes = jnp.expand_dims(modes, range(modes.ndim - 1, own.ndim - 1))
-    every = lax.all_gather(own, _AXIS)
-    return jnp.take_along_axis(every, modes[None], axis=0, mode="promise_in_bounds")[0]
+    every = apart(jnp.ravel, lax.all_gather(own, _AXIS), modes)
+    places = modes * own.size + jnp.arange(own.size, dtype=modes.dtype).reshape(own.shape)
+    return every.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def spread_over(count: int, places: int) -> np.ndarray:

@@ -58,8 +58,8 @@ class Solution:
         step_error: The estimated size of the bias that the time step leaves in `y0`, through an
             `approximate` forward scheme and through the driver's integral. `None` where it is
             not assessed.
-        bounds: With `exercise` or `cancel`, the `Bounds` of the value, which hold `y0`. It is `None`
-            without, and where the driver mixes components or the forward step is coupled.
+        bounds: With `exercise` or `cancel`, the `Bounds` of the value, which hold `y0`. It is
+            `None` without, and where the driver mixes components or the forward step is coupled.
     """
 
     y0: Array

@@ -53,7 +53,7 @@ class _OnHalves(Valuation):
         settled = jax.vmap(coarse.equation.settle, (None, -1), -1)(whole, place.state)
         place = place._replace(state=jax.tree.map(if_middle, settled, place.state))
         value = coarse.going_on(layer.layer, limits, whole, place)
-        return if_middle(coarse.with_events(whole, place.state, value), value)
+        return jnp.where(layer.is_middle, coarse.with_events(whole, place.state, value), value)
 
 
 def by_half_steps(

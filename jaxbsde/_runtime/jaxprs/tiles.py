@@ -23,6 +23,7 @@ _ENTRYWISE = frozenset(
     {"add", "sub", "mul", "div", "pow", "max", "min", "clamp", "select_n"}
     | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or"}
 )
+_SCATTERS = frozenset({"scatter", "scatter-add"})
 
 
 class _Value(NamedTuple):
@@ -34,6 +35,16 @@ class _Value(NamedTuple):
         return jax.lax.broadcast_in_dim(
             array, (*shape, samples), range(len(shape) + 1 - array.ndim, len(shape) + 1)
         )
+
+
+def _scattered(operation: Any, operands: list[_Value], samples: int) -> Any:
+    """`x.at[indices].set(values)` and its kin, where all the samples have the same indices."""
+    shapes = [variable.aval.shape for variable in operation.invars]
+    table, values = (operands[i].spread(shapes[i], samples) for i in (0, 2))
+    axes = operation.params["dimension_numbers"]
+    axes = axes._replace(update_window_dims=(*axes.update_window_dims, values.ndim - 1))
+    options = operation.params | dict(dimension_numbers=axes)
+    return operation.primitive.bind(table, operands[1].array, values, **options)
 
 
 def _applied(operation: Any, operands: list[_Value], samples: int) -> list[_Value]:
@@ -48,6 +59,8 @@ def _applied(operation: Any, operands: list[_Value], samples: int) -> list[_Valu
         results = call(*(operand.spread(shape, samples) for operand in operands))
     elif primitive.name == "squeeze":  # It counts axes from the front, so the last one may stay.
         results = call(*arrays)
+    elif primitive.name in _SCATTERS and not operands[1].has_samples:
+        results = [_scattered(operation, operands, samples)]
     else:
         axes = tuple(-1 if operand.has_samples else None for operand in operands)
         results = jax.vmap(call, axes, -1)(*arrays)
