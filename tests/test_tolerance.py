@@ -148,7 +148,7 @@ def test_subdividing_keeps_the_contract():
     assert fine.terminal == approx(coarse.terminal, rel=1e-5)
     np.testing.assert_allclose(fine.cash.reshape(3, 2, 2).sum(axis=1), coarse.cash, rtol=1e-5)
     finer = Equation(subdivided(problem), 3, 2)
-    assert finer.decision.offer(time_zero(), finer.initial_state) == 1
+    assert finer.decision.holder.whole(time_zero(), finer.initial_state) == 1
 
 
 def test_a_real_solve_and_a_shortfall():

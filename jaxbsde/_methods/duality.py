@@ -25,12 +25,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._methods.fit import Passage, Residual, Track
+from jaxbsde._methods.fit import Passage, Probe, Residual, Track
 from jaxbsde._problem.decision import Choices
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Slopes
-from jaxbsde._runtime.arrays import at, nonzero, running_product
+from jaxbsde._runtime.arrays import at, matmul, nonzero, real, running_product
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.tilts import step_tilt
@@ -74,11 +74,11 @@ def _back(decide: Callable, last: Array, residual: Residual, over: Passage, ends
     return lax.scan(one_step, last, rows, reverse=True)[0]
 
 
-def gaps(equation: Equation, track: Track, residual: Residual) -> Gaps:
-    """For each of the first paths of the `track`, which have this `residual`. With their weight."""
-    decision, samples = equation.decision, residual.y.shape[-1]
+def gaps(equation: Equation, track: Track, probe: Probe) -> Gaps:
+    """A tile's means, from its probed paths."""
+    decision, residual = equation.decision, probe.for_bounds
     if not decision.has_choices:
-        return Gaps(jnp.zeros(samples), jnp.zeros(samples))
+        return Gaps(real(0), real(0))
 
     def decide(end: tuple[Step, Any, Choices], realised: Array) -> Array:
         (step, x, fitted), (by_rule, above, below) = end, realised
@@ -88,11 +88,13 @@ def gaps(equation: Equation, track: Track, residual: Residual) -> Gaps:
 
     states = at(track.paths.path.state, slice(1, None))
     along = states, track.course.choices, track.passage, track.paths.terminal
-    states, choices, over, terminal = at(along, ..., slice(samples))
-    last = jnp.broadcast_to(terminal - residual.y[-1], (3, samples))
+    states, choices, over, terminal = probe.few.of(along)
+    last = jnp.broadcast_to(terminal - residual.y[-1], (3, len(terminal)))
     ends = equation.grid.each, states, choices
     by_rule, above, below = _back(decide, last, residual, over, ends)
-    return Gaps(above=over.weight * (above - by_rule), below=over.weight * (by_rule - below))
+    return Gaps(
+        *matmul(jnp.stack([above - by_rule, by_rule - below]), over.weight * probe.few.shares)
+    )
 
 
 def with_hindsight(equation: Equation, track: Track, every: int) -> Array:

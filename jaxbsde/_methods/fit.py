@@ -11,7 +11,6 @@ exact solution with its own martingale has no defect.
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -23,8 +22,9 @@ from jaxbsde._problem.decision import Course
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.rights import Choice
 from jaxbsde._problem.unknowns import Slopes, Unknowns
-from jaxbsde._runtime.arrays import at, row_sum
+from jaxbsde._runtime.arrays import row_sum
 from jaxbsde._sampling.paths import Increments, Paths
+from jaxbsde._sampling.probes import Probed
 
 
 class Residual(NamedTuple):
@@ -55,8 +55,7 @@ class Residual(NamedTuple):
         return self._replace(defects=self.defects - martingale)
 
     def plus(self, defects: Array, first_response: Array) -> Residual:
-        """With these further terms, which may be those of more samples."""
-        defects, first_response = at((defects, first_response), ..., slice(self.y.shape[-1]))
+        """With these further terms."""
         defects += self.defects if len(self.defects) else 0.0
         return self._replace(defects=defects, first_response=self.first_response + first_response)
 
@@ -75,8 +74,9 @@ class Linearised(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """A more careful residual for the first few samples of a tile, which shows the fit's error."""
+    """A more careful residual for a few samples of a tile, which shows the fit's error."""
 
+    few: Probed
     residual: Residual  # with as little noise from other causes as the fit can afford
     for_bounds: Residual  # likewise, but its ΔM must have the mean 0 exactly
     # For each step, `E[o²]/h`, where o is the part of the next value less `z·ΔW` that is odd in ΔW.
@@ -134,12 +134,14 @@ class Track(NamedTuple):
 
     def plus(self, defects: Array, first_response: Array) -> Track:
         """With these added to every residual."""
-        added = partial(Residual.plus, defects=defects, first_response=first_response)
-        probe = self.probe and self.probe._replace(
-            residual=added(self.probe.residual), for_bounds=added(self.probe.for_bounds)
-        )
-        plain = self.plain and added(self.plain)
-        return self._replace(residual=added(self.residual), plain=plain, probe=probe)
+        terms, probe = (defects, first_response), self.probe
+        if probe is not None:
+            few = probe.few.of(terms)
+            probe = probe._replace(
+                residual=probe.residual.plus(*few), for_bounds=probe.for_bounds.plus(*few)
+            )
+        plain = self.plain and self.plain.plus(*terms)
+        return self._replace(residual=self.residual.plus(*terms), plain=plain, probe=probe)
 
     def coupled(self, equation: Equation, around: Around) -> Track:
         """With the terms of `coupling`."""
@@ -155,11 +157,11 @@ class Track(NamedTuple):
             return self.plus(found.defects, -found.first_noise)._replace(coupling=found)
         # The probed samples go through it again, as further columns with their own defects.
         probed = self.probe.residual
-        again = at((tile, around), ..., slice(probed.y.shape[-1]))
+        again = self.probe.few.of((tile, around))
         again = again[0]._replace(defects=probed.defects), again[1]
         both = jax.tree.map(lambda *two: jnp.concatenate(two, axis=-1), (tile, around), again)
         found = coupling(equation, *both)
-        track = self.plus(found.defects, -found.first_noise)
+        track = self.plus(found.defects[:, :samples], -found.first_noise[:samples])
         probed = probed.plus(found.defects[:, samples:], 0 * probed.first_response)
         assert track.probe is not None
         return track._replace(
@@ -167,11 +169,11 @@ class Track(NamedTuple):
             coupling=found._replace(errors=found.errors[:, samples:]),
         )
 
-    def first(self, samples: int) -> Track:
-        """The first few paths alone, for the sums above."""
+    def of_few(self, few: Probed) -> Track:
+        """Those paths alone, for the sums above."""
         paths = self.paths._replace(increments=None, path=None)  # type: ignore[arg-type]
         rows = paths, self.discounts, self.weights, self.course, self.residual
-        return Track(*at(rows, ..., slice(samples)))
+        return Track(*few.of(rows))
 
 
 class Fit(Protocol):

@@ -30,12 +30,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._methods.duality import gaps
-from jaxbsde._methods.fit import Linearised, Track
+from jaxbsde._methods.fit import Linearised, Probe, Track
 from jaxbsde._methods.path_error import Deviations, path_remainder
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import at, finite, fixed_signs, matmul, nonzero, row_sum, unit
+from jaxbsde._runtime.arrays import finite, fixed_signs, matmul, nonzero, row_sum, unit
 from jaxbsde._sampling.tilts import unit_moves_of_u
 
 # So much of the source's noise is taken off. Its estimate is too rough to take off all of it.
@@ -48,11 +48,11 @@ class FitError(NamedTuple):
     """Means under Q, in money of time 0."""
 
     remainder: Array  # of the Newton step, if all of the residual were the fit's error
-    above: Array  # the gap from Y0 to the upper bound
-    below: Array  # and to the lower one
     residual_square: Array  # of a path's total residual
     noise_square: Array  # of the part of it that is the source's noise
     covariance: Array  # of the total residual and ΣX
+    above: Array  # the gap from Y0 to the upper bound
+    below: Array  # and to the lower one
 
     def at_its_worst(self, stderrs: FitError) -> FitError:
         """With the covariance, within two standard errors, that takes off the least."""
@@ -94,8 +94,8 @@ def _misses(equation: Equation, t: Array, x: Any, around: Linearised, move: Unkn
     return jnp.abs(up - linear) + jnp.abs(down + linear)
 
 
-def _remainder(equation: Equation, track: Track, unseen_z: Array, total: Array) -> Array:
-    """The remainder, for the first paths, whose residuals have this `total`."""
+def _remainder(equation: Equation, track: Track, probe: Probe, total: Array) -> Array:
+    """The remainder, for the probed paths, whose residuals have this `total`."""
 
     def one_step(t: Array, signs: Array, unseen_z: Array, along: tuple) -> Array:
         x, around, discount = along
@@ -104,21 +104,21 @@ def _remainder(equation: Equation, track: Track, unseen_z: Array, total: Array) 
 
     grid, signs = equation.grid, fixed_signs(equation.grid.steps, equation.channels)
     along = track.paths.departures, track.linearised, track.discounts[:-1]
-    along, course = at((along, track.course), ..., slice(len(total)))
-    misses = jax.vmap(one_step)(grid.times[:-1], signs, unseen_z, along)
+    along, course = probe.few.of((along, track.course))
+    misses = jax.vmap(one_step)(grid.times[:-1], signs, probe.unseen_z, along)
     return matmul(grid.dt, course.while_alive(misses, along[2]))
 
 
-def _coupled_remainder(equation: Equation, track: Track, unseen_z: Array) -> Array:
-    """The mean remainder of the first paths, where the equation `interacts`."""
+def _coupled_remainder(equation: Equation, track: Track, probe: Probe) -> Array:
+    """The mean remainder of the probed paths, where the equation `interacts`."""
     assert track.coupling is not None and track.linearised is not None
-    few, errors = slice(unseen_z.shape[-1]), track.coupling.errors
+    few, errors = probe.few, track.coupling.errors
     deviations = Deviations.of(track.paths, track.linearised.start.y)
 
     def one_step(step: Step, signs: Array, unseen_z: Array, along: tuple) -> Array:
         x, around, noise, later = along
         # An error may die out on its way to time 0, and still be large at its own time.
-        size = jnp.copysign(jnp.maximum(jnp.abs(errors[0, few]), jnp.abs(later)), errors[0, few])
+        size = jnp.copysign(jnp.maximum(jnp.abs(errors[0]), jnp.abs(later)), errors[0])
         move = _move(equation, signs, around, size, unseen_z)
         misses = step.dt * _misses(equation, step.start, x, around, move) / 2
         if equation.is_coupled:
@@ -126,9 +126,9 @@ def _coupled_remainder(equation: Equation, track: Track, unseen_z: Array) -> Arr
         return jnp.fmin(misses, jnp.abs(around.start.y) + jnp.abs(size))
 
     grid, signs = equation.grid, fixed_signs(equation.grid.steps, equation.channels)
-    along = track.paths.departures, track.linearised, track.paths.increments.by_step(), errors
-    misses = jax.vmap(one_step)(grid.each, signs, unseen_z, at(along, ..., few))
-    means = matmul(misses, jnp.abs(track.tilt[few])) / unseen_z.shape[-1]
+    along = track.paths.departures, track.linearised, track.paths.increments.by_step()
+    misses = jax.vmap(one_step)(grid.each, signs, probe.unseen_z, (*few.of(along), errors))
+    means = matmul(misses, jnp.abs(few.of(track.tilt)) * few.shares)
     return jnp.add(*track.coupling.influence.at_most.of(equation, means))
 
 
@@ -137,31 +137,24 @@ def fit_error(equation: Equation, y0: Array, track: Track) -> Array | None:
     if track.probe is None:
         return None
     y0, probe, track = lax.stop_gradient((y0, track.probe, track))
-    few = track.first(samples := probe.unseen_z.shape[-1])
-    total, remainder = few.total(probe.residual), jnp.zeros(samples)
+    few = track.of_few(probe.few)
+    total, remainder = few.total(probe.residual), jnp.zeros_like(few.tilt)
     if track.linearised is not None and track.coupling is None:
         # A wild path, whose driver may even be NaN, counts for no more than its whole value.
         value = jnp.abs(y0) + jnp.abs(total)
-        remainder = jnp.fmin(_remainder(equation.held(), track, probe.unseen_z, total), value)
+        remainder = jnp.fmin(_remainder(equation.held(), track, probe, total), value)
     # The noise has a mean too, which changes little from one step to the next. Differences take
     # that out, and double the variance.
     noise = few.course.while_alive(jnp.diff(probe.source_noise, axis=0), few.discounts[1:-1], 1)
     within = few.course.while_alive(probe.within, few.discounts[:-1])
-    errors = FitError(
-        remainder=remainder,
-        above=0 * total,
-        below=0 * total,
-        residual_square=total**2,
-        noise_square=row_sum(noise**2) / 2,
-        covariance=total * row_sum(within),
-    )
-    means = matmul(jnp.stack(errors), jnp.abs(few.tilt)) / samples
-    above, below = (gap.mean() for gap in gaps(equation.held(), track, probe.for_bounds))
-    found = FitError(*means)._replace(above=above, below=below)
+    by_path = remainder, total**2, row_sum(noise**2) / 2, total * row_sum(within)
+    means = matmul(jnp.stack(by_path), jnp.abs(few.tilt) * probe.few.shares)
+    above, below = gaps(equation.held(), track, probe)
+    found = FitError._make([*means, above, below])
     if track.coupling is None:
         return jnp.stack(found)
     # A poor rule in one component moves the others too.
     reach = jnp.abs(track.coupling.influence.weights).max(axis=0)
     above, below = matmul(reach, equation.components.listed(jnp.stack([above, below])))
-    remainder = _coupled_remainder(equation.held(), track, probe.unseen_z)
+    remainder = _coupled_remainder(equation.held(), track, probe)
     return jnp.stack(found._replace(remainder=remainder, above=above, below=below))

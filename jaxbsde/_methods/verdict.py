@@ -6,17 +6,15 @@ is a ratio, so the unit of money does not matter.
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._methods.fit import Track
 from jaxbsde._methods.time_error import TimeError
 from jaxbsde._problem.status import Status
-from jaxbsde._runtime.arrays import at, matmul, nonzero, real
+from jaxbsde._runtime.arrays import at, matmul, nonzero
 from jaxbsde._runtime.batching import Largest
 from jaxbsde._sampling.paths import hides_nan
 from jaxbsde._sampling.sampler import Sampler
@@ -83,11 +81,8 @@ class Coverage(NamedTuple):
         paths, tilt = track.paths, track.tilt
         own_law = sampler.density(paths.increments, sampler.equation.rates)
         hidden = own_law * hides_nan(sampler.equation, paths)
-        for right in sampler.equation.held().decision.rights:
-            if not right.switches:  # A reward of NaN is paid, so it hides nowhere.
-                ends = sampler.equation.held().grid.each, at(paths.path.state, slice(1, None))
-                faulty = jax.vmap(partial(right.is_faulty, samples=len(tilt)))(*ends)
-                hidden += track.course.while_alive(real(faulty)).max(axis=0)
+        held, states = sampler.equation.held(), at(paths.path.state, slice(1, None))
+        hidden += held.decision.passes_over_nan(held.grid.each, states, track.course)
         rows = tilt, tilt**2, tilt * track.discounts[-1], sampler.overflow(paths.increments), hidden
         return matmul(lax.stop_gradient(jnp.stack(rows)), shares)
 

@@ -10,8 +10,10 @@ modes, which are the components of Y.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,7 +22,7 @@ from jaxbsde._problem.components import Components, in_mode
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.rights import Choice, Right, holders_right, issuers_right
 from jaxbsde._problem.statement import BSDE
-from jaxbsde._runtime.arrays import prepend
+from jaxbsde._runtime.arrays import prepend, real
 
 
 class Choices(NamedTuple):
@@ -102,3 +104,9 @@ class Decision:
         choices, later, modes = lax.scan(one_step, (alive, mode), (steps, states, expected))[1]
         modes = None if mode is None else prepend(mode, modes)
         return Course(choices=choices, alive=prepend(alive, later), modes=modes)
+
+    def passes_over_nan(self, steps: Step, states: Any, course: Course) -> Array | float:
+        """1 for each path on which a party read an offer of NaN as no offer. A reward is paid."""
+        rights, samples = [r for r in self.rights if not r.switches], course.alive.shape[-1]
+        faulty = (jax.vmap(partial(r.is_faulty, samples=samples))(steps, states) for r in rights)
+        return sum((course.while_alive(real(flags)).max(axis=0) for flags in faulty), 0.0)

@@ -29,6 +29,7 @@ from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, nonzero, real, row_sum, unit
 from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.probes import Probed
 
 _PAIRS_AT_ONCE = 8  # so that memory does not grow with `inner_samples`
 _REACH = 3**0.5  # of the draws along Z: the nodes of Gauss and Hermite's rule of three
@@ -59,8 +60,8 @@ class Means(NamedTuple):
 class Inner:
     """`pairs` pairs of draws for each of `samples` columns.
 
-    There are `copies` further columns for each of the first `repeated` samples. The draws of one
-    sample's copies together make a larger net.
+    There are `copies` further columns for each of the `repeated` samples that are probed. The draws
+    of one sample's copies together make a larger net.
     """
 
     def __init__(
@@ -84,11 +85,11 @@ class Inner:
             self._own = jnp.concatenate([self._own, lax.collapse(cosets, 1, 3)], axis=1)
         self._nets = net[:, :pairs].T.reshape(-1, min(pairs, _PAIRS_AT_ONCE), rows, 1)
 
-    def with_copies(self, tree: T) -> T:
+    def with_copies(self, tree: T, probed: Probed) -> T:
         """Every leaf, with the further columns."""
 
         def extended(rows: Array) -> Array:
-            copies = jnp.tile(rows[..., : self._repeated], (1,) * (rows.ndim - 1) + (self._copies,))
+            copies = jnp.tile(probed.of(rows), (1,) * (rows.ndim - 1) + (self._copies,))
             return jnp.concatenate([rows, copies], axis=-1)
 
         return jax.tree.map(extended, tree)

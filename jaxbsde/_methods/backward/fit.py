@@ -31,9 +31,11 @@ from jaxbsde._methods.coupling import Around
 from jaxbsde._methods.duality import passage
 from jaxbsde._methods.fit import Linearised, Probe, Residual, Track
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import at, dot, finite, fixed_signs
+from jaxbsde._runtime.arrays import at, dot, finite, fixed_signs, row_sum
+from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import Increments, simulate
+from jaxbsde._sampling.probes import Probed, priorities
 from jaxbsde._sampling.quadrature import Rule, two_point_rules
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.sobol import MOST_POINTS
@@ -51,12 +53,13 @@ class Evidence(NamedTuple):
     feedback: Array | None = None
 
 
-def _with_higher_terms(track: Track, bend: MissedBend) -> Track:
+def _with_higher_terms(track: Track, probed: Probed, bend: MissedBend) -> Track:
     """Only the probed paths measure the higher terms of `isometry`, so all are paid their mean."""
     if track.linearised is None or track.plain is None:
         return track
-    few = track.first(bend.higher.shape[-1])
-    weights = few.discounts[:-1] * jnp.abs(few.tilt)[None] / jnp.abs(few.tilt).sum()
+    few = track.of_few(probed)
+    shares = jnp.abs(few.tilt) * probed.shares
+    weights = few.discounts[:-1] * (shares / shares.sum())[None]
     means = (few.course.while_alive(part, weights).sum() for part in (bend.higher, bend.beyond))
     higher, beyond = lax.stop_gradient(tuple(map(finite, means)))
     at_first = jnp.where(np.arange(len(weights))[:, None] == 0, -higher, 0.0)
@@ -75,16 +78,30 @@ class RegressionFit:
     ) -> None:
         self._valuation, self._sampler, self._fit, self.start = valuation, sampler, fit, fit.start
         self._equation, self._probed = sampler.equation, max(sampler.tile // _PROBE_EVERY, 2)
-        self._linearisation = linearisation_of(self._equation)
+        self._linearisation, self._seed = linearisation_of(self._equation), seed
         copies = _COPIES_FOR_BOUNDS if self._equation.decision.has_choices else _COPIES
         copies = min(copies, MOST_POINTS // pairs)
         self._inner = Inner(valuation.equation, seed, pairs, sampler.tile, self._probed, copies)
 
-    def _one_step(self, past: Place | None, taken: TakenStep) -> tuple[LinearStep, Martingale]:
+    def _few(self, increments: Increments, index: Array, unhedged: Array) -> Probed:
+        """A path's gap is at most about what the hedge leaves on it, so that is its priority."""
+        equation, sampler = self._equation, self._sampler
+        if not equation.decision.has_choices:
+            return Probed.first(self._probed)
+        density = lax.stop_gradient(sampler.density(increments, equation.rates))
+        own = priorities(density * jnp.sqrt(row_sum(unhedged**2)))
+        words = uniforms.independent(uniforms.derived(self._seed, 0), index, 1, sampler.tile)[0]
+        return Probed.by_priority(
+            self._probed, equation.components.common(own), uniforms.uniform(words)
+        )
+
+    def _one_step(
+        self, past: Place | None, few: Probed, taken: TakenStep
+    ) -> tuple[LinearStep, Martingale]:
         taken = taken._replace(origin=taken.origin._replace(past=past))
         ends = taken.origin.state, taken.arrival, taken.fitted.start, taken.fitted.end
         linear = self._linearisation.over(taken.step, *ends)
-        fit = self._valuation, self._fit.limits, self._inner
+        fit = self._valuation, self._fit.limits, self._inner, few
         return linear, martingale(self._equation, *fit, taken, linear)
 
     def _control(self, weights: Array, further_move: Array, jumps: Array) -> Array | None:
@@ -155,7 +172,10 @@ class RegressionFit:
             drift=drift,
             shift=self._inner.shifts(index),
         )
-        linear, moves = lax.map(partial(self._one_step, self._valuation.past(places)), taken)
+        probed = self._few(increments, index, fitted.unhedged)
+        linear, moves = lax.map(
+            partial(self._one_step, self._valuation.past(places), probed), taken
+        )
 
         payments = linear.early + linear.late + linear.discount * paths.cash + moves.flow.payment
         first_step = StepWeights.of(linear.mean_a[0], steps.dt[0])
@@ -167,7 +187,7 @@ class RegressionFit:
             y=fitted.going_on,
             first_response=plain.first_response + further_move,
         )
-        few = at(without_martingale, ..., slice(self._probed))
+        few = probed.of(without_martingale)
         # At the horizon the parties know what going on pays.
         going_on = jnp.concatenate([fitted.going_on[:-1], paths.terminal[None]])
         course = equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on)
@@ -194,6 +214,7 @@ class RegressionFit:
             plain=plain,
             linearised=None if equation.is_linear else around,
             probe=Probe(
+                few=probed,
                 residual=few.less(moves.probed_in_full - moves.probed_bend.payment),
                 for_bounds=few.less(moves.probed - moves.probed_bend.payment),
                 unseen_z=moves.unseen_z,
@@ -205,5 +226,5 @@ class RegressionFit:
                 self._sampler, linear.discount, still_to_tilt, increments, weighting[0]
             ),
         )
-        track = _with_higher_terms(track, moves.probed_bend)
+        track = _with_higher_terms(track, probed, moves.probed_bend)
         return self._coupled(track, taken, linear) if equation.interacts else track

@@ -21,9 +21,10 @@ from jaxbsde._methods.backward.linearisation import LinearStep, half_step
 from jaxbsde._methods.backward.walk import Walk
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
-from jaxbsde._runtime.arrays import at, row_sum
+from jaxbsde._runtime.arrays import row_sum
 from jaxbsde._sampling.inner import Inner, Means
 from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.probes import Probed
 from jaxbsde._sampling.tilts import brownian_tilt, expected_jumps
 
 
@@ -56,10 +57,15 @@ class Martingale(NamedTuple):
 
 
 def _means(
-    valuation: Valuation, limits: Array, inner: Inner, taken: TakenStep, discount: Array
+    valuation: Valuation,
+    limits: Array,
+    inner: Inner,
+    few: Probed,
+    taken: TakenStep,
+    discount: Array,
 ) -> tuple[Means, Means]:
     """For all samples, and for the probed ones."""
-    origin, fitted, discount = inner.with_copies((taken.origin, taken.fitted, discount))
+    origin, fitted, discount = inner.with_copies((taken.origin, taken.fitted, discount), few)
     ahead = StepAhead(valuation, taken.layer, limits, taken.step, origin, fitted.feedback)
 
     def followed(noise: Increments) -> tuple[Array, Array]:
@@ -89,12 +95,13 @@ def martingale(
     valuation: Valuation,
     limits: Array,
     inner: Inner,
+    few: Probed,
     taken: TakenStep,
     linear: LinearStep,
 ) -> Martingale:
     """`equation` has the derivatives in the problem's numbers, and `valuation` has none."""
     dt, counts, held = taken.step.dt, taken.noise.counts, lax.stop_gradient(taken)
-    means, probed = _means(valuation, limits, inner, held, lax.stop_gradient(linear.discount))
+    means, probed = _means(valuation, limits, inner, few, held, lax.stop_gradient(linear.discount))
     half = half_step(valuation.equation, held.step, held.arrival, held.fitted.start)
     value, jumps = held.fitted.end.y + half, expected_jumps(equation, linear.slopes.u, dt)
 
@@ -113,26 +120,26 @@ def martingale(
         held.origin.state, held.fitted.start, linear.slopes, held.fitted.end, value, held.noise
     )
     missed = missed_bend(equation, taken.step, ends, means)
-    few = missed_bend(equation, taken.step, at(ends, ..., slice(len(probed.level))), probed)
+    bend = missed_bend(equation, taken.step, few.of(ends), probed)
     level = means.after(lax.stop_gradient(jumps))
     level -= half_step(valuation.equation, held.step, held.origin.state, held.fitted.start)
     flow = missed_flow(equation, taken.step, taken.origin.state, held.fitted.start, level, linear)
     hedged = row_sum(z * brownian) + row_sum(held.fitted.start.u * (counts - jumps))
     rows = factor, value, counts, jumps, source, hedged
-    factor, value, counts, jumps, source, hedged = at(rows, ..., slice(len(probed.level)))
+    factor, value, counts, jumps, source, hedged = few.of(rows)
     deviations = probed.deviation(value, counts, jumps), value - probed.after(jumps)
     if equation.components.shape:
-        own = at((z, brownian, excess), ..., slice(len(probed.level)))
+        own = few.of((z, brownian, excess))
         deviations = jax.tree.map(lambda one: _under_the_tilt(one, *own, dt), deviations)  # type: ignore[call-arg]
     return Martingale(
         increment=increment,
         jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
         flow=flow,
         bend=missed.payment,
-        probed_bend=few,
+        probed_bend=bend,
         probed=factor * deviations[0],
         probed_in_full=factor * deviations[1],
-        unseen_z=few.doubt * probed.odd_variance / dt,
-        source_noise=source + few.payment,
-        within=factor * (1 - few.doubt) * (value - probed.after(jumps) - hedged),
+        unseen_z=bend.doubt * probed.odd_variance / dt,
+        source_noise=source + bend.payment,
+        within=factor * (1 - bend.doubt) * (value - probed.after(jumps) - hedged),
     )

@@ -25,7 +25,7 @@ from jaxbsde._methods.backward.linearisation import linearisation_of
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import at, finite, for_all, real
+from jaxbsde._runtime.arrays import at, finite, for_all, real, row_sum
 from jaxbsde._runtime.batching import batch_max
 from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.quadrature import Rule, bin_sizes, two_point_rules
@@ -109,6 +109,7 @@ class Walk(NamedTuple):
     end: Unknowns  # at its end, before the date's cash flow and choice
     going_on: Array  # y after those
     feedback: Unknowns | None  # what a coupled step read, for all the components
+    unhedged: Array  # what the start's f, Z and U leave of the move from `start.y` to `end.y`
 
 
 class _Between(NamedTuple):
@@ -155,7 +156,7 @@ def walk(
         ahead = hedges.fed(ahead, rule, last.guess, scatter)
         start = hedges.at_start(ahead, rule, last.guess, last.is_right | ~fitted)
         trusted = Unknowns(start.y, *(jnp.where(fitted, part, 0.0) for part in start[1:]))
-        slopes = linearisation.at_start(step, last.place.state, trusted)[1]
+        driver, slopes = linearisation.at_start(step, last.place.state, trusted)
         noise = noise.drifted(drift := equation.components.common(slopes.z), step.dt)
         arrival, end = hedges.at_end(ahead, noise)
         now = _Between(
@@ -164,8 +165,15 @@ def walk(
             is_right=hedges.carry_over(ahead, noise, arrival, at(steps, next_row)),
             layer=at(fit.layers, next_row),
         )
+        jumps = noise.counts - equation.rates[:, None] * step.dt
+        hedged = row_sum(start.z * noise.brownian) + row_sum(start.u * jumps) - driver * step.dt
         return now, Walk(
-            drift=drift, start=start, end=end, going_on=arrival.going_on, feedback=ahead.feedback
+            drift=drift,
+            start=start,
+            end=end,
+            going_on=arrival.going_on,
+            feedback=ahead.feedback,
+            unhedged=end.y - start.y - hedged,
         )
 
     start = for_all(fit.start, samples)

@@ -22,8 +22,9 @@ from jaxbsde._methods.fit import Linearised, Probe, Residual, Track
 from jaxbsde._methods.no_fit import NoFit
 from jaxbsde._problem.decision import Course
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import at, matmul, nonzero
+from jaxbsde._runtime.arrays import matmul, nonzero
 from jaxbsde._sampling.paths import Increments, Paths, simulate
+from jaxbsde._sampling.probes import Probed
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.tilts import weights
 
@@ -89,8 +90,8 @@ class ChaosFit:
     def _linearised(self, paths: Paths, run: Marched, residual: Residual) -> Track:
         equation, steps = self._equation, self._equation.grid.each
         slopes = midstep_slopes(equation, run.slopes, run.end_slopes)
-        few = slice(max(self._sampler.tile // _PROBE_EVERY, 2))
-        probed, none = at((residual, jnp.zeros_like(run.driver)), ..., few)
+        few = Probed.first(max(self._sampler.tile // _PROBE_EVERY, 2))
+        probed, none = few.of((residual, jnp.zeros_like(run.driver)))
         track = Track(
             paths=paths,
             discounts=discounts(slopes.y, steps.dt),
@@ -99,7 +100,12 @@ class ChaosFit:
             residual=residual,
             linearised=Linearised(start=run.start, driver=run.driver, slopes=run.slopes),
             probe=Probe(
-                residual=probed, for_bounds=probed, unseen_z=none, source_noise=none, within=none
+                few=few,
+                residual=probed,
+                for_bounds=probed,
+                unseen_z=none,
+                source_noise=none,
+                within=none,
             ),
         )
         if equation.interacts:  # No one curvature describes a system, so there is no φ.
