@@ -25,7 +25,7 @@ import numpy as np
 
 import jaxbsde as jb
 from experiments.common import OUTPUT, header, row, timed
-from experiments.families import FAMILIES, MANY_DIMENSIONS, SYSTEMS, WHOLE_PATH, Case
+from experiments.families import DECISIONS, FAMILIES, MANY_DIMENSIONS, SYSTEMS, WHOLE_PATH, Case
 from experiments.families.hedged import hedge_errors
 
 RIGHT, WRONG, RIGHT_HEDGE = 0.003, 0.01, 0.05
@@ -46,16 +46,17 @@ class Trial(NamedTuple):
     error: float
     stderr: float
     bias: float  # `nonlinear_error` and `step_error` together
-    gap: float
+    gap: float  # from Y0 up to the upper bound
     seconds: float
     z_error: float | None = None  # along paths, as shares of their own size
     u_error: float | None = None
+    gap_below: float = 0.0  # from Y0 down to the lower bound, which is Y0 itself without `cancel`
 
     @property
     def covered(self) -> bool:
         """Whether the true value is within all the errors that the solution states."""
         margin = 2 * self.stderr + self.bias
-        return -margin - self.gap <= self.error <= margin
+        return -margin - self.gap <= self.error <= margin + self.gap_below
 
 
 def solves(case: Case, seed: int, methods: list[str]) -> Iterator[tuple[str, jb.Solution, float]]:
@@ -63,7 +64,8 @@ def solves(case: Case, seed: int, methods: list[str]) -> Iterator[tuple[str, jb.
     done = {}
     for name in methods:
         is_coupled = isinstance(case.problem.forward, jb.CoupledForward)
-        if name == "corrected" and (case.problem.exercise or case.hedge or is_coupled):
+        has_decision = case.problem.exercise or case.problem.cancel
+        if name == "corrected" and (has_decision or case.hedge or is_coupled):
             continue
         options = dict(steps=case.steps, method=METHODS[name])
         solve = partial(jb.solve, case.problem, jax.random.key(seed), **options)
@@ -82,13 +84,14 @@ def trials(family: str, seeds: range, methods: list[str]) -> list[Trial]:
         case = FAMILIES[family](np.random.default_rng([seed, *family.encode()]))
         for name, s, seconds in solves(case, seed, methods):
             bias = s.nonlinear_error + (0.0 if s.step_error is None else s.step_error)
-            gap = 0.0 if s.bounds is None else s.bounds.upper - s.bounds.lower
-            parts = np.broadcast_arrays(s.y0 - case.y0, s.y0_stderr, bias, gap)
+            gaps = (0, 0) if s.bounds is None else (s.bounds.upper - s.y0, s.y0 - s.bounds.lower)
+            parts = np.broadcast_arrays(s.y0 - case.y0, s.y0_stderr, bias, *gaps)
             shares = np.reshape(np.array(parts, float) / case.scale, (len(parts), -1))
-            errors = shares[:, np.abs(shares[0]).argmax()].tolist()
+            *errors, below = shares[:, np.abs(shares[0]).argmax()].tolist()
             hedged = case.hedge and name == "backward"
             hedge = hedge_errors(case, s, jax.random.key(~seed)).max(axis=1) if hedged else ()
-            found.append(Trial(family, name, seed, int(s.status), *errors, seconds, *hedge))  # type: ignore
+            fields = family, name, seed, int(s.status), *errors, seconds, *hedge
+            found.append(Trial(*fields, gap_below=below))  # type: ignore
     jax.clear_caches()
     return found
 
@@ -122,7 +125,7 @@ def report(found: list[Trial]) -> None:
     for family, method in itertools.product(FAMILIES, METHODS):
         if group := [t for t in found if (t.family, t.method) == (family, method)]:
             summarise(family, method, group)
-    kinds = {"whole path": WHOLE_PATH, "systems and coupled": SYSTEMS}
+    kinds = {"whole path": WHOLE_PATH, "systems and coupled": SYSTEMS, "decisions": DECISIONS}
     for kind, method in itertools.product(kinds, METHODS):
         if group := [t for t in found if t.family in kinds[kind] and t.method == method]:
             summarise(kind, method, group)
@@ -142,6 +145,7 @@ def main() -> None:
     for flag, kind, words in (
         ("--whole-path", WHOLE_PATH, "only the payoffs of the whole path"),
         ("--systems", SYSTEMS, "only the systems and the coupled equations"),
+        ("--decisions", DECISIONS, "only the games and the switching problems"),
     ):
         families = [family for family in FAMILIES if family in kind]
         parser.add_argument(flag, action="store_const", dest="families", const=families, help=words)

@@ -15,6 +15,7 @@ from experiments.families import (
     coupled,
     dated,
     entropic,
+    games,
     hedged,
     kinked,
     linear,
@@ -23,11 +24,12 @@ from experiments.families import (
     path_entropic,
     path_markets,
     prices,
+    switching,
     systems,
 )
 from experiments.families._case import Case
 
-__all__ = ["FAMILIES", "MANY_DIMENSIONS", "SYSTEMS", "WHOLE_PATH", "Case"]
+__all__ = ["DECISIONS", "FAMILIES", "MANY_DIMENSIONS", "SYSTEMS", "WHOLE_PATH", "Case"]
 
 _WHOLE_PATH = (
     path_entropic.path_average,
@@ -51,6 +53,15 @@ _SYSTEMS = (
     coupled.coupled_1,
     coupled.coupled_3,
     coupled.coupled_system,
+)
+
+_DECISIONS = (
+    games.game_put,
+    games.convertible,
+    games.game_with_jumps,
+    switching.swing,
+    switching.gas_store,
+    switching.plant,
 )
 
 FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
@@ -88,6 +99,7 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
         hedged.merton_hedge,
         *_WHOLE_PATH,
         *_SYSTEMS,
+        *_DECISIONS,
     )
 }
 
@@ -96,3 +108,5 @@ MANY_DIMENSIONS = {"ridges_20", "ridges_50", "entropic_20"}
 WHOLE_PATH = {family.__name__ for family in _WHOLE_PATH}
 # Y is a vector, or the forward step reads it.
 SYSTEMS = {family.__name__ for family in _SYSTEMS}
+# The other party may cancel, or the holder switches between modes.
+DECISIONS = {family.__name__ for family in _DECISIONS}

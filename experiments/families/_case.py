@@ -59,6 +59,14 @@ def directions(rng: np.random.Generator, count: int, dimension: int) -> np.ndarr
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
+def uneven_dates(
+    rng: np.random.Generator, count: int, shortest: float, longest: float
+) -> list[float]:
+    """Gaps that differ up to tenfold, to a horizon between `shortest` and `longest`."""
+    ends = np.cumsum(rng.uniform(0.1, 1, count))
+    return (ends / ends[-1] * log_uniform(rng, shortest, longest)).tolist()
+
+
 def near_the_money(rng: np.random.Generator, deviation: float, forward: float = 100.0) -> float:
     """A strike within 1.25 times this `deviation` of the log-price from the `forward`."""
     return forward * math.exp(rng.uniform(-1.25, 1.25) * deviation)

@@ -16,16 +16,11 @@ from experiments.families._case import (
     merton_jumps,
     near_the_money,
     relative,
+    uneven_dates,
     uniform,
 )
 from experiments.references import drivers, grid
 from experiments.references.processes import asset
-
-
-def _dates(rng: np.random.Generator, count: int, shortest: float, longest: float) -> list[float]:
-    """Gaps that differ up to tenfold, to a horizon between `shortest` and `longest`."""
-    ends = np.cumsum(rng.uniform(0.1, 1, count))
-    return (ends / ends[-1] * log_uniform(rng, shortest, longest)).tolist()
 
 
 def _market(rng: np.random.Generator) -> dict[str, Any]:
@@ -37,12 +32,14 @@ def autocallable(rng: np.random.Generator) -> Case:
     terms = uniform(
         rng, coupon=(3, 15), call_level=(95, 115), coupon_level=(60, 90), protection=(50, 80)
     )
-    return relative(*contracts.autocallable(dates=_dates(rng, 8, 1, 6), **terms, **_market(rng)))
+    return relative(
+        *contracts.autocallable(dates=uneven_dates(rng, 8, 1, 6), **terms, **_market(rng))
+    )
 
 
 def started_asian(rng: np.random.Generator) -> Case:
     """Up to twelve past fixings and twelve to come, with a strike near their expected mean."""
-    dates, market = _dates(rng, 12, 0.25, 3), _market(rng)
+    dates, market = uneven_dates(rng, 12, 0.25, 3), _market(rng)
     past = 100 * np.exp(rng.normal(0, market["sigma"] / 3, rng.integers(1, 13)))
     fixings = np.concatenate([past, 100 * np.exp(market["rate"] * np.array(dates))])
     deviation = market["sigma"] * math.sqrt(dates[-1] / 3) * len(dates) / len(fixings)
@@ -59,7 +56,7 @@ def dividend_call(rng: np.random.Generator) -> Case:
 
 def _swap(rng: np.random.Generator, cancellable: bool) -> Case:
     """The scale is the larger of |Y0| and the discounted mean of the payments' absolute values."""
-    dates, market = _dates(rng, 10, 1, 10), _market(rng)
+    dates, market = uneven_dates(rng, 10, 1, 10), _market(rng)
     terms = uniform(
         rng, counterparty_spread=(0.002, 0.1), funding_spread=(0, 0.03), own_spread=(0, 0.04)
     )
@@ -86,7 +83,7 @@ def cancellable_swap(rng: np.random.Generator) -> Case:
 
 
 def _option(rng: np.random.Generator, count: int, jumps: bool) -> dict[str, Any]:
-    dates, market = _dates(rng, count, 0.25, 5), _market(rng)
+    dates, market = uneven_dates(rng, count, 0.25, 5), _market(rng)
     strike = near_the_money(rng, 0.7 * market["sigma"] * math.sqrt(dates[-1]))
     market |= merton_jumps(rng, dates[-1]) if jumps else {}
     return market | dict(spot=100.0, dates=dates, strike=strike)
