@@ -62,16 +62,18 @@ def passage(
     return Passage(discounts=discounts, ratios=own / nonzero(mean), weight=weight)
 
 
-def _back(decide: Callable, last: Array, residual: Residual, over: Passage, ends: Any) -> Array:
-    """δ_0 by the recursion above. `decide` gets a step's row of `ends`, and `y + δ`."""
+def _back(
+    decide: Callable, count: int, terminal: Array, residual: Residual, over: Passage, ends: Any
+) -> Array:
+    """δ_0 for `count` ways to decide. `decide` gets a step's row of `ends`, and each `y + δ`."""
 
     def one_step(later: Array, row: tuple) -> tuple[Array, None]:
         defect, y, discount, ratio, end = row
         return ratio * (defect + discount * (decide(end, y + later) - y)), None
 
-    y = jnp.broadcast_to(residual.y, residual.defects.shape)
-    rows = residual.defects, y, over.discounts, over.ratios, ends
-    return lax.scan(one_step, last, rows, reverse=True)[0]
+    y, last = jnp.broadcast_to(residual.y, residual.defects.shape), terminal - residual.y[-1]
+    rows = at((residual.defects, y, over.discounts, over.ratios), slice(None), None)
+    return lax.scan(one_step, jnp.stack([last] * count), (*rows, ends), reverse=True)[0]
 
 
 def gaps(equation: Equation, track: Track, probe: Probe) -> Gaps:
@@ -89,9 +91,8 @@ def gaps(equation: Equation, track: Track, probe: Probe) -> Gaps:
     states = at(track.paths.path.state, slice(1, None))
     along = states, track.course.choices, track.passage, track.paths.terminal
     states, choices, over, terminal = probe.few.of(along)
-    last = jnp.broadcast_to(terminal - residual.y[-1], (3, len(terminal)))
     ends = equation.grid.each, states, choices
-    by_rule, above, below = _back(decide, last, residual, over, ends)
+    by_rule, above, below = _back(decide, 3, terminal, residual, over, ends)
     return Gaps(
         *matmul(jnp.stack([above - by_rule, by_rule - below]), over.weight * probe.few.shares)
     )
@@ -106,10 +107,10 @@ def with_hindsight(equation: Equation, track: Track, every: int) -> Array:
 
     def decide(end: tuple[Step, Any, Array], realised: Array) -> Array:
         step, x, may_act = end
-        return jnp.where(may_act, decision.value(step, x, realised), realised)
+        return jnp.where(may_act, decision.value(step, x, realised[0])[None], realised)
 
     may_act = np.arange(1, equation.grid.steps + 1) % every == 0
     ends = equation.grid.each, at(track.paths.path.state, slice(1, None)), may_act
     discounts = track.discounts[1:] / nonzero(track.discounts[:-1])
     over = Passage(discounts=discounts, ratios=jnp.ones_like(discounts), weight=track.tilt)
-    return _back(decide, track.paths.terminal - residual.y[-1], residual, over, ends)
+    return _back(decide, 1, track.paths.terminal, residual, over, ends)[0]

@@ -123,7 +123,7 @@ class Track(NamedTuple):
         course, discounts, misses = self.course, self.discounts, self._misses(residual)
         defects = course.while_alive(residual.defects, discounts[: len(residual.defects)])
         choices = course.while_alive(misses, discounts[1 : 1 + len(misses)])
-        last = course.while_alive(self.paths.terminal - residual.y[-1:], discounts[-1:], first=-1)
+        last = course.while_alive(self.paths.terminal[None] - residual.y[-1:], discounts[-1:], first=-1)
         return row_sum(defects) + row_sum(choices) + last[0]
 
     def _misses(self, residual: Residual) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +23,10 @@ from jaxbsde._sampling.paths import PATH_AXES
 from jaxbsde._solution.trajectories import Fitted
 
 
-class Decisions(NamedTuple):
-    """Who acts at each row. Each array is shaped like `Trajectories.y`.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """Who acts at each row. Each array is shaped like `Trajectories.y`. A pytree.
 
     Both act where a call forces the holder to convert: the issuer cancels, and the holder then
     takes the exercise value, which is larger.
@@ -36,7 +39,7 @@ class Decisions(NamedTuple):
 
     holder: Array
     issuer: Array
-    mode: Array | None
+    mode: Any
 
 
 def _course(fitted: Fitted, path: Path, y: Array) -> Course:

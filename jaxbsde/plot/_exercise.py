@@ -1,15 +1,17 @@
-"""Where the holder of an exercise right stops."""
+"""Where each party acts."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbsde import Bermudan, Solution
+from jaxbsde import American, Bermudan, Decisions, Solution
+from jaxbsde.plot._boundary import against_time, in_the_plane
 from jaxbsde.plot._common import axes_for, check_finite, picker
 
 # About so many dots fill a picture.
@@ -43,6 +45,16 @@ def _row_of(solution: Solution, date: Any) -> int:
     return rows[date]
 
 
+def _regions(acts: Decisions) -> tuple[np.ndarray, list[str]]:
+    """A number for what is done at each point, and the words for each number."""
+    holder, issuer = np.asarray(acts.holder), np.asarray(acts.issuer)
+    if acts.mode is None:
+        return holder + 2 * issuer, ["go on", "stop", "issuer cancels", "cancel forces a stop"]
+    moves = [f"to mode {mode}" for mode in range(acts.mode.max() + 1)]
+    regions = np.where(issuer, 1, np.where(holder, 2 + acts.mode, 0))
+    return regions, ["stay", "issuer cancels", *moves]
+
+
 def exercise_region(
     solution: Solution,
     key: jax.Array,
@@ -53,12 +65,12 @@ def exercise_region(
     samples: int | None = None,
     component: int = 0,
 ) -> Any:
-    """States on new paths, coloured by whether the holder stops there.
+    """States on new paths, coloured by who acts there and how, with the boundaries as lines.
 
     One asset is drawn against time, at every date. Two are drawn against each other, at one date.
 
     Args:
-        solution: Of a problem with `exercise`.
+        solution: Of a problem with `exercise` or `cancel`.
         key: A JAX random key.
         ax: The axes to draw on; by default a new figure.
         date: The index of the date to show, counted from 0. For two assets it defaults to the
@@ -66,11 +78,11 @@ def exercise_region(
         coordinates: `coordinates(x)`, one or two numbers to draw of a state. By default they are
             its `spot`, or the whole state.
         samples: The number of paths; by default 2,000 for one asset and 20,000 for two.
-        component: The one to show of a vector Y.
+        component: The one to show of a vector Y. Under `Switching`, the mode that the holder is in.
     """
     check_finite(solution)
-    if solution.problem.exercise is None:
-        raise ValueError("`solution` has no `exercise`. Give the problem `Bermudan` or `American`.")
+    if not any(rights := (solution.problem.exercise, solution.problem.cancel)):
+        raise ValueError("`solution` has no `exercise` and no `cancel`. Give the problem a right.")
     row, pick = _row_of(solution, date), picker(component, np.shape(solution.y0))
     drawn = _DOTS_AT_A_DATE if samples is None else samples
     if samples is None and date is None:
@@ -80,18 +92,26 @@ def exercise_region(
             drawn = _DOTS_BY_TIME
     trajectories = solution.paths(key, drawn)
     points, name = _coordinates(solution, trajectories.path.state, coordinates)
-    stops, times = pick(solution.stops(trajectories, once=False), 2), np.asarray(solution.times)
+    acts = jax.tree.map(lambda rows: pick(rows, 2), solution.decisions(trajectories, follow=False))
+    (regions, names), times = _regions(acts), np.asarray(solution.times)
     ax = axes_for(ax)
     if points.shape[-1] == 1:
-        at_dates = isinstance(solution.problem.exercise, Bermudan)
-        rows = np.asarray(solution.date_rows)[1:] if at_dates else np.arange(len(times))
+        at_any_time = any(isinstance(right, American) for right in rights)
+        rows = np.arange(len(times)) if at_any_time else np.asarray(solution.date_rows)[1:]
         rows = rows if date is None else np.array([row])
-        x, y, stops = np.broadcast_arrays(times[rows], points[:, rows, 0], stops[:, rows])
+        x, y, regions = np.broadcast_arrays(times[rows], points[:, rows, 0], regions[:, rows])
         ax.set(xlabel="time", ylabel=name)
+        draw_boundary = partial(against_time, ax, times[rows], y.T, regions.T)
     else:
-        (x, y), stops = points[:, row].T, stops[:, row]
+        (x, y), regions = points[:, row].T, regions[:, row]
         ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2", title=f"time {times[row]:.4g}")
-    for chosen, label, colour in ((~stops, "go on", "C0"), (stops, "stop", "C1")):
-        ax.plot(x[chosen], y[chosen], ".", color=colour, markersize=3, label=label, rasterized=True)
+        draw_boundary = partial(in_the_plane, ax, x, y, regions)
+    # A holder's right to stop is always in the legend, even if no path uses it.
+    always = [0, 1] if isinstance(rights[0], Bermudan | American) else [0]
+    for place, region in enumerate(np.union1d(regions, always)):
+        chosen, colour = regions == region, f"C{region if acts.mode is None else place}"
+        style = dict(color=colour, markersize=3, label=names[region], rasterized=True)
+        ax.plot(x[chosen], y[chosen], ".", **style)
+    draw_boundary()
     ax.legend(markerscale=4, loc="upper right" if points.shape[-1] == 2 else "upper left")
     return ax

@@ -7,13 +7,14 @@ The integral is by Heun's rule. The hedging error is what is due at the end, les
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde import BSDE, Trajectories
+from jaxbsde import BSDE, Switching, Trajectories
 
 
 def payoff(problem: BSDE, date_rows: Array, one: Trajectories) -> Array:
@@ -30,41 +31,62 @@ def _rates(problem: BSDE) -> Array:
     return jnp.asarray(0 if rate is None else rate, float) / bins
 
 
-def shortfall(problem: BSDE, date_rows: Array, one: Trajectories, stops: Array) -> Array:
-    """The hedging error on one path, at the horizon or at the row where the holder `stops`.
+def _in_modes(modes: Array | None) -> Callable[[Array, Array | int], Array]:
+    """Takes from a whole array each portfolio's entry, in the mode that it has after a row."""
 
-    Each component of a vector Y has a portfolio of its own.
+    def taken(whole: Array, row: Array | int) -> Array:
+        whole = jnp.asarray(whole, float)
+        return whole if modes is None or not whole.ndim else whole[modes[row]]
+
+    return taken
+
+
+def shortfall(
+    problem: BSDE, date_rows: Array, one: Trajectories, stops: Array, modes: Array | None
+) -> Array:
+    """The hedging error on one path, at the horizon or at the row where the contract `stops`.
+
+    Each component of a vector Y has a portfolio of its own. Under switching it follows the `modes`
+    that are chosen at each row, and pays the rewards.
     """
-    path, params = one.path, problem.params
+    path, params, taken = one.path, problem.params, _in_modes(modes)
 
     def one_step(wealth: Array, row: Array) -> tuple[Array, Array]:
         start, end = (jax.tree.map(lambda rows, i=i: rows[i], path) for i in (row, row + 1))
         z, u, dt = one.z[row], one.u[row], end.times - start.times
 
+        def whole_driver(t: Array, x: Any, y: Array) -> Array:
+            f = problem.driver(t, x, y, z, u, params) if problem.driver else 0
+            return jnp.broadcast_to(jnp.asarray(f, float), y.shape)
+
         def driver(t: Array, x: Any, y: Array) -> Array:
-            return jnp.asarray(
-                problem.driver(t, x, y, z, u, params) if problem.driver else 0, float
-            )
+            def in_one_mode(y: Array, mode: Array) -> Array:
+                return whole_driver(t, x, one.y[row].at[mode].set(y))[mode]
+
+            return whole_driver(t, x, y) if modes is None else jax.vmap(in_one_mode)(y, modes[row])
 
         def held(hedge: Array, moves: Array) -> Array:
-            return jnp.tensordot(hedge, moves, moves.ndim, precision="highest")
+            return taken(jnp.tensordot(hedge, moves, moves.ndim, precision="highest"), row)
 
         gain = held(z, end.brownian - start.brownian)
         gain += held(u, end.counts - start.counts - _rates(problem) * dt)
         early = driver(start.times, start.state, wealth)
         late = driver(end.times, end.state, wealth + gain - dt * early)
         wealth += gain - dt * (early + late) / 2
+        date = jnp.searchsorted(date_rows[1:], row + 1)
+        at_date, reward = date_rows[date + 1] == row + 1, jnp.zeros(())
         if problem.cash_flow is not None:
-            date = jnp.searchsorted(date_rows[1:], row + 1)
-            cash = jnp.asarray(problem.cash_flow(date, end.state, params), float)
-            wealth -= jnp.where(date_rows[date + 1] == row + 1, cash, 0.0)
-        return wealth, wealth
+            cash = taken(problem.cash_flow(date, end.state, params), row)
+            wealth -= jnp.where(at_date, cash, 0.0)
+        if isinstance(problem.exercise, Switching) and modes is not None:
+            rewards = jnp.asarray(problem.exercise.reward(date, end.state, params), float)
+            reward = jnp.where(at_date, rewards[modes[row], modes[row + 1]], 0.0)
+        # Where a party ends the contract, Y is what that pays.
+        return wealth - reward, taken(one.y[row + 1], row) - wealth
 
-    later = lax.scan(one_step, one.y[0], jnp.arange(len(one.y) - 1))[1]
-    # Where the holder stops, Y is the exercise value.
-    errors = one.y - jnp.concatenate([one.y[:1], later])
+    last, errors = lax.scan(one_step, one.y[0], jnp.arange(len(one.y) - 1))
     return jnp.where(
         stops.any(axis=0),
-        jnp.where(stops, errors, 0.0).sum(axis=0),
-        payoff(problem, date_rows, one) - later[-1],
+        jnp.where(stops[1:], errors, 0.0).sum(axis=0),
+        taken(payoff(problem, date_rows, one), -1) - last,
     )

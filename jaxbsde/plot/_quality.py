@@ -44,18 +44,19 @@ def hedging_error(
     """Histograms of what is left at the end on new paths, with the hedge and without.
 
     A portfolio starts with Y0, holds each row's Z and U over the step ahead, accrues the driver
-    and pays the cash flows. What is left includes the error of trading on the grid alone, so even
-    an exact hedge leaves some. `Picard`'s rows hold no hedge for the step ahead, and there it is
-    the paper's `ξ − Y_T`. Of a vector Y, it shows one `component`.
+    and pays the cash flows, and any rewards of `Switching`. What is left includes the error of
+    trading on the grid alone, so even an exact hedge leaves some. `Picard`'s rows hold no hedge for
+    the step ahead, and there it is the paper's `ξ − Y_T`. Of a vector Y, it shows one `component`.
     """
     check_finite(solution)
     pick = picker(component, np.shape(solution.y0))
     ax, contract = axes_for(ax), (solution.problem, solution.date_rows)
     with warnings.catch_warnings(action="ignore", category=SolveWarning):  # a poor fit is drawn
         paths = solution.paths(key, samples)
-    left, stops = jax.jit(jax.vmap(partial(shortfall, *contract))), solution.stops(paths)
-    unhedged = np.asarray(left(paths._replace(z=0 * paths.z, u=0 * paths.u), stops), float)
-    hedged = np.asarray(left(paths, stops), float)
+    left = jax.jit(jax.vmap(partial(shortfall, *contract)))
+    course = solution.stops(paths), solution.decisions(paths).mode
+    unhedged = np.asarray(left(paths._replace(z=0 * paths.z, u=0 * paths.u), *course), float)
+    hedged = np.asarray(left(paths, *course), float)
     if isinstance(solution.method, Picard):
         hedged = np.asarray(jax.vmap(partial(payoff, *contract))(paths) - paths.y[:, -1], float)
     hedged, unhedged = pick(hedged, 1), pick(unhedged, 1)
