@@ -161,7 +161,7 @@ def convertible(
 
 def use_one_right(gain: Array, modes: int) -> Array:
     """A swing's rewards, where mode i has i rights left: keep them, or give up one for `gain`."""
-    used = jnp.arange(modes)[:, None] - jnp.arange(modes)
+    used = jnp.arange(modes)[:, None] - jnp.arange(modes)[None]
     return jnp.where(used == 0, 0.0, jnp.where(used == 1, gain, -jnp.inf))
 
 
@@ -322,7 +322,7 @@ def _intensity(p: Any) -> Any:
 
 
 def _trades(index: Array, x: Array, p: Any) -> Array:
-    bought = p["contents"] - p["contents"][:, None]
+    bought = p["contents"][None] - p["contents"][:, None]
     allowed = (bought <= p["injection"]) & (-bought <= p["withdrawal"])
     paid = bought * p["curve"][index] * jnp.exp(x) + p["fee"] * jnp.abs(bought)
     return jnp.where(allowed, -paid, -jnp.inf)

@@ -150,7 +150,7 @@ class Readout:
     def expected(self, path: Path) -> Array:
         """The value of going on that the parties choose by, at each of the solve's times.
 
-        A holder stops on a tie, as for a put in the money at the horizon. But they never stop for
+        A party stops on a tie, as for a put in the money at the horizon. But they never stop for
         what going on is sure to match, such as that put's 0.
         """
         places, rows = self._valuation.places(path), len(path.times) - 1
@@ -161,8 +161,9 @@ class Readout:
         last = terminal_values(self._equation, jax.tree.map(self._equation.grid.at_dates, path))
         values = jnp.concatenate([lax.map(at_row, jnp.arange(rows, dtype=jnp.int32)), last[None]])
         size = jnp.maximum(jnp.abs(values), jnp.abs(self._fit.start.y))
-        values -= _ROUNDING_UNITS * float(jnp.finfo(values.dtype).eps) * size
-        return jnp.maximum(values, self._fit.limits[0])
+        rounding = _ROUNDING_UNITS * float(jnp.finfo(values.dtype).eps) * size
+        values = self._equation.decision.with_ties_broken(values, rounding)
+        return jnp.clip(values, self._fit.limits[0], self._fit.limits[1])
 
     def _at_horizon(self, step: Step, origin: Place, noise: Increments) -> Unknowns:
         sizes = bin_sizes(self._equation, _FINE_SIZES)

@@ -40,7 +40,7 @@ class Around(NamedTuple):
     end: Unknowns  # and at its end
     own: Slopes  # those that the discount and the tilt carry
     noise: Increments  # ΔW and the jumps
-    # E less the error after the date's events. It is the cash flow, where the fit leaves that out.
+    # E less the error after the date's choices. It is the cash flow, where the fit leaves that out.
     unfitted: Array
     # What V has beside E: the source at the step's end, as far as the fit's Z and U miss it.
     further: Array
@@ -52,7 +52,7 @@ class Errors(NamedTuple):
 
     states: tuple[Any, Any]  # at the start and at the end of each step
     defects: Array  # d
-    choices: Choice  # at the end of each step. Their payment is what they add to the fit's y.
+    choices: Choice  # at the end of each step. What they pay is in the defects.
     last: Array  # δ at the horizon
 
 

@@ -16,7 +16,9 @@ Choice = Method | Literal["auto"] | None
 
 def automatic(outline: Outline) -> Method:
     """A linear driver needs no fit for Y0. Any other, and a rule to stop, need the closest one."""
-    return CorrectedPicard() if outline.is_linear and not outline.stops else BackwardRegression()
+    return (
+        CorrectedPicard() if outline.is_linear and not outline.has_choices else BackwardRegression()
+    )
 
 
 def chosen(method: object, outline: Outline) -> Method:
@@ -24,7 +26,7 @@ def chosen(method: object, outline: Outline) -> Method:
     if method is None and (outline.value_shape or outline.is_coupled):
         return automatic(outline)
     if method is None:
-        return BackwardRegression() if outline.stops else CorrectedPicard()
+        return BackwardRegression() if outline.has_choices else CorrectedPicard()
     if isinstance(method, str):
         if method == "auto":
             return automatic(outline)

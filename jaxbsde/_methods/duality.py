@@ -2,7 +2,7 @@
 
 Along one path, the fit's error δ = Y − y goes back from the horizon by
 
-    δ_i = d_i + D·(decide(y_{i+1} + δ_{i+1}) − y_{i+1}),
+    δ_i = d_i + D·(decide(y_{i+1} + δ_{i+1}) − decide(y_{i+1})),
 
 with the defects d and the step's discount D of `fit`. With the fit's own choices, the mean of δ_0
 is the correction. A party who chooses on `y + δ` knows the path's future, and can only gain by it.
@@ -65,11 +65,14 @@ def passage(
 def _back(
     decide: Callable, count: int, terminal: Array, residual: Residual, over: Passage, ends: Any
 ) -> Array:
-    """δ_0 for `count` ways to decide. `decide` gets a step's row of `ends`, and each `y + δ`."""
+    """δ_0 for `count` ways to decide.
+
+    `decide` gets a step's row of `ends`, y, and each `y + δ`. It gives the bracket above.
+    """
 
     def one_step(later: Array, row: tuple) -> tuple[Array, None]:
         defect, y, discount, ratio, end = row
-        return ratio * (defect + discount * (decide(end, y + later) - y)), None
+        return ratio * (defect + discount * decide(end, y, y + later)), None
 
     y, last = jnp.broadcast_to(residual.y, residual.defects.shape), terminal - residual.y[-1]
     rows = at((residual.defects, y, over.discounts, over.ratios), slice(None), None)
@@ -82,11 +85,11 @@ def gaps(equation: Equation, track: Track, probe: Probe) -> Gaps:
     if not decision.has_choices:
         return Gaps(real(0), real(0))
 
-    def decide(end: tuple[Step, Any, Choices], realised: Array) -> Array:
+    def decide(end: tuple[Step, Any, Choices], y: Array, realised: Array) -> Array:
         (step, x, fitted), (by_rule, above, below) = end, realised
         above = decision.holder.best(step, x, fitted.issuer.value(above))
         below = fitted.holder.value(decision.issuer.best(step, x, below))
-        return jnp.stack([fitted.value(by_rule), above, below])
+        return jnp.stack([fitted.value(by_rule), above, below]) - fitted.value(y[0])[None]
 
     states = at(track.paths.path.state, slice(1, None))
     along = states, track.course.choices, track.passage, track.paths.terminal
@@ -105,9 +108,9 @@ def with_hindsight(equation: Equation, track: Track, every: int) -> Array:
     if not decision.has_choices:
         return track.total(residual)
 
-    def decide(end: tuple[Step, Any, Array], realised: Array) -> Array:
+    def decide(end: tuple[Step, Any, Array], y: Array, realised: Array) -> Array:
         step, x, may_act = end
-        return jnp.where(may_act, decision.value(step, x, realised[0])[None], realised)
+        return jnp.where(may_act, decision.value(step, x, realised[0])[None], realised) - y
 
     may_act = np.arange(1, equation.grid.steps + 1) % every == 0
     ends = equation.grid.each, at(track.paths.path.state, slice(1, None)), may_act

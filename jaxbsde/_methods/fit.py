@@ -6,7 +6,8 @@ linearisation around itself, as in `adjoint`, and its *defect* over each step of
     d_i = ∫ (D/D_i)·g dt + (D_{i+1}/D_i)·(cash_{i+1} + y_{i+1}) − y_i − ΔM_i.
 
 ΔM is any martingale increment under Q. It changes no mean, and a good one cancels the noise. The
-exact solution with its own martingale has no defect.
+exact solution with its own martingale has no defect. With decisions, y_{i+1} is the value before
+the fit's choices. So a mode that a path leaves never enters its sum, however large its penalty.
 """
 
 from __future__ import annotations
@@ -119,18 +120,11 @@ class Track(NamedTuple):
         return self.weights[0]
 
     def total(self, residual: Residual) -> Array:
-        """`Σ D_i·d_i + Σ D_{i+1}·miss_i + D_T·(ξ − y_T)` for each path, until it ends."""
-        course, discounts, misses = self.course, self.discounts, self._misses(residual)
+        """`Σ D_i·d_i + D_T·(ξ − y_T)` for each path, until it ends."""
+        course, discounts = self.course, self.discounts
         defects = course.while_alive(residual.defects, discounts[: len(residual.defects)])
-        choices = course.while_alive(misses, discounts[1 : 1 + len(misses)])
-        last = course.while_alive(self.paths.terminal[None] - residual.y[-1:], discounts[-1:], first=-1)
-        return row_sum(defects) + row_sum(choices) + last[0]
-
-    def _misses(self, residual: Residual) -> Array:
-        """What each step's choices add to y: an offer less y, or a reward and the change of y."""
-        choices = self.course.choices
-        y = jnp.broadcast_to(residual.y[: len(choices.holder.ends)], choices.holder.ends.shape)
-        return choices.value(y) - y
+        missed = self.paths.terminal[None] - residual.y[-1:]
+        return row_sum(defects) + course.while_alive(missed, discounts[-1:], first=-1)[0]
 
     def plus(self, defects: Array, first_response: Array) -> Track:
         """With these added to every residual."""
@@ -149,7 +143,7 @@ class Track(NamedTuple):
         tile = Errors(
             states=(paths.departures, paths.arrivals),
             defects=self.residual.defects,
-            choices=Choice(choices.ends, self._misses(self.residual), choices.holder.mode),
+            choices=Choice(choices.ends, jnp.zeros(0), choices.holder.mode),
             last=paths.terminal - self.residual.y[-1],
         )
         if self.probe is None:

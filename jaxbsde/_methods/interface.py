@@ -220,7 +220,7 @@ class WithTestSamples:
 def refuse_what_needs_each_time(method: Method, outline: Outline) -> None:
     """For a method that fits the whole horizon at once."""
     limits = {
-        "cannot decide, and the problem has `exercise` or `cancel`": outline.stops,
+        "cannot decide, and the problem has `exercise` or `cancel`": outline.has_choices,
         "draws its paths without Y, and `forward` is a `CoupledForward`": outline.is_coupled,
     }
     for limit in itertools.compress(limits, limits.values()):

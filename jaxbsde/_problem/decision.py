@@ -60,6 +60,10 @@ class Course(NamedTuple):
         choice = Choice(ends=none > 0, payment=none)
         return Course(choices=Choices(choice, choice), alive=alive, modes=None)
 
+    def decided(self, going_on: Array) -> Array:
+        """The value before each step's choices, from that of going on."""
+        return self.choices.value(going_on) if len(self.choices.holder.ends) else going_on
+
     def followed(self, rows: Array, first: int = 0) -> Array:
         """Of rows for the steps from the `first`, each path's entry in the mode that it is in."""
         return rows if self.modes is None else in_mode(self.modes[first:][: len(rows)], rows)
@@ -83,6 +87,10 @@ class Decision:
     def value(self, step: Step, x: Any, going_on: Array) -> Array:
         """Y before the choices."""
         return self.holder.best(step, x, self.issuer.best(step, x, going_on))
+
+    def with_ties_broken(self, expected: Array, rounding: Array) -> Array:
+        """So that the first party with a right stops on a tie. Modes are compared as they are."""
+        return expected - self.rights[0].side * rounding
 
     def choose(self, step: Step, x: Any, expected: Array) -> Choices:
         """The choices of parties who expect this value of going on."""
@@ -109,4 +117,5 @@ class Decision:
         """1 for each path on which a party read an offer of NaN as no offer. A reward is paid."""
         rights, samples = [r for r in self.rights if not r.switches], course.alive.shape[-1]
         faulty = (jax.vmap(partial(r.is_faulty, samples=samples))(steps, states) for r in rights)
-        return sum((course.while_alive(real(flags)).max(axis=0) for flags in faulty), 0.0)
+        read = (in_mode(course.choices.holder.mode, real(flags)) for flags in faulty)
+        return sum((course.while_alive(flags).max(axis=0) for flags in read), 0.0)

@@ -21,7 +21,7 @@ class Outline:
     state: int  # the numbers in one forward state
     is_linear: bool
     reads_integrands: bool
-    stops: bool  # whether a party may end the contract early, or switch its mode
+    has_choices: bool  # whether a party may end the contract early, or switch its mode
     rows_read: int  # by ξ, if it may read any between the first and the last, and otherwise 0
     meaning: Fingerprint = field(repr=False)  # all of the problem but the values of its numbers
     value_shape: tuple[int, ...] = ()
@@ -39,7 +39,7 @@ class Outline:
             state=sum(leaf.size for leaf in jax.tree.leaves(state)),
             is_linear=equation.is_linear,
             reads_integrands=equation.reads_integrands,
-            stops=equation.decision.has_choices,
+            has_choices=equation.decision.has_choices,
             rows_read=(equation.grid.dates + 1) * equation.reads_past,
             meaning=meaning,
             value_shape=equation.components.shape,

@@ -50,6 +50,7 @@ class Right:
     name = ""  # of the user's function, as a message spells it
     at_any_time = False  # whether the right holds at every time of the grid, and not at dates alone
     switches = False
+    side = 0  # of a right to end the contract: +1 for the holder, and −1 for the issuer
 
     def whole(self, step: Step, x: Any) -> Array:
         """The user's function at the end of `step`, for one sample."""
@@ -73,15 +74,12 @@ class Right:
 
 
 class _Stopping(Right):
-    """The party ends the contract where the offer is better for them than going on.
-
-    The holder has the `side` +1, and the issuer −1.
-    """
+    """The party ends the contract where the offer is better for them than going on."""
 
     def __init__(
         self, name: str, side: int, right: Bermudan | American, params: Any, components: Components
     ) -> None:
-        self.name, self._side, self._right = name, side, right
+        self.name, self.side, self._right = name, side, right
         self._params, self._components = params, components
         self.at_any_time = isinstance(right, American)
 
@@ -92,11 +90,11 @@ class _Stopping(Right):
     def _offers(self, step: Step, x: Any, samples: int) -> Array:
         offers = jax.vmap(self.whole, (None, -1), -1, axis_size=samples)(step, x)
         is_allowed = step.at_date | self.at_any_time
-        return jnp.where(is_allowed, self._components.own(offers), -self._side * jnp.inf)
+        return jnp.where(is_allowed, self._components.own(offers), -self.side * jnp.inf)
 
     def choose(self, step: Step, x: Any, expected: Array) -> Choice:
         offers = self._offers(step, x, len(expected))
-        ends = offers > expected if self._side > 0 else offers < expected
+        ends = offers > expected if self.side > 0 else offers < expected
         return Choice(ends=ends, payment=jnp.where(ends, offers, 0.0))
 
     def best(self, step: Step, x: Any, going_on: Array) -> Array:
@@ -104,7 +102,7 @@ class _Stopping(Right):
         return jnp.where(ends, payment, going_on)
 
     def is_faulty(self, step: Step, x: Any, samples: int) -> Array:
-        return ~(self._side * self._offers(step, x, samples) < jnp.inf)
+        return ~(self.side * self._offers(step, x, samples) < jnp.inf)
 
 
 class _Move(NamedTuple):

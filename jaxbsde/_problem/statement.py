@@ -131,7 +131,7 @@ class _Right:
     """A right holds its function alone. Other libraries give it the dates, so users try that."""
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        if len(arguments) > 1 or "dates" in keywords:
+        if cls.__module__ == __name__ and (len(arguments) > 1 or "dates" in keywords):
             raise TypeError(
                 f"`{cls.__name__}` takes one function, and no `dates`. The dates belong to the "
                 "problem: pass `dates=` beside `exercise=` or `cancel=`. To forbid an action on "
@@ -168,6 +168,7 @@ class Switching(_Right):
     `reward(index, x, params)[i, j]` is paid on going from mode i to mode j, and is `-inf` where
     that is not allowed. The diagonal is what staying pays. There is one move at each date, the
     horizon too, after the date's `on_date` and cash flow. The problem has `value_shape=(m,)`.
+    With `cancel`, the issuer chooses after that move, and pays the entry of the new mode.
     """
 
     reward: Callable[..., Any]

@@ -29,13 +29,17 @@ def platform_of(arguments: Any, mesh: Mesh | None) -> str:
     return getattr(default, "platform", default) or jax.default_backend()
 
 
+def runs_at_once(arguments: Any) -> bool:
+    """Under `jit`, even a call with known arguments is only traced."""
+    return not is_traced(arguments) and not is_traced(jax.device_put(0))
+
+
 def runs_here(arguments: Any) -> bool:
     """Whether a call would run at once on the host's CPU, with none of JAX's own checks."""
     flags = "jax_debug_nans", "jax_debug_infs", "jax_disable_jit"
-    if any(getattr(jax.config, flag) for flag in flags) or is_traced(arguments):
+    if any(getattr(jax.config, flag) for flag in flags) or not runs_at_once(arguments):
         return False
-    # Under `jit`, even a call with known arguments is only traced.
-    if is_traced(jax.device_put(0)) or not jax.sharding.get_abstract_mesh().empty:
+    if not jax.sharding.get_abstract_mesh().empty:
         return False
     is_placed = any(array.committed for array in _arrays(arguments))
     return not is_placed and platform_of(arguments, None) == "cpu"

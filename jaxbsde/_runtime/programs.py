@@ -19,8 +19,8 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from jaxbsde._runtime.cache import Cache
-from jaxbsde._runtime.jaxprs import Fingerprint, Staged, size, staged
-from jaxbsde._runtime.placement import runs_here
+from jaxbsde._runtime.jaxprs import Fingerprint, Staged, safe_options, size, staged
+from jaxbsde._runtime.placement import runs_at_once, runs_here
 
 T = TypeVar("T")
 
@@ -60,7 +60,10 @@ class _Compiled:
 
         flat.__name__ = name
         self.whole = jax.jit(flat, static_argnums=0)  # JAX 0.12.1 never frees with `keep_unused`.
-        self.operations = size(self.whole.trace(call, *leaves).jaxpr)
+        jaxpr = self.whole.trace(call, *leaves).jaxpr
+        self.operations, self.outermost = size(jaxpr), self.whole
+        if options := safe_options(jaxpr):
+            self.outermost = jax.jit(flat, static_argnums=0, compiler_options=options)
         self._lock = threading.Lock()
         self._traced: Any = None
         self._staged: Staged | None = None
@@ -82,7 +85,8 @@ class Ready(Generic[T]):
     """A call that is traced. Outside JAX's transformations, its stages have begun to compile."""
 
     def __init__(self, entry: _Compiled, call: _Call, leaves: list[Any], is_closed: bool) -> None:
-        self._whole, self._arguments = entry.whole, (call, *leaves)
+        self._whole = entry.outermost if is_closed and runs_at_once(leaves) else entry.whole
+        self._arguments = call, *leaves
         self.stages: Staged | None = None
         if is_closed and runs_here(leaves):
             traced = self._traced()

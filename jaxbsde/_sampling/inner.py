@@ -145,8 +145,9 @@ class Inner:
         odd = (seconds[1 : 1 + pairs] - seconds[1 + pairs : 1 + 2 * pairs]) / 2
         if equation.poissons == 1:  # then `u` would cancel, and need not be computed
             u = jnp.zeros_like(u)
-        jumps = jnp.sum(channels * ((changes[-1] - bend[None])[:, None] - u[None]), axis=0)
-        jumps = u + jumps / (pairs * nonzero(shares)[:, None])
+        excess = (changes[-1] - bend[None])[:, None] - u[None]
+        # Term by term, since one sum over the pairs could be `miscompiled`.
+        jumps = u + sum(channels * excess, real(0)) / (pairs * nonzero(shares)[:, None])
         up, down = changes[0] + odd, changes[0] - odd
         square, cube, fourth = (row_sum(weights * (up**k + down**k)) / 2 for k in (2, 3, 4))
         return Means(

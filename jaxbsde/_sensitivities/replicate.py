@@ -184,7 +184,7 @@ def sensitivities(
         seed, (problem, plan) = seed_of(key), _replication(problem, solve_options)
     chosen = hessian.chosen(problem, second)
     warn_of_slips(problem, plan.outline)
-    needs_fit = plan.outline.stops or not plan.outline.is_linear
+    needs_fit = plan.outline.has_choices or not plan.outline.is_linear
     solves = Solves(problem, seed, plan, refits=needs_fit)
 
     # Some derivatives are NaN or infinite on purpose, and the others are reported below.

@@ -125,7 +125,8 @@ class Solution:
         left. `Picard` keeps the paper's rows, which belong to the step that ends there.
 
         `steps` may be a multiple of the solve's, to see between its times. With a right, Y is
-        the value before the row's choices, if the contract is still there; see `decisions`.
+        the value before the row's choices, if the contract is still there. Under `Switching`, the
+        hedge to hold is that of the mode after them, which `decisions` gives.
 
         Warns:
             SolveWarning: If the fit is known to be too poor for the law of Y to be trusted.

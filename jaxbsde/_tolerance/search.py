@@ -67,9 +67,13 @@ class Search:
         self.solution = runner.solve(self.attempt, seed)
         self._factor, self._rescues, self._stalled = FIRST_FACTOR, 0, False
         self._american = any(isinstance(r, American) for r in (problem.exercise, problem.cancel))
+        # An issuer cancels where the state touches a level, which a grid misses by √h.
+        self._order = 0.5 if isinstance(problem.cancel, American) else 1.0
         # A coupled solve has compared its steps with their halves. That is the whole time error,
         # unless the contract changes with the grid.
-        follows_grid = outline.rows_read or outline.stops or problem.cash_flow or problem.on_date
+        follows_grid = (
+            outline.rows_read or outline.has_choices or problem.cash_flow or problem.on_date
+        )
         has_own_dates = fixed or problem.dates is not None or not follows_grid
         self._halves_itself = outline.is_coupled and has_own_dates and not self._american
         self._comparison: StepComparison | None = None
@@ -230,13 +234,14 @@ class Search:
             return False
         guess = _TYPICAL_AMERICAN_ERROR * abs(self._own(self.solution.y0)) / self.attempt.steps
         factors = [k for k in (16, 8, 4) if guess / k > self.tolerance / 6]
-        return self._finer_grid([*factors, 2], order=1.0) and self._comparison is not None
+        return self._finer_grid([*factors, 2], self._order) and self._comparison is not None
 
     def _compare_steps(self) -> bool:
         """Against half the steps or, where the contract has its dates, against halved steps."""
         steps, method, _ = self.attempt
         if self._fixed or self._american or self.problem.dates is not None:
-            self._comparison = StepComparison((self.attempt, Attempt(steps, method, 2)), order=1.0)
+            attempts = self.attempt, Attempt(steps, method, 2)
+            self._comparison = StepComparison(attempts, order=self._order)
         else:
             self._comparison = StepComparison((self.attempt, Attempt(steps // 2, method)))
         other = self._runner.solve(self._comparison.attempts[1], self._seed)

@@ -59,9 +59,10 @@ class _Halved:
 
 
 def _on_the_current_state(right: Any) -> Any:
-    """The same kind of right. Its one field is a function of a time or date, x and `params`."""
-    (function,) = (getattr(right, field.name) for field in dataclasses.fields(right))
-    return type(right)(lambda when, x, params: function(when, x.current, params))
+    """The same kind of right. Its first field is a function of a time or date, x and `params`."""
+    name = dataclasses.fields(right)[0].name
+    function = getattr(right, name)
+    return dataclasses.replace(right, **{name: lambda when, x, p: function(when, x.current, p)})
 
 
 def subdivided(problem: BSDE) -> BSDE:

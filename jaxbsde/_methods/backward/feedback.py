@@ -41,8 +41,9 @@ def _listed(equation: Equation, rows: Array) -> Unknowns:
 
 
 def _product(left: Array, right: Array) -> Array:
-    """Of two matrices for each sample."""
-    return jnp.sum(left[:, :, None] * right[None], axis=1)
+    """Of two matrices for each sample. One sum over the middle axis could be `miscompiled`."""
+    terms = (left[:, k, None] * right[None, k] for k in range(len(right)))
+    return sum(terms, real(0))
 
 
 class Response(NamedTuple):

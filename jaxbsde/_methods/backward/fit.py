@@ -141,7 +141,7 @@ class RegressionFit:
             end=fitted.end,
             own=linear.slopes,
             noise=taken.noise,
-            unfitted=track.paths.cash + fitted.going_on - fitted.end.y,
+            unfitted=track.paths.cash + track.course.decided(fitted.going_on) - fitted.end.y,
             further=linear.late - lax.stop_gradient(linear.late),
             feedback=fed and fed.slopes,
         )
@@ -179,18 +179,19 @@ class RegressionFit:
 
         payments = linear.early + linear.late + linear.discount * paths.cash + moves.flow.payment
         first_step = StepWeights.of(linear.mean_a[0], steps.dt[0])
-        plain = Residual.of_zero(payments + moves.bend, first_step.early * linear.change[0])
+        # At the horizon the parties know what going on pays.
+        going_on = jnp.concatenate([fitted.going_on[:-1], paths.terminal[None]])
+        course = equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on)
+        paid = payments + moves.bend + linear.discount * course.decided(jnp.zeros_like(going_on))
+        plain = Residual.of_zero(paid, first_step.early * linear.change[0])
         own_move = dot(self.start.z, noise.brownian[0]) + dot(self.start.u, noise.counts[0])
         further_move = moves.increment[0] - own_move
         without_martingale = Residual(
-            defects=payments + linear.discount * fitted.going_on - fitted.start.y,
+            defects=payments + linear.discount * course.decided(fitted.going_on) - fitted.start.y,
             y=fitted.going_on,
             first_response=plain.first_response + further_move,
         )
         few = probed.of(without_martingale)
-        # At the horizon the parties know what going on pays.
-        going_on = jnp.concatenate([fitted.going_on[:-1], paths.terminal[None]])
-        course = equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on)
         still_to_tilt = linear.slopes._replace(z=linear.slopes.z - drift)
         weighting = weights(self._sampler, jax.tree.map(course.followed, still_to_tilt), increments)
         control = self._control(weighting, further_move, moves.jumps[0])

@@ -75,10 +75,10 @@ def _defaults(outline: Outline) -> dict[str, int]:
     if outline.is_coupled:  # Its step's bias asks for many steps, and hides a little noise.
         samples = 2**13 if outline.brownians > 1 else 2**12
         return settings | dict(sweeps=3, samples=samples, inner_samples=2, test_samples=paths // 4)
-    if outline.stops and outline.brownians > 1:
+    if outline.has_choices and outline.brownians > 1:
         test_samples = paths // 4 if outline.brownians >= 20 else paths
         return settings | dict(samples=paths // 2, inner_samples=8, test_samples=test_samples)
-    if outline.stops and outline.poissons:
+    if outline.has_choices and outline.poissons:
         return settings | dict(samples=2**14, inner_samples=8, test_samples=paths // 2)
     samples = 2**13 // sweeps if outline.brownians > 64 else 2**14
     return settings | dict(samples=samples, inner_samples=2, test_samples=paths // dearer)

@@ -35,7 +35,7 @@ from jaxbsde._methods.backward.linearisation import LinearStep, half_step, linea
 from jaxbsde._methods.backward.walk import hedges_of, walk
 from jaxbsde._methods.interface import History
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import at, inverted, matmul, real, row_sum, safe_sqrt
+from jaxbsde._runtime.arrays import at, finite, inverted, matmul, real, row_sum, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import Increments, simulate
@@ -167,6 +167,16 @@ class Sweeps:
         values = mean + self.linearisation.clipped(driven - mean) + missed
         return _Targets(values=values, weights=later.weights * density)
 
+    def _likely_level(self, tile: _Stored, time: Array, later: Array) -> Array:
+        """Of the targets. A mode with a huge penalty is left, and then has another mode's level."""
+        decision, steps = self.equation.decision, self.equation.grid.steps
+        if not decision.switches:
+            return later
+        row = jnp.minimum(time, steps - 1)
+        x, going_on = at(tile.places.state, row + 1), jnp.full(self.batching.tile, later)
+        moved = finite(decision.value(at(self.steps, row), x, going_on)).mean()
+        return jnp.where(time == steps, later, moved)
+
     def _one_sweep(
         self, guess: Regressions, sweeps: int, last: Regressions, sweep: Array
     ) -> tuple[Regressions, History]:
@@ -200,7 +210,8 @@ class Sweeps:
                 return over_tiles(partial(one_tile, products), stored=(tiles, targets))
 
             pilot = inputs(valuation.place(first.places, time)), first.noise.counts
-            carry = Regressor(self.sampler, self.samples).fitted(time, *pilot, later, summed)
+            hints = later._replace(level=self._likely_level(first, time, later.level))
+            carry = Regressor(self.sampler, self.samples).fitted(time, *pilot, hints, summed)
             return carry, carry[0]._replace(inputs=jnp.zeros(0))
 
         hints = Regression.beyond_the_horizon(

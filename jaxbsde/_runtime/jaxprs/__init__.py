@@ -15,6 +15,7 @@ from jaxbsde._runtime.jaxprs.dependence import (
 )
 from jaxbsde._runtime.jaxprs.fingerprint import Fingerprint, fingerprint, size
 from jaxbsde._runtime.jaxprs.indices import makes_empty, out_of_range, unfolded
+from jaxbsde._runtime.jaxprs.miscompiled import safe_options
 from jaxbsde._runtime.jaxprs.roots import with_flat_roots
 from jaxbsde._runtime.jaxprs.rows import keeps_rows_apart, rows_read
 from jaxbsde._runtime.jaxprs.staging import Staged, staged
@@ -36,6 +37,7 @@ __all__ = [
     "on_tile",
     "out_of_range",
     "rows_read",
+    "safe_options",
     "size",
     "staged",
     "summaries",

@@ -17,6 +17,7 @@ from jax import lax
 
 from jaxbsde._runtime.jaxprs.fingerprint import of_traced
 from jaxbsde._runtime.jaxprs.interpreter import as_traced
+from jaxbsde._runtime.jaxprs.miscompiled import safe_options
 from jaxbsde._runtime.jaxprs.staging import columns
 from jaxbsde._runtime.jaxprs.staging.loops import Scanned
 from jaxbsde._runtime.jaxprs.staging.values import Block, Operation, Value
@@ -99,15 +100,15 @@ class Program:
     """Compiles in the background. A call waits for that, and takes and gives NumPy arrays."""
 
     def __init__(self, traced: Any, compiler: Executor, is_one_of_many: bool) -> None:
-        lowered = traced.lower()
+        lowered, options = traced.lower(), safe_options(traced.jaxpr)
 
         def compile() -> jax.stages.Compiled:
             # Where other calls fill the cores, threads within a matrix product cost a tenth of the
             # time, with jaxlib 0.10.2. A release without this option does without it.
             if is_one_of_many:
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
-                    return lowered.compile(dict(xla_cpu_multi_thread_eigen=False))
-            return lowered.compile()
+                    return lowered.compile(options | dict(xla_cpu_multi_thread_eigen=False))
+            return lowered.compile(options)
 
         self.compiled = compiler.submit(compile)
 
