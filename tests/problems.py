@@ -71,3 +71,12 @@ def assert_within(values, exact, stderrs=4.0, bias=0.0):
 def assert_trees_close(one, other, **tolerance):
     for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
         np.testing.assert_allclose(a, b, equal_nan=False, **tolerance)
+
+
+def assert_bounded(solution, value, bias=0.0):
+    """It is `ok` and within 0.3 %. Its bounds hold `value`, and are within 0.5 % of each other."""
+    bounds, value = jax.device_get(solution.bounds), np.asarray(value)
+    assert solution.ok and np.all(np.abs(np.asarray(solution.y0) - value) <= 3e-3 * np.abs(value))
+    assert np.all(bounds.lower - 3 * bounds.lower_stderr - np.asarray(bias) <= value)
+    assert np.all(bounds.upper + 3 * bounds.upper_stderr + np.asarray(bias) >= value)
+    assert np.all(bounds.upper - bounds.lower <= 5e-3 * np.abs(value))

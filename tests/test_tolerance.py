@@ -127,6 +127,14 @@ def test_the_gap_counts_and_an_american_right_gets_a_finer_grid():
     assert abs(search.solution.y0 - 1) + search.error.gap <= search.error.total <= 1e-3
 
 
+@pytest.mark.parametrize("steps", [None, 32])
+def test_an_issuer_who_may_cancel_at_any_time_converges_as_the_root_of_the_step(steps):
+    put = example("american_put")
+    game = dataclasses.replace(put, cancel=put.exercise)
+    search = searched(Simulated(time=0.02, time_order=0.5), steps, game)
+    assert abs(search.solution.y0 - 1) <= search.error.total
+
+
 def test_given_steps_are_kept_and_their_error_is_counted():
     search = searched(Simulated(time=0.1), steps=10)
     assert not search.reached and search.attempt.steps == 10 and search.error.largest == "time"

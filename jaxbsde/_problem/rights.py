@@ -24,7 +24,7 @@ from jaxbsde._problem.components import Components, in_mode, spread_over
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import American, Bermudan, Switching
 from jaxbsde._runtime.arrays import at, real
-from jaxbsde._runtime.jaxprs import on_tile
+from jaxbsde._runtime.jaxprs import on_tile_later
 
 T = TypeVar("T")
 
@@ -138,13 +138,14 @@ class _Switching(Right):
         rows = spread_over(len(whole), min(len(whole), _MODES_LENT))
         return jnp.stack([whole[row].max() for row in rows.tolist()])
 
-    def _rewards(self, step: Step, x: Any) -> Array:
-        """The axes are (from, to, sample)."""
-        return on_tile(lambda x: self.whole(step, x), x)
+    def _rewards(self, step: Step, x: Any) -> Callable[[], Array]:
+        """For the branch of a date to call. The axes are (from, to, sample)."""
+        return on_tile_later(partial(self.whole, step), x, large=self._components.count**2)
 
     def choose(self, step: Step, x: Any, expected: Array) -> Choice:
         modes, expected = np.arange(self._components.count), self._components.whole(expected)
         stay = jnp.broadcast_to(modes.astype(np.int32)[:, None], expected.shape)
+        find_rewards = self._rewards(step, x)
 
         def better(one: _Move, other: _Move) -> _Move:
             wins_ties = (one.value == other.value) & (one.mode == stay[:, None])
@@ -152,7 +153,7 @@ class _Switching(Right):
             return jax.tree.map(partial(jnp.where, wins), one, other)
 
         def at_date() -> tuple[Array, Array]:
-            rewards = self._rewards(step, x)
+            rewards = find_rewards()
             moves = _Move(rewards + expected[None], rewards, jnp.broadcast_to(stay, rewards.shape))
             best = _knockout(better, moves)
             return best.reward, jnp.where(jnp.isnan(best.value), stay, best.mode)
@@ -162,10 +163,10 @@ class _Switching(Right):
         return Choice(ends=jnp.zeros(mode.shape, bool), payment=payment, mode=mode)
 
     def best(self, step: Step, x: Any, going_on: Array) -> Array:
-        every = self._components.whole(going_on)
+        every, find_rewards = self._components.whole(going_on), self._rewards(step, x)
 
         def at_date() -> Array:
-            return _knockout(jnp.maximum, self._rewards(step, x) + every[None])
+            return _knockout(jnp.maximum, find_rewards() + every[None])
 
         return self._components.own(lax.cond(step.at_date, at_date, lambda: every))
 

@@ -2,6 +2,7 @@
 
 import re
 import types
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +85,8 @@ def test_a_tile_is_mapped_as_by_vmap_but_is_never_transposed():
 
     def of_one(rows, level):
         clipped = jnp.clip(rows[:, 0] - level * times, 0.1 * times, 1.0)
-        return jnp.where(times > 0, clipped, level).max(), rows * times[:, None], 2 * times
+        scattered = rows.at[jnp.array([3, 0]), 1].set(level).at[2].add(clipped[:2])
+        return jnp.where(times > 0, clipped, level).max(), scattered * times[:, None], 2 * times
 
     def mapped(tile):
         return jax.vmap(of_one, -1, -1)(*tile)
@@ -92,9 +94,17 @@ def test_a_tile_is_mapped_as_by_vmap_but_is_never_transposed():
     def by_operation(tile):
         return jaxprs.on_tile(of_one, *tile)
 
+    def in_a_branch(tile):
+        later = jaxprs.on_tile_later(of_one, *tile, large=10)
+        return jax.lax.cond(tile[1][0] < 0, later, lambda: jax.tree.map(jnp.negative, later()))
+
+    def with_slopes(f):
+        return jax.jit(lambda tile: (f(tile), jax.jacrev(f)(tile)))(tile)
+
     tile = jax.random.normal(jax.random.key(0), (5, 2, 7)), jnp.linspace(-1, 1, 7)
-    found, expected = ((f(tile), jax.jacrev(f)(tile)) for f in (by_operation, mapped))
-    assert jax.tree.all(jax.tree.map(jnp.allclose, found, expected))
+    expected = with_slopes(mapped)
+    for found in map(with_slopes, (by_operation, in_a_branch)):
+        assert jax.tree.all(jax.tree.map(partial(jnp.allclose, atol=1e-6), found, expected))
 
     def transposes(function):
         text = jax.jit(function).lower(tile).compile().as_text()

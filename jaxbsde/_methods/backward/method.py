@@ -70,6 +70,9 @@ def _defaults(outline: Outline) -> dict[str, int]:
     """Few steps and dimensions afford more paths. A rule to stop in several needs the best fit."""
     sweeps = 2 if outline.reads_integrands and not outline.is_linear else 1
     paths = 2 ** min(max(round(math.log2(2**20 / outline.steps)), 15), 17)
+    # Each path compares every pair of modes. With jumps, no paths can be spared.
+    if outline.switches and not outline.poissons:
+        paths //= 4 if outline.components > 16 else 2 if outline.components > 8 else 1
     dearer = 8 if outline.brownians > 64 else 2 if outline.brownians > 32 else 1
     settings = dict(width=128 if outline.brownians > 1 else 64, sweeps=sweeps)
     if outline.is_coupled:  # Its step's bias asks for many steps, and hides a little noise.

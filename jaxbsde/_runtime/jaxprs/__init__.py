@@ -20,7 +20,7 @@ from jaxbsde._runtime.jaxprs.roots import with_flat_roots
 from jaxbsde._runtime.jaxprs.rows import keeps_rows_apart, rows_read
 from jaxbsde._runtime.jaxprs.staging import Staged, staged
 from jaxbsde._runtime.jaxprs.summary import FEW, Summaries, summaries
-from jaxbsde._runtime.jaxprs.tiles import on_tile
+from jaxbsde._runtime.jaxprs.tiles import on_tile, on_tile_later
 
 __all__ = [
     "FEW",
@@ -35,6 +35,7 @@ __all__ = [
     "keeps_rows_apart",
     "makes_empty",
     "on_tile",
+    "on_tile_later",
     "out_of_range",
     "rows_read",
     "safe_options",

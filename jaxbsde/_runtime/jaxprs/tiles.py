@@ -53,7 +53,7 @@ def _applied(operation: Any, operands: list[_Value], samples: int) -> list[_Valu
     if not any(operand.has_samples for operand in operands):
         return [_Value(result, False) for result in call(*arrays)]
     if primitive.name == "jit":
-        return _evaluated(operation.params["jaxpr"], operands, samples)
+        return _evaluated(operation.params["jaxpr"], operands, partial(_applied, samples=samples))
     if primitive.name in _ENTRYWISE:
         shape = operation.outvars[0].aval.shape
         results = call(*(operand.spread(shape, samples) for operand in operands))
@@ -67,20 +67,45 @@ def _applied(operation: Any, operands: list[_Value], samples: int) -> list[_Valu
     return [_Value(result, True) for result in results]
 
 
-def _evaluated(closed: ClosedJaxpr, arguments: Sequence[_Value], samples: int) -> list[_Value]:
-    rule = partial(_applied, samples=samples)
+def _evaluated(closed: ClosedJaxpr, arguments: Sequence[_Value], rule: Callable) -> list[_Value]:
     return interpreted(closed, arguments, rule, lambda constant, _: _Value(constant, False))
 
 
-def on_tile(function: Callable[..., Any], *tile: Any) -> Any:
-    """`jax.vmap(function, -1, -1)(*tile)`."""
+def _mapped(function: Callable[..., Any], tile: tuple, apply: Callable) -> Callable[[], Any]:
     leaves = jax.tree.leaves(tile)
     samples, one = leaves[0].shape[-1], jax.tree.map(lambda leaf: leaf[..., 0], tile)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
 
     def by_operation() -> Any:
-        values = _evaluated(closed, [_Value(leaf, True) for leaf in leaves], samples)
+        arguments = [_Value(leaf, True) for leaf in leaves]
+        values = _evaluated(closed, arguments, partial(apply, samples=samples))
         values = jax.tree.unflatten(jax.tree.structure(shapes), values)
         return jax.tree.map(lambda like, value: value.spread(like.shape, samples), shapes, values)
 
-    return or_else(by_operation, partial(jax.vmap(function, -1, -1), *tile))
+    return partial(or_else, by_operation, partial(jax.vmap(function, -1, -1), *tile))
+
+
+def on_tile(function: Callable[..., Any], *tile: Any) -> Any:
+    """`jax.vmap(function, -1, -1)(*tile)`."""
+    return _mapped(function, tile, _applied)()
+
+
+def on_tile_later(function: Callable[..., Any], *tile: Any, large: int) -> Callable[[], Any]:
+    """The same, for a branch to call. Only arrays of `large` numbers a sample are left until then.
+
+    XLA would fuse the small operations into the large ones, and repeat them for every entry. One
+    `table[index]` among them made a swing's choice four to eight times slower (jaxlib 0.10.2).
+    """
+    done: dict[int, list[_Value]] = {}
+
+    def once(operation: Any, operands: list[_Value], samples: int) -> list[_Value]:
+        is_large = any(variable.aval.size >= large for variable in operation.outvars)
+        if is_large and any(operand.has_samples for operand in operands):
+            return _applied(operation, operands, samples)
+        if id(operation) not in done:
+            done[id(operation)] = _applied(operation, operands, samples)
+        return done[id(operation)]
+
+    later = _mapped(function, tile, once)
+    later()  # Its large results have no reader, and are dropped.
+    return later
