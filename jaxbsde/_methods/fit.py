@@ -143,7 +143,7 @@ class Track(NamedTuple):
         tile = Errors(
             states=(paths.departures, paths.arrivals),
             defects=self.residual.defects,
-            choices=Choice(choices.ends, jnp.zeros(0), choices.holder.mode),
+            choices=Choice(choices.ends, jnp.zeros((0, samples)), choices.holder.mode),
             last=paths.terminal - self.residual.y[-1],
         )
         if self.probe is None:

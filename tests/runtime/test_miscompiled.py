@@ -21,17 +21,17 @@ def deep_sum(x, y, z):
 
 @program
 def in_a_loop(arrays):
-    """It is too long for NumPy, which would take a short loop."""
-    return jax.lax.scan(lambda z, _: (deep_sum(*arrays[:2], z), None), arrays[2], length=100)[0]
+    return jax.lax.map(lambda one: deep_sum(*one), arrays)
 
 
 @pytest.mark.parametrize("is_placed", [False, True], ids=["in_stages", "whole"])
 def test_a_users_sum_with_four_axes(is_placed):
     random, shapes = np.random.default_rng(0), [(4, 4, 1024), (9, 4, 4, 1024), (9, 4, 1024)]
-    arrays = [random.standard_normal(shape, np.float32) for shape in shapes]
+    # NumPy would take a shorter loop from XLA.
+    arrays = [random.standard_normal((64, *shape), np.float32) for shape in shapes]
     given = jax.device_put(arrays, jax.devices()[0] if is_placed else None)
     found = in_a_loop(fingerprint(lambda: 0.0), given)
-    np.testing.assert_allclose(found, arrays[2] + 100 * deep_sum(*arrays[:2], 0), atol=0.1)
+    np.testing.assert_allclose(found[1], deep_sum(*(x[1] for x in arrays)), atol=1e-4)
 
 
 def test_the_mean_of_a_jump_for_nine_components_under_the_users_own_jit():
