@@ -18,21 +18,22 @@ import jaxbsde as jb
 from experiments import contracts
 from experiments.common import compiled, header, row
 
-DATES, MORE = np.arange(1, 7) / 6, 8
+DATES, SAMPLES, MORE = np.arange(1, 7) / 6, 32_768, 8
 MARKET = dict(spot=100.0, rate=0.1, sigma=0.2)
 CRASH = dict(intensity=0.01, jump_mean=-1.0, jump_std=0.2)
 PUTS = {"far from the money": dict(strike=60.0), "paid by a crash": dict(strike=55.0, **CRASH)}
 FITS = {
-    "default": jb.BackwardRegression(),
-    "one unit": jb.BackwardRegression(features=lambda t, x, p: t, width=1, samples=256),
+    "default": jb.BackwardRegression(test_samples=SAMPLES),
+    "one unit": jb.BackwardRegression(
+        features=lambda t, x, p: t, width=1, samples=256, test_samples=SAMPLES
+    ),
 }
 
 
 def report(put: str, fit: str, seeds: int) -> None:
     problem, value = contracts.bermudan_put(dates=DATES.tolist(), **MARKET, **PUTS[put])
     usual = compiled(problem, steps=len(DATES), method=FITS[fit])[0]
-    method = usual(0).method
-    method = dataclasses.replace(method, test_samples=MORE * method.test_samples)
+    method = dataclasses.replace(FITS[fit], test_samples=MORE * SAMPLES)
     longer = compiled(problem, steps=len(DATES), method=method)[0]
     shortfalls, shares, holds = [], [], 0
     for seed in range(seeds):

@@ -71,8 +71,8 @@ def test_a_huge_penalty_stays_in_its_own_modes():
 
 @pytest.mark.slow
 def test_each_mode_has_its_own_nonlinear_driver_and_the_issuer_may_cancel():
-    problem, values = decisions.switching_nonlinear(buyout=[16.0, 20.0, 30.0])
-    assert np.all(values < 0.98 * decisions.switching_nonlinear()[1])
+    problem, values = decisions.switching_nonlinear(buyout=[16.0, 20.0, 30.0], intensity=0.5)
+    assert np.all(values < 0.98 * decisions.switching_nonlinear(intensity=0.5)[1])
     solution = jb.solve(problem, KEY, steps=18)
     assert_bounded(solution, values, solution.nonlinear_error + solution.step_error)
 

@@ -74,7 +74,8 @@ _MESSAGES = {
     Status.WIDE_GAP: (
         "The lower and the upper bound are more than 1 % apart.",
         "Raise `inner_samples`, `width` and `samples`, or let `solve_to_tolerance` choose them. "
-        "If the gap stays, pass what the choice depends on as `features`.",
+        "With frequent jumps, raise `steps`. If the gap stays, pass what the choice depends on as "
+        "`features`.",
     ),
     Status.INCOMPLETE_STATE: (
         "The fit is too poor for this driver or these decisions. The payoff reads earlier "

@@ -23,7 +23,8 @@ def inputs_halfway(terminal):
     """After four of the eight `MOVES`, when B is at 0.1 and has been at 0.7."""
     equation = Equation(jb.BSDE(terminal, horizon=1.0), len(MOVES))
     valuation = Valuation(equation, None)
-    places = valuation.places(simulate(equation, one_sample(equation, MOVES, MOVES, None)))
+    path = simulate(equation, one_sample(equation, MOVES, MOVES, None)).path
+    places = valuation.places(path)
     return valuation.inputs(at(equation.grid.each, 3), valuation.place(places, 4))
 
 

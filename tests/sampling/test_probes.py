@@ -1,7 +1,5 @@
 """Priority sampling, against the mean over a whole tile."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +34,6 @@ def test_priorities_that_mislead_leave_no_bias():
 def test_an_upper_bound_holds_where_rare_paths_make_the_gap():
     """The fit has no idea when to stop, and few paths get the chance. A blind probe fails this."""
     problem, value = bermudan_put(dates=DATES.tolist(), **MARKET, **PUTS["far from the money"])
-    solve = quiet_solve(steps=6, method=dataclasses.replace(FITS["one unit"], test_samples=32_768))
+    solve = quiet_solve(steps=6, method=FITS["one unit"])
     found = [solve(problem, key).bounds for key in jax.random.split(KEY, 24)]
     assert all(value <= bounds.upper + 3 * bounds.upper_stderr for bounds in found)
