@@ -82,7 +82,7 @@ def _back(
 def gaps(equation: Equation, track: Track, probe: Probe) -> Gaps:
     """A tile's means, from its probed paths."""
     decision, residual = equation.decision, probe.for_bounds
-    if not decision.has_choices:
+    if not decision.has_choices or track.passage is None:
         return Gaps(real(0), real(0))
 
     def decide(end: tuple[Step, Any, Choices], y: Array, realised: Array) -> Array:

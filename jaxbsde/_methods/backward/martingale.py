@@ -130,7 +130,7 @@ def martingale(
     deviations = probed.deviation(value, counts, jumps), value - probed.after(jumps)
     if equation.components.shape:
         own = few.of((z, brownian, excess))
-        deviations = jax.tree.map(lambda one: _under_the_tilt(one, *own, dt), deviations)  # type: ignore[call-arg]
+        deviations = jax.tree.map(lambda one: _under_the_tilt(one, *own, dt), deviations)
     return Martingale(
         increment=increment,
         jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
