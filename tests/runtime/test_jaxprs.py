@@ -2,7 +2,6 @@
 
 import re
 import types
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +103,7 @@ def test_a_tile_is_mapped_as_by_vmap_but_is_never_transposed():
     tile = jax.random.normal(jax.random.key(0), (5, 2, 7)), jnp.linspace(-1, 1, 7)
     expected = with_slopes(mapped)
     for found in map(with_slopes, (by_operation, in_a_branch)):
-        assert jax.tree.all(jax.tree.map(partial(jnp.allclose, atol=1e-6), found, expected))
+        assert jax.tree.all(jax.tree.map(jnp.allclose, found, expected))
 
     def transposes(function):
         text = jax.jit(function).lower(tile).compile().as_text()
