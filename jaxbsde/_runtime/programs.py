@@ -85,13 +85,14 @@ class Ready(Generic[T]):
     """A call that is traced. Outside JAX's transformations, its stages have begun to compile."""
 
     def __init__(self, entry: _Compiled, call: _Call, leaves: list[Any], is_closed: bool) -> None:
-        self._whole = entry.outermost if is_closed and runs_at_once(leaves) else entry.whole
-        self._arguments = call, *leaves
+        self._whole, self._arguments = entry.whole, (call, *leaves)
         self.stages: Staged | None = None
         if is_closed and runs_here(leaves):
             traced = self._traced()
             self.stages = entry.in_stages(traced.jaxpr)
             self._forms, self._structure = jax.tree.flatten(traced.out_info)
+        if self.stages is None and is_closed and runs_at_once(leaves):
+            self._whole = entry.outermost
 
     def _traced(self) -> jax.stages.Traced:
         return self._whole.trace(*self._arguments)
