@@ -71,6 +71,8 @@ def test_slips_in_stating_the_right():
     for right in (jb.Bermudan, jb.American, jb.Switching):
         with pytest.raises(TypeError, match="no `dates`.*beside `exercise=`"):
             right(value, dates=[0.5, 1.0])
+    dated = dataclasses.make_dataclass("Dated", ["dates"], bases=(jb.Bermudan,), frozen=True)
+    assert dated(value, dates=(0.5,)).dates == (0.5,)  # A user's own subclass may have them.
     for cancel in (value, jb.Switching(value)):
         with pytest.raises(TypeError, match="`cancel`.*Bermudan"):
             jb.solve(dataclasses.replace(GAME, cancel=cancel), KEY)

@@ -3,6 +3,7 @@
 import dataclasses
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -37,6 +38,23 @@ def test_slips_in_stating_the_right():
         jb.solve(dataclasses.replace(SWING, value_shape=()), KEY)
     with pytest.raises(ValueError, match="mode 1 with no allowed move at the date with index 2"):
         jb.solve(with_reward(stuck).with_values(strike=100), KEY)
+
+
+def test_many_modes_spare_paths_of_the_correction_and_none_of_the_fit():
+    def defaults(modes):
+        model = jb.models.gbm(spot=np.ones(3), rate=0.0, sigma=0.2)
+        right = jb.Switching(lambda index, x, p: jnp.zeros((modes, modes)))
+        problem = model.problem(lambda *_: 0.0, dates=[1.0], exercise=right, value_shape=(modes,))
+        return jax.eval_shape(lambda: jb.solve(problem, KEY, steps=2)).method
+
+    few, many = defaults(2), defaults(20)
+    assert many.test_samples < few.test_samples and many.samples == few.samples
+
+
+def test_a_cancel_of_nan_is_found_in_its_mode():
+    offers = jb.Bermudan(lambda index, x, p: jnp.array([jnp.inf, 50.0, jnp.nan]))
+    found = jb.find_nan(dataclasses.replace(SWING, cancel=offers), KEY, steps=4)
+    assert (found.function, found.time, found.arguments["component"]) == ("cancel.value", 0.25, 2)
 
 
 @pytest.mark.slow

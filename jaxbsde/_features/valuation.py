@@ -124,14 +124,14 @@ class Valuation:
 
     def _incomparable(self, paths: Paths) -> Array:
         """A count of the slopes that void a system's comparison, at 0 and at what the paths pay."""
-        equation, is_other = self.equation, 1 - self.equation.components.is_own[:, None]
+        equation, is_own = self.equation, self.equation.components.is_own[:, None] > 0
         zeros, rates = equation.zeros(len(paths.terminal)), equation.rates[:, None]
 
         def at_one_time(t: Array, x: Any, y: Array) -> Array:
             a, b, c = equation.jacobian_tile(t, x, zeros._replace(y=y))[1]
             of_others = real(a < 0) + real(b != 0).sum(axis=1) + real(c != 0).sum(axis=1)
             too_low = equation.components.own_row(c) < -rates[: c.shape[1]]
-            return jnp.sum(is_other * of_others) + real(too_low).sum()
+            return jnp.where(is_own, 0.0, of_others).sum() + real(too_low).sum()
 
         ends = equation.grid.each.end, paths.arrivals
         points = jnp.stack([zeros.y, paths.terminal + paths.cash.sum(axis=0)])

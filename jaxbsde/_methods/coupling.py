@@ -25,9 +25,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._methods.adjoint import StepWeights
+from jaxbsde._problem.components import in_mode
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
-from jaxbsde._problem.rights import Choice
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, fixed_signs, inverted, matmul, nonzero, real, row_sum
 from jaxbsde._sampling.paths import Increments
@@ -52,7 +52,8 @@ class Errors(NamedTuple):
 
     states: tuple[Any, Any]  # at the start and at the end of each step
     defects: Array  # d
-    choices: Choice  # at the end of each step. What they pay is in the defects.
+    ends: Array  # whether a party ends the contract after each step. What that pays is in d.
+    modes: Array | None  # the one that goes on after each step, under switching
     last: Array  # δ at the horizon
 
 
@@ -165,9 +166,9 @@ def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
         return row_sum(row * equation.components.listed(values))
 
     def one_step(later: Array, inputs: tuple) -> tuple[Array, tuple]:
-        step, states, around, signs, (defect, choice) = inputs
+        step, states, around, signs, (defect, ends, mode) = inputs
         rows = _rows(equation, step, *lax.stop_gradient((states, around)), signs)
-        later = choice.value(later)
+        later = jnp.where(ends, 0.0, in_mode(mode, later))
         from_end = times(rows.at_end, later + around.unfitted)
         value = rows.discount * (later + around.unfitted) + from_end + around.further
         squares = (times(row, times(row, value)) for row in (rows.driver_noise, rows.bracket))
@@ -179,7 +180,7 @@ def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
 
     own = jax.tree.map(
         lambda rows: rows if len(rows) else jnp.zeros((steps, 1), rows.dtype),
-        (errors.defects, errors.choices),
+        (errors.defects, errors.ends, errors.modes),
     )
     signs = fixed_signs(steps, equation.channels)
     inputs = equation.grid.each, errors.states, around, signs, own
@@ -189,6 +190,6 @@ def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
         defects=coupled,
         errors=deltas,
         first_noise=at(from_noise, 0),
-        influence=_influence(equation, means, errors.choices.mode),
+        influence=_influence(equation, means, errors.modes),
         slopes=means.slopes,
     )

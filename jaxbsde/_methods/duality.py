@@ -45,13 +45,15 @@ class Gaps(NamedTuple):
 
 def passage(
     sampler: Sampler, discounts: Array, slopes: Slopes, increments: Increments, tilt: Array
-) -> Passage:
-    """From each step's own discount and `slopes`, and the `tilt` of the whole path.
+) -> Passage | None:
+    """From each step's own discount and `slopes`, and the path's `tilt`, if a party has a right.
 
     Modes with different slopes in z or u have different laws Q. The weight is then their mean
     density, and each mode's step keeps the ratio of its own to that.
     """
     equation = sampler.equation
+    if not equation.decision.has_choices:
+        return None
     if not (equation.decision.switches and equation.reads_integrands):
         return Passage(discounts=discounts, ratios=jnp.ones_like(discounts), weight=jnp.abs(tilt))
     drawn = jnp.broadcast_to(sampler.means, increments.counts.shape[:2])
@@ -82,7 +84,7 @@ def _back(
 def gaps(equation: Equation, track: Track, probe: Probe) -> Gaps:
     """A tile's means, from its probed paths."""
     decision, residual = equation.decision, probe.for_bounds
-    if not decision.has_choices or track.passage is None:
+    if track.passage is None:
         return Gaps(real(0), real(0))
 
     def decide(end: tuple[Step, Any, Choices], y: Array, realised: Array) -> Array:

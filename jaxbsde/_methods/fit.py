@@ -21,7 +21,6 @@ from jax import Array
 from jaxbsde._methods.coupling import Around, Coupling, Errors, coupling
 from jaxbsde._problem.decision import Course
 from jaxbsde._problem.equation import Equation
-from jaxbsde._problem.rights import Choice
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import row_sum
 from jaxbsde._sampling.paths import Increments, Paths
@@ -143,7 +142,8 @@ class Track(NamedTuple):
         tile = Errors(
             states=(paths.departures, paths.arrivals),
             defects=self.residual.defects,
-            choices=Choice(choices.ends, jnp.zeros((0, samples)), choices.holder.mode),
+            ends=choices.ends,
+            modes=choices.holder.mode,
             last=paths.terminal - self.residual.y[-1],
         )
         if self.probe is None:

@@ -70,7 +70,8 @@ def _defaults(outline: Outline) -> dict[str, int]:
     """Few steps and dimensions afford more paths. A rule to stop in several needs the best fit."""
     sweeps = 2 if outline.reads_integrands and not outline.is_linear else 1
     paths = 2 ** min(max(round(math.log2(2**20 / outline.steps)), 15), 17)
-    # Each path compares every pair of modes. With jumps, no paths can be spared.
+    fitted = paths // 2
+    # Each path of the correction compares every pair of modes. With jumps, none can be spared.
     if outline.switches and not outline.poissons:
         paths //= 4 if outline.components > 16 else 2 if outline.components > 8 else 1
     dearer = 8 if outline.brownians > 64 else 2 if outline.brownians > 32 else 1
@@ -80,7 +81,7 @@ def _defaults(outline: Outline) -> dict[str, int]:
         return settings | dict(sweeps=3, samples=samples, inner_samples=2, test_samples=paths // 4)
     if outline.has_choices and outline.brownians > 1:
         test_samples = paths // 4 if outline.brownians >= 20 else paths
-        return settings | dict(samples=paths // 2, inner_samples=8, test_samples=test_samples)
+        return settings | dict(samples=fitted, inner_samples=8, test_samples=test_samples)
     if outline.has_choices and outline.poissons:
         return settings | dict(samples=2**14, inner_samples=8, test_samples=paths // 2)
     samples = 2**13 // sweeps if outline.brownians > 64 else 2**14

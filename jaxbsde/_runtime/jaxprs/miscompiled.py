@@ -4,9 +4,10 @@ jaxlib 0.10.2 hands sums to the YNNPACK library. At some sizes, that gives wrong
 of products with four axes or more, such as `z + (x[None] * y).sum(axis=1)` for a y of shape (9, 4,
 4, 1024). No sum with fewer axes was found wrong, and none at all with jaxlib 0.12.1.
 
-jaxbsde writes its own such sums term by term, or as matrix products. A user's function may hold
-one, since the samples, the steps and the components each add an axis. Only a program's outermost
-`jit` takes an option.
+A user's function may hold such a sum, since the samples, the steps and the components each add an
+axis. So a program with any sum over four axes is compiled without YNNPACK's sums. Only the
+outermost `jit` takes that option, and it may be the user's. So within jaxbsde, write a sum of
+broadcast products term by term, or as a matrix product.
 """
 
 from __future__ import annotations
