@@ -54,7 +54,7 @@ def _no_increments(equation: Equation) -> Increments:
 def hedge_of_the_offer(valuation: Valuation, start: Unknowns, by_holder: Array) -> Unknowns:
     """Z and U at time 0 for a contract that a party ends there. A coupled step reads `start`."""
     equation = valuation.equation
-    sure_to_end = jnp.where(by_holder, -real(jnp.inf), jnp.inf)  # as a value of going on
+    sure_to_end = jnp.where(by_holder, -jnp.inf, real([jnp.inf]))  # as a value of going on
     step = _instant(at(equation.grid.each, 0))._replace(at_date=jnp.asarray(False))
 
     def ahead(noise: Increments) -> Arrival:

@@ -94,9 +94,12 @@ class Valuation:
         return Regressions(start=start, layers=layers, limits=real(UNLIMITED))
 
     def decided_on_nothing(self, paths: Paths) -> Array:
-        """Y before the choices at the end of each step, if going on were worth nothing."""
+        """Y before the choices at the end of each step, if going on were worth nothing.
+
+        A holder's right to stop is left out where it stands alone. `open_sides` allows for it.
+        """
         equation, zeros = self.equation, jnp.zeros_like(paths.terminal)
-        if not equation.decision.has_choices:
+        if not (equation.decision.switches or equation.problem.cancel is not None):
             return zeros[None]
         ends = equation.grid.each, at(paths.path.state, slice(1, None))
         return lax.map(lambda end: equation.decision.value(end[0], end[1], zeros), ends)

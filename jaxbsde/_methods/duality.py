@@ -55,7 +55,7 @@ def passage(
     if not equation.decision.has_choices:
         return None
     if not (equation.decision.switches and equation.reads_integrands):
-        return Passage(discounts=discounts, ratios=jnp.ones_like(discounts), weight=jnp.abs(tilt))
+        return Passage(discounts=discounts, ratios=None, weight=jnp.abs(tilt))
     drawn = jnp.broadcast_to(sampler.means, increments.counts.shape[:2])
     steps = sampler.grid.dt, drawn, slopes.z, slopes.u, increments.by_step()
     own = jnp.abs(jax.vmap(partial(step_tilt, equation))(*steps))
@@ -73,12 +73,13 @@ def _back(
     """
 
     def one_step(later: Array, row: tuple) -> tuple[Array, None]:
-        defect, y, discount, ratio, end = row
-        return ratio * (defect + discount * decide(end, y, y + later)), None
+        (defect, y, discount, ratio), end = at(row[0], None), row[1]
+        error = defect + discount * decide(end, y, y + later)
+        return error if ratio is None else ratio * error, None
 
     y, last = jnp.broadcast_to(residual.y, residual.defects.shape), terminal - residual.y[-1]
-    rows = at((residual.defects, y, over.discounts, over.ratios), slice(None), None)
-    return lax.scan(one_step, jnp.stack([last] * count), (*rows, ends), reverse=True)[0]
+    rows = residual.defects, y, over.discounts, over.ratios
+    return lax.scan(one_step, jnp.stack([last] * count), (rows, ends), reverse=True)[0]
 
 
 def gaps(equation: Equation, track: Track, probe: Probe) -> Gaps:
@@ -117,5 +118,5 @@ def with_hindsight(equation: Equation, track: Track, every: int) -> Array:
     may_act = np.arange(1, equation.grid.steps + 1) % every == 0
     ends = equation.grid.each, at(track.paths.path.state, slice(1, None)), may_act
     discounts = track.discounts[1:] / nonzero(track.discounts[:-1])
-    over = Passage(discounts=discounts, ratios=jnp.ones_like(discounts), weight=track.tilt)
+    over = Passage(discounts=discounts, ratios=None, weight=track.tilt)
     return _back(decide, 1, track.paths.terminal, residual, over, ends)[0]

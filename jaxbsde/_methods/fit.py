@@ -90,7 +90,7 @@ class Passage(NamedTuple):
     """What `duality` needs to carry a value back over each step, in this component's own mode."""
 
     discounts: Array  # (steps, samples)
-    ratios: Array  # likewise: the step's tilt, over its share of the weight
+    ratios: Array | None  # likewise: the step's tilt over its share of the weight, if those differ
     weight: Array  # (samples,)
 
 
@@ -142,7 +142,7 @@ class Track(NamedTuple):
         tile = Errors(
             states=(paths.departures, paths.arrivals),
             defects=self.residual.defects,
-            ends=choices.ends,
+            ends=choices.ends if equation.decision.has_choices else jnp.zeros((0, samples), bool),
             modes=choices.holder.mode,
             last=paths.terminal - self.residual.y[-1],
         )

@@ -86,7 +86,7 @@ class NoFit:
             paths=paths,
             discounts=to_zero,
             weights=weights(self._sampler, for_each_sample, paths.increments),
-            course=Course.undisturbed(equation.grid.steps, samples),
+            course=Course.undisturbed(equation.grid.steps),
             residual=Residual.of_zero(payments, response),
         )
         if not equation.interacts:

@@ -178,7 +178,7 @@ def source_terms(sampler: Sampler, track: Track) -> Array | None:
     if track.coupling is None:
         return jnp.append(means, track.within_steps)
     # The influence takes the place of the discount, and brings in the other components' terms.
-    every_step = Course.undisturbed(len(dt), samples)
+    every_step = Course.undisturbed(len(dt))
     shares, bends = _bends(sampler, around, jnp.ones_like(discounts), every_step)
     by_step = jnp.pad(shares * matmul(bends, weight) / samples, (len(dt) - len(shares), 0))
     through_y, roughly = track.coupling.influence.of(equation, by_step)

@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxbsde._problem.components import Components, in_mode
 from jaxbsde._problem.grid import Step
-from jaxbsde._problem.rights import Choice, Right, holders_right, issuers_right
+from jaxbsde._problem.rights import Choice, NoChoice, Right, holders_right, issuers_right
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._runtime.arrays import prepend, real
 
@@ -28,8 +28,8 @@ from jaxbsde._runtime.arrays import prepend, real
 class Choices(NamedTuple):
     """What both parties do, if the contract is still there and in this component's mode."""
 
-    holder: Choice
-    issuer: Choice
+    holder: Choice | NoChoice
+    issuer: Choice | NoChoice
 
     def value(self, going_on: Array) -> Array:
         """The value before both."""
@@ -38,7 +38,8 @@ class Choices(NamedTuple):
     @property
     def cancels(self) -> Array:
         """Whether the issuer ends the contract, in the mode that the holder chooses."""
-        return in_mode(self.holder.mode, self.issuer.ends)
+        ends = self.issuer.ends
+        return in_mode(self.holder.mode, ends) if ends.ndim else ends
 
     @property
     def ends(self) -> Array:
@@ -48,21 +49,15 @@ class Choices(NamedTuple):
 class Course(NamedTuple):
     """The course of the contract on a tile of paths that start in this component's mode."""
 
-    choices: Choices  # at the end of each step; (steps, samples), or no rows without a right
+    choices: Choices  # at the end of each step; (steps, samples)
     alive: Array  # (steps + 1, samples or 1): whether a path takes each step, and then receives ξ
     modes: Array | None  # (steps + 1, samples): in which mode it does, under switching
 
     @staticmethod
-    def undisturbed(steps: int, samples: int) -> Course:
+    def undisturbed(steps: int) -> Course:
         """That of a contract which runs to the horizon."""
-        none = jnp.zeros((0, samples))
         alive: Any = np.ones((steps + 1, 1), bool)
-        choice = Choice(ends=none > 0, payment=none)
-        return Course(choices=Choices(choice, choice), alive=alive, modes=None)
-
-    def decided(self, going_on: Array) -> Array:
-        """The value before each step's choices, from that of going on."""
-        return self.choices.value(going_on) if len(self.choices.holder.ends) else going_on
+        return Course(choices=Choices(NoChoice(), NoChoice()), alive=alive, modes=None)
 
     def followed(self, rows: Array, first: int = 0) -> Array:
         """Of rows for the steps from the `first`, each path's entry in the mode that it is in."""
@@ -100,7 +95,7 @@ class Decision:
     def along(self, steps: Step, states: Any, expected: Array) -> Course:
         """From the state and the expected value of going on at the end of each step."""
         if not self.has_choices:
-            return Course.undisturbed(len(steps.dt), expected.shape[-1])
+            return Course.undisturbed(len(steps.dt))
 
         def one_step(now: tuple[Array, Any], end: tuple) -> tuple[tuple[Array, Any], tuple]:
             (alive, mode), choices = now, self.choose(*end)

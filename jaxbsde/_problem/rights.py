@@ -44,6 +44,21 @@ class Choice(NamedTuple):
         return self.payment + jnp.where(self.ends, 0.0, in_mode(self.mode, going_on))
 
 
+class NoChoice(NamedTuple):
+    """That of a party without a right. It holds no arrays, so that none are stored by step."""
+
+    @property
+    def ends(self) -> Array:
+        return jnp.bool_(False)
+
+    @property
+    def mode(self) -> None:
+        return None
+
+    def value(self, going_on: Array) -> Array:
+        return going_on
+
+
 class Right:
     """The party has none."""
 
@@ -60,9 +75,9 @@ class Right:
         """The few numbers of `whole` that are inputs of the regression."""
         return some(whole)
 
-    def choose(self, step: Step, x: Any, expected: Array) -> Choice:
+    def choose(self, step: Step, x: Any, expected: Array) -> Choice | NoChoice:
         """The best choice for a party who expects this value of going on."""
-        return Choice(ends=jnp.zeros(expected.shape, bool), payment=jnp.zeros_like(expected))
+        return NoChoice()
 
     def best(self, step: Step, x: Any, going_on: Array) -> Array:
         """The value before that choice, if the party is right."""

@@ -11,6 +11,7 @@ independent uniform u. The n largest q/u are probed, and the next one is τ. Wit
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -21,6 +22,18 @@ from jax import Array, lax
 from jaxbsde._runtime.arrays import at, finite, nonzero, real
 
 T = TypeVar("T")
+
+
+def _columns(places: Array, rows: Array) -> Array:
+    """`rows[..., places]`, through one flat index. XLA would compile two transpositions more."""
+    samples = rows.shape[-1]
+    if samples == 1:
+        return rows
+    if not rows.size:
+        return rows[..., : len(places)]
+    starts = samples * jnp.arange(rows.size // samples, dtype=places.dtype)
+    flat = starts.reshape(*rows.shape[:-1], 1) + jnp.expand_dims(places, range(rows.ndim - 1))
+    return rows.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Probed(NamedTuple):
@@ -43,7 +56,7 @@ class Probed(NamedTuple):
         """Their columns of every leaf. A single column stands for all the samples, and stays."""
         if self.places is None:
             return at(tree, ..., slice(len(self.shares)))
-        return jax.tree.map(lambda x: x if x.shape[-1] == 1 else x[..., self.places], tree)
+        return jax.tree.map(partial(_columns, self.places), tree)
 
 
 def priorities(sizes: Array) -> Array:

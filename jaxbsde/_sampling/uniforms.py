@@ -49,14 +49,16 @@ def derived(seed: Array, number: Array | int) -> Array:
     return jnp.stack(_threefry(tuple(seed), jnp.uint32(number)))
 
 
+def stream(seed: Array, index: Array | int, count: int) -> Array:
+    """So many independent words, for one reader. XLA would draw them anew for each."""
+    key = _threefry(tuple(seed), jnp.uint32(index))
+    return jnp.bitwise_xor(*_threefry(key, lax.iota(jnp.uint32, count)))
+
+
 def independent(seed: Array, index: Array | int, rows: int, tile: int) -> Array:
-    """Independent words: (rows, tile). A row is the same however many rows follow it."""
-
-    def drawn(index: Array) -> Array:
-        key = _threefry(tuple(seed), index)
-        return jnp.bitwise_xor(*_threefry(key, lax.iota(jnp.uint32, rows * tile)))
-
-    return apart(drawn, jnp.uint32(index), seed).reshape(rows, tile)
+    """The same, drawn once: (rows, tile). A row is the same however many rows follow it."""
+    drawn = apart(lambda index: stream(seed, index, rows * tile), jnp.uint32(index), seed)
+    return drawn.reshape(rows, tile)
 
 
 def in_net(words: Array, leading: int) -> Array:

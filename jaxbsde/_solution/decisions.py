@@ -49,7 +49,7 @@ def _course(fitted: Fitted, path: Path, y: Array) -> Course:
     """
     equation, rows = fitted.equation(fitted.steps), y.shape[1]
     if not equation.decision.has_choices:
-        return Course.undisturbed(rows, len(y))
+        return Course.undisturbed(rows)
     parts, times = (rows - 1) // fitted.steps, path.times[0]
     tile = jax.vmap(lambda one: Path(times, *one), 0, PATH_AXES)(
         (path.brownian, path.counts, path.jumps, path.state)
@@ -73,12 +73,11 @@ def _of_one(fitted: Fitted, path: Path, y: Array, follow: bool) -> tuple[Decisio
     (holder, _), mode = course.choices, course.choices.holder.mode
     acts = holder.ends if mode is None else mode != components.number
     flags = [acts, course.choices.cancels, course.choices.ends]
-    if not len(acts):
-        flags = [jnp.zeros(y.T.shape, bool)] * 3
-    elif follow:
+    flags = [jnp.broadcast_to(rows, y.T.shape) for rows in flags]
+    if follow:
         flags = [course.followed(rows) & course.alive[:-1] for rows in flags]
         if course.modes is not None:  # A contract that has ended keeps its last mode.
-            last = jnp.minimum(np.arange(len(acts))[:, None] + 1, course.alive.sum(axis=0)[None])
+            last = jnp.minimum(np.arange(y.shape[1])[:, None] + 1, course.alive.sum(axis=0)[None])
             mode = jnp.take_along_axis(course.modes, last, axis=0)
     return jax.tree.map(jnp.transpose, (Decisions(flags[0], flags[1], mode), flags[2]))
 

@@ -90,7 +90,7 @@ class RegressionFit:
             return Probed.first(self._probed)
         density = lax.stop_gradient(sampler.density(increments, equation.rates))
         own = priorities(density * jnp.sqrt(row_sum(unhedged**2)))
-        words = uniforms.independent(uniforms.derived(self._seed, 0), index, 1, sampler.tile)[0]
+        words = uniforms.stream(uniforms.derived(self._seed, 0), index, sampler.tile)
         return Probed.by_priority(
             self._probed, equation.components.common(own), uniforms.uniform(words)
         )
@@ -141,7 +141,7 @@ class RegressionFit:
             end=fitted.end,
             own=linear.slopes,
             noise=taken.noise,
-            unfitted=track.paths.cash + track.course.decided(fitted.going_on) - fitted.end.y,
+            unfitted=track.paths.cash + track.course.choices.value(fitted.going_on) - fitted.end.y,
             further=linear.late - lax.stop_gradient(linear.late),
             feedback=fed and fed.slopes,
         )
@@ -182,12 +182,13 @@ class RegressionFit:
         # At the horizon the parties know what going on pays.
         going_on = jnp.concatenate([fitted.going_on[:-1], paths.terminal[None]])
         course = equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on)
-        paid = payments + moves.bend + linear.discount * course.decided(jnp.zeros_like(going_on))
+        decided = course.choices.value
+        paid = payments + moves.bend + linear.discount * decided(jnp.zeros_like(going_on))
         plain = Residual.of_zero(paid, first_step.early * linear.change[0])
         own_move = dot(self.start.z, noise.brownian[0]) + dot(self.start.u, noise.counts[0])
         further_move = moves.increment[0] - own_move
         without_martingale = Residual(
-            defects=payments + linear.discount * course.decided(fitted.going_on) - fitted.start.y,
+            defects=payments + linear.discount * decided(fitted.going_on) - fitted.start.y,
             y=fitted.going_on,
             first_response=plain.first_response + further_move,
         )

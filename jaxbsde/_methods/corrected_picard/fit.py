@@ -96,7 +96,7 @@ class ChaosFit:
             paths=paths,
             discounts=discounts(slopes.y, steps.dt),
             weights=weights(self._sampler, slopes, paths.increments),
-            course=Course.undisturbed(equation.grid.steps, len(paths.terminal)),
+            course=Course.undisturbed(equation.grid.steps),
             residual=residual,
             linearised=Linearised(start=run.start, driver=run.driver, slopes=run.slopes),
             probe=Probe(
