@@ -63,9 +63,13 @@ def _means(
     few: Probed,
     taken: TakenStep,
     discount: Array,
+    jumps: Array,
 ) -> tuple[Means, Means]:
-    """For all samples, and for the probed ones."""
-    origin, fitted, discount = inner.with_copies((taken.origin, taken.fitted, discount), few)
+    """For all samples, and for the probed ones. Only bounds repay the draws with two jumps."""
+    has_two = len(jumps) and valuation.equation.decision.has_choices
+    expected = jnp.broadcast_to(jumps, taken.noise.counts.shape) if has_two else None
+    rows = taken.origin, taken.fitted, discount, expected
+    origin, fitted, discount, expected = inner.with_copies(rows, few)
     ahead = StepAhead(valuation, taken.layer, limits, taken.step, origin, fitted.feedback)
 
     def followed(noise: Increments) -> tuple[Array, Array]:
@@ -77,7 +81,7 @@ def _means(
         left = discount * (arrival.value + 2 * half) - row_sum(fitted.start.z * noise.brownian)
         return arrival.value + half, left
 
-    means = inner.means(followed, taken.step.dt, fitted.drift, fitted.start, taken.shift)
+    means = inner.means(followed, taken.step.dt, fitted.drift, fitted.start, taken.shift, expected)
     return inner.without_copies(means)
 
 
@@ -101,9 +105,10 @@ def martingale(
 ) -> Martingale:
     """`equation` has the derivatives in the problem's numbers, and `valuation` has none."""
     dt, counts, held = taken.step.dt, taken.noise.counts, lax.stop_gradient(taken)
-    means, probed = _means(valuation, limits, inner, few, held, lax.stop_gradient(linear.discount))
     half = half_step(valuation.equation, held.step, held.arrival, held.fitted.start)
     value, jumps = held.fitted.end.y + half, expected_jumps(equation, linear.slopes.u, dt)
+    law = lax.stop_gradient((linear.discount, jumps))
+    means, probed = _means(valuation, limits, inner, few, held, *law)
 
     # The paths have the drift b already, so this excess is 0 but for its derivatives. In a book
     # it is what each component's b has beyond the drift that they share.
@@ -112,7 +117,7 @@ def martingale(
     gain = _under_the_tilt(means.deviation(value, counts, jumps), z, brownian, excess, dt)
     # The factor must be known when the step starts, so it is not `linear.discount`.
     factor = jnp.exp(linear.slopes.y * dt)
-    increment, per_jump = factor * gain, factor[None] * means.jumps
+    increment, per_jump = factor * gain, factor[None] * means.per_jump(jumps)
 
     # `half` is the part of the source's end that G follows. It includes f at the start, if any.
     source = dt / 2 * (linear.change + (linear.driver if equation.reads_state else 0.0)) - half
