@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
+from jaxbsde.plot._boundary import against_time
 from tests.problems import CHEAP, KEY, SMOOTH, approx
 
 
@@ -75,3 +76,14 @@ def test_without_matplotlib(solution, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pip install .*\[plot\]"):
         jb.plot.convergence(solution)
+
+
+def test_a_stray_dot_does_not_pull_the_boundary_to_itself():
+    values = np.tile(np.arange(20.0), (3, 1))
+    regions = (values < 10).astype(int)
+    regions[1, 2] = 0
+    ax = plt.subplots()[1]
+    against_time(ax, np.arange(3.0), values, regions)
+    links = [ends.tolist() for ends in ax.collections[0].get_segments() if np.ptp(ends[:, 0]) == 1]
+    assert links == [[[0, 9.5], [1, 9.5]], [[1, 9.5], [2, 9.5]]]
+    plt.close("all")

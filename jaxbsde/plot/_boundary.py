@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import collections
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -13,8 +12,23 @@ _CELLS = 80  # along each axis of a picture at one date
 _LEAST_DENSITY = 0.15  # points in a cell, below which no line is drawn
 
 
-def _crossings(values: np.ndarray, regions: np.ndarray) -> dict[tuple[int, int, int], float]:
-    """Where the region changes along one number, by the region below, that above and a count.
+class _Crossing(NamedTuple):
+    regions: tuple[int, int]  # below and above
+    level: float
+
+    def nearest(self, others: list[_Crossing]) -> _Crossing | None:
+        """Of those between the same regions."""
+        alike = (other for other in others if other.regions == self.regions)
+        return min(alike, key=lambda other: abs(other.level - self.level), default=None)
+
+    def continued(self, own: list[_Crossing], others: list[_Crossing]) -> _Crossing | None:
+        """The crossing at another time, if each of the two is the other's nearest."""
+        other = self.nearest(others)
+        return other if other and other.nearest(own) == self else None
+
+
+def _crossings(values: np.ndarray, regions: np.ndarray) -> list[_Crossing]:
+    """Where the region changes along one number.
 
     If the choice depends on other numbers too, the regions overlap. Each point then takes the
     majority of its neighbours, until no region comes up more than twice on average.
@@ -25,27 +39,23 @@ def _crossings(values: np.ndarray, regions: np.ndarray) -> dict[tuple[int, int, 
     while len(changes := np.flatnonzero(np.diff(majority))) >= 2 * len(names):
         window = 2 * window + 1
         majority = ndimage.uniform_filter1d(members, window, axis=0, mode="nearest").argmax(axis=1)
-    found, seen = {}, collections.Counter[tuple[int, int]]()
-    for place in changes:
-        pair = names[majority[place]], names[majority[place + 1]]
-        seen[pair] += 1
-        found[*pair, seen[pair]] = (values[place] + values[place + 1]) / 2
-    return found
+    pairs = zip(names[majority[changes]], names[majority[changes + 1]], strict=True)
+    return list(map(_Crossing, pairs, (values[changes] + values[changes + 1]) / 2))
 
 
 def against_time(ax: Any, times: np.ndarray, values: np.ndarray, regions: np.ndarray) -> None:
     """The arrays have a row for each time. A boundary at one time alone gets a short dash."""
     from matplotlib.collections import LineCollection
 
-    found = [{}, *map(_crossings, values, regions), {}]
+    found = [[], *map(_crossings, values, regions), []]
     dash, segments = 0.02 * (np.ptp(times) or times[0]), []
     for row, t in enumerate(times):
         before, now, after = found[row : row + 3]
-        for key, level in now.items():
-            if key in after:
-                segments.append([(t, level), (times[row + 1], after[key])])
-            elif key not in before:
-                segments.append([(t - dash, level), (t + dash, level)])
+        for crossing in now:
+            if later := crossing.continued(now, after):
+                segments.append([(t, crossing.level), (times[row + 1], later.level)])
+            elif not crossing.continued(now, before):
+                segments.append([(t - dash, crossing.level), (t + dash, crossing.level)])
     if segments:
         ax.add_collection(LineCollection(segments, label="boundary", **_STYLE))  # type: ignore[arg-type]
 
