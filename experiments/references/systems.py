@@ -25,7 +25,8 @@ def radial_system(points: int = 600, reach: float = 12.0) -> np.ndarray:
 
     final = np.append(1 / (2 + 0.8 * radii**2), np.log(0.5 + radii**2))
     pattern = block_array([[heat, heat], [heat, heat]]) != 0
-    found = solve_ivp(change, (0, 1), final, "BDF", jac_sparsity=pattern, rtol=1e-8, atol=1e-10)
+    # SciPy's "BDF" subtracts memory that it has not yet filled, and so warns at random.
+    found = solve_ivp(change, (0, 1), final, "Radau", jac_sparsity=pattern, rtol=1e-8, atol=1e-10)
     return found.y[:, -1].reshape(2, -1)[:, 0]
 
 
