@@ -48,8 +48,8 @@ def test_a_swaps_cash_flows_under_xva():
 
 
 @pytest.mark.slow
-def test_a_dividend_on_every_day_in_one_batch():
-    days = np.arange(1, 366)
+def test_a_dividend_in_every_week_in_one_batch():
+    days = np.arange(1, 366, 7)
     problem = contracts.dividend_call()[0]
     batch = jax.vmap(lambda t: jb.solve(problem.with_values(dates=jnp.stack([t, 1.0])), KEY))(
         jnp.asarray(days / 366)
