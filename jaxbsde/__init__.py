@@ -12,6 +12,7 @@ from jaxbsde._problem.smoothing import indicator as indicator
 from jaxbsde._problem.smoothing import positive_part as positive_part
 from jaxbsde._problem.statement import BSDE as BSDE
 from jaxbsde._problem.statement import American as American
+from jaxbsde._problem.statement import Barrier as Barrier
 from jaxbsde._problem.statement import Bermudan as Bermudan
 from jaxbsde._problem.statement import CoupledForward as CoupledForward
 from jaxbsde._problem.statement import Forward as Forward

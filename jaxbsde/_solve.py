@@ -20,7 +20,7 @@ from jaxbsde._checks.problem import DEFAULT_STEPS, prepare
 from jaxbsde._checks.slips import warn_of_slips
 from jaxbsde._checks.times import in_range
 from jaxbsde._checks.values import check_mesh, count, flag, seed_of
-from jaxbsde._methods.default import Choice, chosen
+from jaxbsde._methods.default import Choice, chosen, with_fit
 from jaxbsde._methods.interface import Method
 from jaxbsde._methods.time_error import by_halves
 from jaxbsde._methods.verdict import either, with_time_faults
@@ -63,7 +63,7 @@ def solve(
         method: `CorrectedPicard(...)`, `BackwardRegression(...)`, `Picard(...)` or `"auto"`, which
             takes the first for a linear driver without `exercise` or `cancel`, and otherwise the
             second. The default is the first, or the second for a problem with such a right. For a
-            vector Y or a `CoupledForward`, it is `"auto"`.
+            vector Y, a `CoupledForward`, a `knock_out` or a step with `uniforms`, it is `"auto"`.
         mesh: Split the samples over all its devices. The result is the same but for rounding.
         progress: Show a progress bar. Needs the `progress` extra, and adds a host callback.
 
@@ -148,7 +148,7 @@ class _LaterFit:
 
     @sending_numbers()
     def __call__(self, problem: BSDE) -> Solution:
-        problem, plan = planned(problem, self.steps, self.method.with_fit())
+        problem, plan = planned(problem, self.steps, self.method, adapt=with_fit)
         return execute(problem, self.seed, plan)
 
 
@@ -176,8 +176,8 @@ def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict
     }
     bias = estimate.time_error
     integrates = plan.method.takes_present_values and equation.is_linear and equation.varies
-    # A coupled step needs the fit, so only the method can take it in halves.
-    if integrates or (equation.is_approximate and not equation.is_coupled):
+    has_bias = integrates or equation.is_approximate or equation.domain is not None
+    if has_bias and not plan.method.halves_its_steps(equation):
         arguments = equation, estimate.values, seed, plan.batching, plan.method.y0_samples
         bias = by_halves(*arguments).plus(bias)
     status = first_fault(with_time_faults(either(faults, estimate.faults), bias, estimate.values.y))

@@ -12,7 +12,8 @@ import jaxbsde as jb
 from jaxbsde._checks.problem import prepare
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import time_zero
-from jaxbsde._sampling.paths import Increments, simulate
+from jaxbsde._sampling.increments import Increments
+from jaxbsde._sampling.paths import simulate
 from jaxbsde._tolerance.search import Search
 from jaxbsde._tolerance.subdivide import subdivided
 from tests.problems import KEY, SEED, SMOOTH, approx

@@ -13,7 +13,7 @@ from jax import errors
 
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import blank_step
-from jaxbsde._problem.statement import American, Increment, Path, Switching
+from jaxbsde._problem.statement import American, Barrier, Path, Switching
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.jaxprs import depends, unfolded
 
@@ -142,6 +142,29 @@ def _check_reward(equation: Equation, right: Switching, state: Any) -> Any:
     )
 
 
+def _check_distance(equation: Equation, barrier: Barrier, state: Any) -> Any:
+    """What `distance` returns. With a vector Y, a vector could be meant either way."""
+    values, due = (*unfolded((real(0), state)), equation.params), equation.components.shape
+    result = _result("knock_out.distance", "t, x, params", barrier.distance, *values)
+    if not isinstance(result, jax.Array) or result.dtype == bool or jnp.iscomplexobj(result):
+        kind = getattr(result, "dtype", type(result).__name__)
+        raise TypeError(
+            f"`knock_out.distance` returned a {kind}. Return how far the barrier is, as in "
+            "`x.spot - level`, and `jnp.stack` several of those."
+        )
+    has_rows = result.shape[:-1] == due and result.size
+    if result.ndim and not has_rows:
+        remedy = "Return a scalar, or a vector with an entry for each barrier."
+        if due:
+            remedy = (
+                f"Return a scalar for all the components, or shape ({due[0]}, k) with a row for "
+                "each. A vector is ambiguous: `distances[:, None]` gives each component one "
+                "barrier, and `jnp.broadcast_to` gives all of them the same k."
+            )
+        raise ValueError(f"`knock_out.distance` returned shape {result.shape}. {remedy}")
+    return result
+
+
 def _unknowns(equation: Equation) -> tuple[jax.Array, ...]:
     return equation.shaped(equation.whole_zeros())
 
@@ -163,12 +186,18 @@ def _check_states(equation: Equation) -> list[Any]:
     states = [equation.no_noise()]
     if (forward := problem.forward) is not None:
         x = _result("forward.init", "params", forward.init, params)
-        increment = Increment(step.start, step.dt, equation.intensity, *states[0])
+        increment = equation.increment(step, states[0])
         read = unfolded(_unknowns(equation)) if equation.is_coupled else ()
         values: tuple = x, *read, increment, params
         arguments = f"x, {'y, z, u, ' * equation.is_coupled}increment, params"
         states = [x, _same_state("forward.step", arguments, forward.step, x, *values)]
-        terms = problem.on_date, problem.cash_flow, problem.exercise, problem.cancel
+        terms = (
+            problem.on_date,
+            problem.cash_flow,
+            problem.exercise,
+            problem.cancel,
+            problem.knock_out,
+        )
         if not jax.tree.leaves(x) and any(terms):
             raise ValueError("`forward.init` gives an empty state. Leave `forward` out.")
     if problem.on_date is not None:
@@ -206,6 +235,10 @@ def check_functions(equation: Equation) -> list[Any]:
             payment(f"{name}.value", "t, x, params", right.value, *unfolded((real(0), state)))
         elif right is not None:
             payment(f"{name}.value", _AT_DATE, right.value, *unfolded((blank_step().date, state)))
+    if (barrier := problem.knock_out) is not None:
+        results.append(_check_distance(equation, barrier, state))
+        if barrier.rebate is not None:
+            payment("knock_out.rebate", "t, x, params", barrier.rebate, *unfolded((real(0), state)))
     if problem.jump_size is not None:
         quantile = problem.jump_size.quantile
         results.append(_real((), "jump_size.quantile", "v, params", quantile, times[0], params))

@@ -19,12 +19,13 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step, time_zero
 from jaxbsde._problem.numbers import as_array
 from jaxbsde._problem.rights import Right
-from jaxbsde._problem.statement import BSDE, Increment, Path
+from jaxbsde._problem.statement import BSDE, Path
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, for_all, prepend, real
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._runtime.programs import program
+from jaxbsde._sampling.crossing import crossings
 from jaxbsde._sampling.paths import PATH_AXES, Paths, along, simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 
@@ -32,7 +33,8 @@ _TILE = 1024
 
 # In the order in which they are called within a step.
 _OF_THE_PATHS = "jump_size.quantile", "forward.step", "on_date"
-_IN_A_STEP = *_OF_THE_PATHS, "cash_flow", "exercise.value", "exercise.reward", "cancel.value"
+_OF_THE_RIGHTS = "exercise.value", "exercise.reward", "cancel.value"
+_IN_A_STEP = *_OF_THE_PATHS, "knock_out.distance", "knock_out.rebate", "cash_flow", *_OF_THE_RIGHTS
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +44,8 @@ class NonFinite:
     Attributes:
         function: Its name in the problem, such as `"driver"` or `"forward.step"`.
         time: The time of the call. For a step, that is its start.
-        state: The forward state that the function was given; for `terminal`, the last.
+        state: The forward state that the function was given; for `terminal`, the last. For
+            `knock_out.rebate`, this and `time` are those at the start of the step that meets it.
         arguments: Its other arguments by name, where they are known, but for `params`. For a vector
             Y, they and `value` are those of the `component` that is named among them.
         value: What it returned. For `jump_size.quantile`, the sum of the step's jump sizes. For
@@ -107,9 +110,8 @@ def _of_steps(equation: Equation, paths: Paths) -> dict[str, _Calls]:
     if (sizes := paths.increments.sizes) is not None:
         calls["jump_size.quantile"] = _Calls(~jnp.isfinite(sizes), steps.start, None, {}, sizes)
     if problem.forward is not None and jax.tree.leaves(before):
-        intensity = jnp.broadcast_to(equation.intensity, (len(steps.dt), *equation.intensity.shape))
-        start, dt, intensity = map(for_each_sample, (steps.start, steps.dt, intensity))
-        given = Increment(start, dt, intensity, *noise)
+        of_tile = jax.vmap(equation.increment, (None, -1, -1), -1)
+        given = jax.vmap(of_tile)(steps, noise, paths.increments.uniforms)
         faulty = _turned(before, paths.arrivals)
         calls["forward.step"] = _Calls(
             faulty, steps.start, before, {"increment": given}, paths.arrivals
@@ -119,6 +121,14 @@ def _of_steps(equation: Equation, paths: Paths) -> dict[str, _Calls]:
         calls["on_date"] = _Calls(faulty, steps.end, paths.arrivals, index, after)
     if problem.cash_flow is not None:
         calls["cash_flow"] = _Calls(~jnp.isfinite(paths.cash), steps.end, after, index, paths.cash)
+    if (domain := equation.domain) is not None:
+        times, states = equation.grid.times, paths.path.state
+        nearest = jax.vmap(lambda *row: domain.own(domain.distances(*row)).min(axis=0))(
+            times, states
+        )
+        calls["knock_out.distance"] = _Calls(jnp.isnan(nearest), times, states, {}, nearest)
+        paid = crossings(equation, before, paths.increments).mean(jnp.zeros_like(paths.cash))
+        calls["knock_out.rebate"] = _Calls(~jnp.isfinite(paid), steps.start, before, {}, paid)
     return calls | {
         right.name: _of_right(equation, right, paths) for right in equation.decision.rights
     }

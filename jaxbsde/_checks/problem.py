@@ -17,7 +17,15 @@ from jaxbsde._checks.values import check_shard_map, count, flag, instance, withi
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.numbers import as_array, as_floats
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE, American, Bermudan, CoupledForward, Forward, Switching
+from jaxbsde._problem.statement import (
+    BSDE,
+    American,
+    Barrier,
+    Bermudan,
+    CoupledForward,
+    Forward,
+    Switching,
+)
 from jaxbsde._runtime.arrays import is_traced
 
 DEFAULT_STEPS = 32
@@ -40,7 +48,8 @@ def _param(name: str, value: Any) -> Any:
     if callable(value):
         raise TypeError(
             f"`{name}` holds a function. Pass real numbers or arrays of them. The functions of a "
-            "contract are `on_date`, `cash_flow`, `exercise` and `cancel`, spelled like this."
+            "contract are `on_date`, `cash_flow`, `exercise`, `cancel` and "
+            "`knock_out=Barrier(...)`, spelled like this."
         )
     array = as_array(value)
     if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
@@ -89,6 +98,9 @@ def _check_static(problem: BSDE) -> None:
     if problem.forward is not None:
         instance("forward", problem.forward, Forward, CoupledForward)
         flag("forward.approximate", problem.forward.approximate)
+        count("forward.uniforms", problem.forward.uniforms, least=0)
+    if problem.knock_out is not None:
+        instance("knock_out", problem.knock_out, Barrier)
     if problem.exercise is not None:
         instance("exercise", problem.exercise, Bermudan, American, Switching)
     if problem.cancel is not None:
@@ -129,4 +141,9 @@ def prepare(problem: Any, steps: int) -> tuple[BSDE, Outline]:
     meaning = meaning_of(problem, steps)
     outline = found("outline", lambda p: Outline.of(Equation(p, steps), meaning), problem, meaning)
     within(outline.steps * outline.channels, MAX_INCREMENTS, "steps × channels", "Lower `steps`.")
+    if outline.has_own_barriers and (outline.interacts or outline.switches):
+        raise ValueError(
+            "`knock_out.distance` has a row for each component, but they read each other or are "
+            "modes, and so must end together. Return a scalar: `jnp.min` takes the nearest barrier."
+        )
     return problem, outline

@@ -27,6 +27,7 @@ _TERMS = {
     "cash_flow": "Pass a function `cash_flow(index, x, params)`.",
     "exercise": "Pass `Bermudan(value)`, `American(value)` or `Switching(reward)`.",
     "cancel": "Pass `Bermudan(value)` or `American(value)`.",
+    "knock_out": "Pass `Barrier(distance, rebate)`.",
     "value_shape": "Pass a tuple, such as `(3,)`.",
 }
 

@@ -21,8 +21,7 @@ from jax import Array, lax
 from jaxbsde._features.hedge import at_end
 from jaxbsde._features.valuation import StepAhead
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import for_all, matmul, nonzero, row_sum
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._runtime.arrays import matmul, nonzero, row_sum
 from jaxbsde._sampling.quadrature import Rule
 
 # A secant's share stays in this range. The least damps a response of −50, and the largest speeds up
@@ -39,8 +38,7 @@ def one_step_means(ahead: StepAhead, rule: Rule, signs: Array | None = None) -> 
     equation, dt, samples = ahead.valuation.equation, ahead.step.dt, ahead.feedback.y.shape[-1]
 
     def at_node(node: Rule) -> Unknowns:
-        brownian = jnp.sqrt(dt) * node.normals
-        noise = for_all(Increments(brownian, node.counts, node.sizes, None), samples)
+        noise = node.increments(dt, samples)
         noise = noise if signs is None else noise._replace(brownian=signs * noise.brownian)
         sizes = None if node.further_sizes is None else node.further_sizes[None]
         value, z, u = at_end(equation, ahead, noise, sizes)[1]

@@ -30,7 +30,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, finite, for_all, matmul, nonzero, real
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.increments import Increments, no_increments
 from jaxbsde._sampling.quadrature import Rule, is_resolved
 
 _TRIED, _TRIED_WITH_JUMPS = 128, 8  # samples of a tile, in `carries_over`
@@ -93,7 +93,7 @@ def at_end(
     is_long = equation.components.count > max(equation.brownians, 1)
     mode = _in_forward_mode if is_long else _in_reverse_mode
     value, z, arrival = mode(of_brownian, noise.brownian)
-    u = _jump_responses(equation, lambda noise: ahead(noise).value, noise, value, sizes)
+    u = _jump_responses(equation, lambda w: ahead(w).landed, arrival.noise, value, sizes)
     # A root's slope at 0 is not finite.
     return arrival, Unknowns(value, finite(z), finite(u))
 
@@ -109,16 +109,18 @@ def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> U
     integral = step.dt * jnp.where(x == 0, 1.0, jnp.expm1(x) / nonzero(x))
     linear = slopes.times(guess._replace(y=jnp.zeros_like(guess.y)))
 
+    watch = ahead.watch()
+
     def with_driver(noise: Increments, held: Callable = lambda arguments: arguments) -> Array:
         arrival = ahead(noise)
-        arguments = held((arrival.state, guess._replace(y=arrival.value)))
-        return arrival.value + integral * finite(
+        arguments = held((arrival.state, guess._replace(y=arrival.landed)))
+        return arrival.landed + integral * finite(
             equation.driver_tile(step.end, *arguments) - linear
         )
 
     def at_node(node: Rule) -> Unknowns:
-        noise = for_all(Increments(root * node.normals, node.counts, node.sizes, None), samples)
-        noise = noise.drifted(slopes.z, step.dt)
+        own = node.increments(step.dt, samples).drifted(slopes.z, step.dt)
+        noise = ahead(own).noise if equation.domain else own
 
         def differentiated(**options: Callable) -> tuple[Array, Array]:
             # Reverse mode through a whole driver would sum the gradients of its components.
@@ -133,29 +135,29 @@ def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> U
         except ValueError:  # A driver may hold a `while_loop`, which has no reverse mode.
             value, z = differentiated(held=lax.stop_gradient)
         u = _jump_responses(equation, with_driver, noise, value, node.further_sizes)
-        return Unknowns(value, z, u)
+        return Unknowns(watch(own).mean(value), z, u)
 
     values = lax.map(at_node, rule._replace(weights=None))  # type: ignore[arg-type]
     weights = jnp.broadcast_to(rule.weights, values.y.shape)
     y, z, u = jax.tree.map(lambda part: jnp.einsum("n...s,ns->...s", part, weights), values)
     if is_resolved(*rule.normals.shape):
         # Unlike the gradient, the second form of Z sees a discontinuity, and is smooth at a kink.
-        z = matmul(rule.normals.T, weights * (values.y - y[None]))
-        z /= nonzero(root * matmul(rule.normals.T**2, weights))
+        # Near a barrier, it would count the time after the exit too, when Z is 0.
+        by_values = matmul(rule.normals.T, weights * (values.y - y[None]))
+        by_values /= nonzero(root * matmul(rule.normals.T**2, weights))
+        z = watch(no_increments(equation, samples)).where_clear(by_values, z)
     return Unknowns(y, z, u)
 
 
-def carries_over(
-    ahead: StepAhead, noise: Increments, arrival: Arrival, then: Step, sizes: Array | None
-) -> Array:
+def carries_over(ahead: StepAhead, arrival: Arrival, then: Step, sizes: Array | None) -> Array:
     """Whether Z and U at this `arrival` are also those at the start of the step `then`.
 
     They are if nothing is paid, chosen or fixed in between, and if further noise leads to the same
     state whichever of the two steps it falls in. Some samples are tried with their neighbours'
     Brownian noise, and a few of those with a jump in every channel, of these `sizes`.
     """
-    origin, noise, arrival = at((ahead.origin, noise, arrival), ..., slice(_TRIED))
-    jumps = real(jnp.arange(len(arrival.value)) < _TRIED_WITH_JUMPS)
+    origin, arrival = at((ahead.origin, arrival), ..., slice(_TRIED))
+    noise, jumps = arrival.noise, real(jnp.arange(len(arrival.value)) < _TRIED_WITH_JUMPS)
     further = noise._replace(
         brownian=jnp.roll(noise.brownian, 1, axis=-1),
         counts=jnp.broadcast_to(jumps, noise.counts.shape),
@@ -165,8 +167,9 @@ def carries_over(
     def moved(step: Step, place: Place, noise: Increments) -> Place:
         return ahead.valuation.moved(step, place, noise)[1]
 
-    sooner = moved(ahead.step, origin, jax.tree.map(jnp.add, noise, further))
-    sooner = moved(then, sooner, jax.tree.map(jnp.zeros_like, noise))
+    both, none = jax.tree.map(jnp.add, noise, further), jax.tree.map(jnp.zeros_like, noise)
+    sooner = moved(ahead.step, origin, both._replace(uniforms=noise.uniforms))
+    sooner = moved(then, sooner, none._replace(uniforms=noise.uniforms))
     places = arrival.place, sooner, moved(then, arrival.place, further)
     now, one, other = (as_rows(place.now, len(jumps)) for place in places)
     alike = jnp.abs(one - other) <= _ALIKE * jnp.abs(other - now).mean(axis=1)[:, None]

@@ -1,10 +1,10 @@
 """The numbers that describe a state to the regression.
 
-They are the state itself, the payoff if the path stayed there, what each right pays, and the
-summaries of the state that the contract and the driver compute on the way to their results. A
-basket's value, a norm or the few largest prices are thus found without the user's help. A payoff
-that reads earlier rows adds those of `past`. The components of a vector Y share their inputs, which
-hold the payoffs of a few of them.
+They are the state itself, the payoff if the path stayed there, what each right pays, the
+distance to any barrier, and the summaries of the state that the contract and the driver compute
+on the way to their results. A basket's value, a norm or the few largest prices are thus found without
+the user's help. A payoff that reads earlier rows adds those of `past`. The components of a vector Y
+share their inputs, which hold the payoffs of a few of them.
 """
 
 from __future__ import annotations
@@ -183,6 +183,11 @@ class Inputs:
         at = equation.whole_zeros()._replace(y=found[0].result)
         found.append(driver := summaries(lambda x: equation.whole_driver(step.end, x, at), x))
         found.append(summaries(lambda x: equation.whole_cash(step, equation.settle(step, x)), x))
+        if (domain := equation.domain) is not None:
+            near = summaries(lambda x: domain.whole_distance(step.end, x).min(axis=-1), x)
+            nearest = self._some(near.result) if near.result.ndim else near.result[None]
+            # A barrier that is switched off is infinitely far, and no number to fit on.
+            found.append(near._replace(narrow=[domain.in_reach(nearest), *near.narrow]))
         narrow = as_rows([one.narrow for one in found])[:_MOST_SUMMARIES]
         derived = jnp.append(narrow, self._some(driver.result)) if driver.reads_argument else narrow
         # The payoff and the exercise value nearly always rank the same vector.

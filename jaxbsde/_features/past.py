@@ -20,7 +20,7 @@ from jax import Array
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise
-from jaxbsde._sampling.paths import Increments, advance
+from jaxbsde._sampling.increments import Increments, advance
 
 FAR = 3.5  # deviations of the noise over the whole horizon
 
@@ -45,8 +45,8 @@ class Place(NamedTuple):
 
     def moved(self, equation: Equation, step: Step, increments: Increments) -> tuple[Any, Place]:
         """A tile's state at the end of a step before `on_date`, and its place after it."""
+        arrival, state = advance(equation, step, self.state, increments)
         noise = increments.shaped(equation, axis=0)
-        arrival, state = advance(equation, step, self.state, noise, increments.feedback)
         total = self.noise and jax.tree.map(jnp.add, self.noise, noise)
         return arrival, self._replace(state=state, noise=total)
 

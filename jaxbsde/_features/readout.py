@@ -25,7 +25,8 @@ from jaxbsde._problem.statement import Path
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, for_all, nonzero, prepend, real, row_sum
 from jaxbsde._runtime.derivatives import without_derivative
-from jaxbsde._sampling.paths import Increments, Paths, simulate, terminal_values
+from jaxbsde._sampling.increments import Increments, no_increments
+from jaxbsde._sampling.paths import Paths, simulate, terminal_values
 from jaxbsde._sampling.quadrature import bin_sizes, fine_rule, two_point_rules
 from jaxbsde._sampling.tilts import count_density, expected_jumps
 
@@ -44,13 +45,6 @@ def _instant(step: Step) -> Step:
     return step._replace(dt=step.dt * _INSTANT)
 
 
-def _no_increments(equation: Equation) -> Increments:
-    """One step without noise, for a tile of one sample."""
-    _, brownian, counts = equation.zeros(1)
-    sizes = None if equation.problem.jump_size is None else jnp.zeros(1)
-    return Increments(brownian, counts, sizes, None)
-
-
 def hedge_of_the_offer(valuation: Valuation, start: Unknowns, by_holder: Array) -> Unknowns:
     """Z and U at time 0 for a contract that a party ends there. A coupled step reads `start`."""
     equation = valuation.equation
@@ -62,10 +56,12 @@ def hedge_of_the_offer(valuation: Valuation, start: Unknowns, by_holder: Array) 
             noise = noise._replace(feedback=equation.components.whole(for_all(start, 1)))
         state, place = valuation.moved(step, valuation.origin(1), noise)
         offer = equation.decision.value(time_zero(), state, sure_to_end)
-        return Arrival(value=offer, going_on=offer, state=state, place=place)
+        return Arrival(
+            value=offer, going_on=offer, state=state, place=place, noise=noise, landed=offer
+        )
 
     sizes = bin_sizes(equation, _FINE_SIZES)
-    return at(at_end(equation, ahead, _no_increments(equation), sizes)[1], ..., 0)
+    return at(at_end(equation, ahead, no_increments(equation), sizes)[1], ..., 0)
 
 
 class Readout:
@@ -115,7 +111,7 @@ class Readout:
 
         origin = valuation.origin(increments.brownian.shape[-1])
         feedback = lax.scan(one_step, origin, jnp.arange(len(steps.dt), dtype=jnp.int32))[1]
-        return simulate(self._equation, increments._replace(feedback=feedback))
+        return simulate(self._equation.unwatched(), increments._replace(feedback=feedback))
 
     def _looking_ahead(self, ahead: StepAhead, samples: int) -> Unknowns:
         """Each pass takes the driver's slopes from the one before, and the first from no noise."""
@@ -133,7 +129,7 @@ class Readout:
             tilted = rule._replace(weights=weights / nonzero(row_sum(weights))[None])
             return at_start(ahead, tilted, guess, slopes), None
 
-        still = for_all(at(_no_increments(equation), ..., 0), samples)
+        still = for_all(at(no_increments(equation), ..., 0), samples)
         _, guess = at_end(equation, ahead, still, bin_sizes(equation, 1))
         passes = 1 if equation.has_fixed_tilt else 2
         return lax.scan(one_pass, guess, length=passes)[0]
@@ -146,6 +142,16 @@ class Readout:
 
     def _chosen(self, row: Array | int, x: Any, going_on: Array) -> Array:
         return self._equation.decision.value(at(self._steps_before, row), x, going_on)
+
+    def _or_knocked_out(self, t: Array, x: Any, values: Unknowns) -> Unknowns:
+        """At a barrier or beyond it, Y is the rebate and there is nothing to hedge."""
+        if (domain := self._equation.domain) is None:
+            return values
+        ended = jax.tree.map(jnp.zeros_like, values)._replace(y=domain.rebate(t, x))
+        flags = domain.is_outside(t, x)
+        return jax.tree.map(
+            lambda a, b: jnp.where(jnp.broadcast_to(flags, a.shape), a, b), ended, values
+        )
 
     def expected(self, path: Path) -> Array:
         """The value of going on that the parties choose by, at each of the solve's times.
@@ -187,9 +193,10 @@ class Readout:
         last = self._at_horizon(at(steps, -1), before, at(paths.increments.by_step(), -1))
         last = last._replace(y=self._chosen(-1, at(places.state, -1), paths.terminal))
         first = for_all(self._fit.start, samples)._replace(y=rows.y[0])
-        return jax.tree.map(
+        values = jax.tree.map(
             lambda a, b, c: jnp.concatenate([a[None], b[1:], c[None]]), first, rows, last
         )
+        return jax.vmap(self._or_knocked_out)(self._equation.grid.times, places.state, values)
 
     def _at_final_state(self, place: Place) -> Unknowns:
         """The limit from the left, through an instant that ends at the horizon.
@@ -200,7 +207,7 @@ class Readout:
         valuation, step, still = (
             self._valuation,
             at(self._steps, -1),
-            _no_increments(self._equation),
+            no_increments(self._equation),
         )
         step = _instant(step)._replace(start=step.end - _instant(step).dt)
         inputs = valuation.inputs(step, place)
@@ -228,4 +235,5 @@ class Readout:
 
         later = at(both, ..., slice(1))._replace(y=self._going_on(row, place))
         values = jax.tree.map(by_row, both, self._fit.start, later, self._at_final_state(place))
-        return at(values._replace(y=self._chosen(row, place.state, values.y)), ..., 0)
+        values = values._replace(y=self._chosen(row, place.state, values.y))
+        return at(self._or_knocked_out(self._equation.grid.times[row], place.state, values), ..., 0)

@@ -54,10 +54,10 @@ class Regressor:
         self._least_squares = least_squares_of(equation.components)
         reads_z = equation.reads_integrands or any(equation.fed_back[1:])
         several = equation.brownians > 1
-        # At an exercise boundary the value bends within one step's move, and sharp units narrow
-        # the bounds severalfold on a fine grid. In more dimensions they are too far apart to help.
-        # They also make Z rough, so a driver that reads it does without them.
-        sharp = equation.decision.has_choices and not (several or reads_z)
+        # At an exercise boundary or a barrier the value bends within one step's move, and sharp
+        # units narrow the bounds severalfold on a fine grid. In more dimensions they are too far
+        # apart to help. They also make Z rough, so a driver that reads it does without them.
+        sharp = (equation.decision.has_choices or equation.domain) and not (several or reads_z)
         self._sharpest = min(equation.grid.steps**0.5, _MOST_SHARPNESS) if sharp else 0.0
         # Such a driver feeds Z's roughness into the next targets, where it can grow. With one
         # Brownian motion the samples are dense enough to prevent that. There the ridge's bias does

@@ -3,7 +3,8 @@
     G(w) = cash(x′) + decide(x′, v(x′)),    x′ = on_date(step(x, w)).
 
 v is the regression for that time, and `decide` is the rule of `Decision`. Z, U and the fit's
-martingale are all taken from G.
+martingale are all taken from G. With a barrier, G is the value for a path that survives the step,
+and its `Crossing` mixes that with what the others are paid.
 """
 
 from __future__ import annotations
@@ -26,7 +27,9 @@ from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, real
-from jaxbsde._sampling.paths import Increments, Paths, initial_states
+from jaxbsde._sampling.crossing import Crossing, Crossings, NoCrossing, Watch, crossings
+from jaxbsde._sampling.increments import Increments, advance, kept_inside, no_increments
+from jaxbsde._sampling.paths import Paths, initial_states
 
 UNLIMITED = -jnp.inf, jnp.inf
 
@@ -116,7 +119,9 @@ class Valuation:
         linearised = jax.vmap(equation.linearised_tile, (0, 0, None))
         zeros = equation.zeros(len(paths.terminal))
         source, slopes = linearised(equation.grid.each.end, paths.arrivals, zeros)
-        paid = paths.terminal[None], paths.cash, source, decided
+        paid: tuple = paths.terminal[None], paths.cash, source, decided
+        if isinstance(met := crossings(equation, paths.departures, paths.increments), Crossing):
+            paid += (met.payments,)
         sides = jnp.stack([sum(real(~(s * part >= 0)).sum() for part in paid) for s in (1, -1)])
         sides += real(slopes.u < -equation.rates[None, : slopes.u.shape[1], None]).sum()
         if equation.interacts:
@@ -175,6 +180,8 @@ class Arrival(NamedTuple):
     going_on: Array  # v
     state: Any  # before `on_date`, as the driver sees it
     place: Place  # after `on_date`
+    noise: Increments  # that led there, which is the step's own but for `kept_inside`
+    landed: Array  # G, or the rebate where the step's own noise leads beyond a barrier
 
 
 @dataclass(frozen=True)
@@ -189,8 +196,27 @@ class StepAhead:
     feedback: Unknowns | None = None  # for a coupled step to read, in place of that of the noise
 
     def __call__(self, noise: Increments) -> Arrival:
-        noise = noise._replace(feedback=self.feedback or noise.feedback)
-        state, place = self.valuation.moved(self.step, self.origin, noise)
-        going_on = self.valuation.going_on(self.layer, self.limits, self.step, place)
-        value = self.valuation.with_events(self.step, place.state, going_on)
-        return Arrival(value=value, going_on=going_on, state=state, place=place)
+        equation, step, noise = self.valuation.equation, self.step, self._fed(noise)
+        kept = kept_inside(equation, step, self.origin.state, noise)
+        state, place = self.valuation.moved(step, self.origin, kept)
+        going_on = self.valuation.going_on(self.layer, self.limits, step, place)
+        value = landed = self.valuation.with_events(step, place.state, going_on)
+        if (domain := equation.domain) is not None:
+            end = step.end, advance(equation, step, self.origin.state, noise)[1]
+            landed = jnp.where(domain.is_outside(*end), domain.rebate(*end), value)
+        kept = kept._replace(weight=None, feedback=None)
+        return Arrival(
+            value=value, going_on=going_on, state=state, place=place, noise=kept, landed=landed
+        )
+
+    def _fed(self, noise: Increments) -> Increments:
+        return noise._replace(feedback=self.feedback or noise.feedback)
+
+    def watch(self) -> Callable[[Increments], Crossings]:
+        """What a barrier does to this step, as a function of its noise."""
+        equation, x = self.valuation.equation, self.origin.state
+        if equation.domain is None:
+            return lambda _: NoCrossing()
+        still = no_increments(equation, jax.tree.leaves(x)[0].shape[-1])
+        watch = Watch(equation, self.step, x, self._fed(still))
+        return lambda noise: watch(self._fed(noise))

@@ -17,7 +17,8 @@ from jax import Array
 
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Slopes
-from jaxbsde._runtime.arrays import mixed, partial_sums, prepend, real
+from jaxbsde._runtime.arrays import mixed, partial_sums, prepend, real, row_sum
+from jaxbsde._sampling.crossing import Crossing, Crossings
 
 _SERIES_BELOW = 0.03  # For a smaller exponent, the closed forms cancel in single precision.
 
@@ -38,6 +39,18 @@ class StepWeights(NamedTuple):
         whole = jnp.where(small, 1 + x * series, jnp.expm1(safe) / safe)
         early = jnp.where(small, series, (whole - 1) / safe)
         return StepWeights(early=dt * early, late=dt * (whole - early), discount=jnp.exp(x))
+
+
+def source_until_exit(crossing: Crossings, a: Array, dt: Array, g: Array) -> Array | float:
+    """What the paths that a barrier ends within one step are paid beyond `D(h)·rebate`.
+
+    That is the source g of the step's start until then, and the discount that the rebate is spared.
+    """
+    if not isinstance(crossing, Crossing):
+        return 0.0
+    part = StepWeights.of(a[None], crossing.shares * dt)
+    spared = (part.discount - jnp.exp(a * dt)[None]) * crossing.payments
+    return row_sum(crossing.chances * ((part.early + part.late) * g[None] + spared))
 
 
 def discounts(a: Array, dt: Array) -> Array:

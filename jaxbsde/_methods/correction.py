@@ -14,6 +14,9 @@ With decisions, Y0 is the value of the fit's rules, and `duality` bounds the tru
 switching, each step has the D, L and d of the mode that the path is in, and each move adds its
 reward and its change of y.
 
+With a barrier, those weights give the integrals of Z and U over the first step until the exit, so
+they are divided by the share of that step for which a path lives.
+
 `summed` goes through the samples, and can add more to its own result. `finished` gives estimates.
 """
 
@@ -28,15 +31,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._checks.values import within
-from jaxbsde._methods.fit import Fit, Residual
+from jaxbsde._methods.fit import Fit, Residual, Track
 from jaxbsde._methods.fit_error import FitError, fit_error
 from jaxbsde._methods.time_error import TimeError, source_terms
 from jaxbsde._methods.verdict import Coverage, Spread
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import matmul, real
+from jaxbsde._runtime.arrays import at, matmul, nonzero, real
 from jaxbsde._runtime.batching import Batching, Largest, combined
 from jaxbsde._runtime.fusion import unhoisted
+from jaxbsde._sampling.crossing import Crossing
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 from jaxbsde._sampling.statistics import Groups
 
@@ -51,6 +55,7 @@ class _ByGroup(NamedTuple):
     plain: Array | None  # and times that of `Track.plain`
     fit_error: Array | None
     time_terms: Array | None
+    gain_between: Array | None
 
 
 class _Overall(NamedTuple):
@@ -60,6 +65,7 @@ class _Overall(NamedTuple):
     plain: tuple[Array, Largest] | None
     coverage: Array
     evidence: Any
+    lifetime: Array | None  # `Crossing.lifetime` of the first step
 
 
 class Sums(NamedTuple):
@@ -89,7 +95,14 @@ class Corrected(NamedTuple):
     fit_error: FitError
     fit_error_stderr: FitError
     time_error: TimeError | None
+    grid_loss: TimeError | None  # of an American right
     evidence: Any  # the means of `Track.evidence`
+
+
+def _first_lifetime(track: Track, mask: Array) -> Array:
+    assert isinstance(track.crossings, Crossing)
+    weights = jnp.abs(lax.stop_gradient(track.tilt)) * mask
+    return matmul(at(track.crossings, 0).lifetime, weights) / nonzero(weights.sum())
 
 
 def summed(
@@ -120,13 +133,18 @@ def summed(
         fitted, fitted_spread = of_residual(track.residual)
         plain, plain_spread = of_residual(track.plain) if track.plain else (None, None)
         means = fit_error(sampler.equation, fit.start.y, track), source_terms(sampler, track)
-        errors = jax.tree.map(partial(jnp.multiply, mask.sum()), means)
+        errors = jax.tree.map(
+            partial(jnp.multiply, mask.sum()), (*means, at(track.gain_between, None))
+        )
         sums = _ByGroup(matmul(track.weights, mask), fitted, plain, *errors)
         overall = _Overall(
             fitted=fitted_spread,
             plain=plain_spread,
             coverage=Coverage.summand(sampler, track, shares),
             evidence=jax.tree.map(lambda values: matmul(values, shares), track.evidence),
+            lifetime=_first_lifetime(track, mask) * shares.sum()
+            if sampler.equation.domain
+            else None,
         )
         return (jax.tree.map(partial(groups.summand, index), sums), overall), None
 
@@ -172,7 +190,11 @@ def finished(sums: Sums, equation: Equation, drops_defects: bool = False) -> Cor
         start, means = jnp.where(share < 1, start, 0.0), jnp.where(share[None] < 1, means, 0.0)
         means += share[None] * (plain - start[None] - means)
         spread = jax.tree.map(partial(jnp.where, share[0] < 0.5), spread, overall.plain)
-    errors, in_time = by_group.fit_error, by_group.time_terms
+    if overall.lifetime is not None:
+        per_life = jnp.where(overall.lifetime > 0, 1 / nonzero(overall.lifetime), 0.0)
+        factors = jnp.where(np.arange(len(start)) == 0, 1.0, per_life)
+        start, means = start * factors, means * factors[None]
+    errors, in_time, gains = by_group.fit_error, by_group.time_terms, by_group.gain_between
     if errors is None:
         errors = jnp.zeros((len(means), len(FitError._fields)))
     error, noise = FitError(*groups.mean(errors)), FitError(*groups.stderr(errors))
@@ -187,5 +209,6 @@ def finished(sums: Sums, equation: Equation, drops_defects: bool = False) -> Cor
         fit_error=error.at_its_worst(noise),
         fit_error_stderr=noise,
         time_error=None if in_time is None else TimeError.of_source(groups, in_time),
+        grid_loss=None if gains is None else TimeError.of_gains(groups, gains),
         evidence=overall.evidence,
     )

@@ -30,7 +30,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, fixed_signs, inverted, matmul, nonzero, real, row_sum
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.increments import Increments
 
 
 class Around(NamedTuple):
@@ -54,6 +54,7 @@ class Errors(NamedTuple):
     defects: Array  # d
     ends: Array  # whether a party ends the contract after each step. What that pays is in d.
     modes: Array | None  # the one that goes on after each step, under switching
+    survival: Array | None  # the probability that no barrier ends it in each step
     last: Array  # δ at the horizon
 
 
@@ -166,9 +167,10 @@ def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
         return row_sum(row * equation.components.listed(values))
 
     def one_step(later: Array, inputs: tuple) -> tuple[Array, tuple]:
-        step, states, around, signs, (defect, ends, mode) = inputs
+        step, states, around, signs, (defect, ends, mode, survival) = inputs
         rows = _rows(equation, step, *lax.stop_gradient((states, around)), signs)
         later = jnp.where(ends, 0.0, in_mode(mode, later))
+        later = later if survival is None else survival * later
         from_end = times(rows.at_end, later + around.unfitted)
         value = rows.discount * (later + around.unfitted) + from_end + around.further
         squares = (times(row, times(row, value)) for row in (rows.driver_noise, rows.bracket))
@@ -180,7 +182,7 @@ def coupling(equation: Equation, errors: Errors, around: Around) -> Coupling:
 
     own = jax.tree.map(
         lambda rows: rows if len(rows) else jnp.zeros((steps, 1), rows.dtype),
-        (errors.defects, errors.ends, errors.modes),
+        (errors.defects, errors.ends, errors.modes, errors.survival),
     )
     signs = fixed_signs(steps, equation.channels)
     inputs = equation.grid.each, errors.states, around, signs, own

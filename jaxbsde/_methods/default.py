@@ -23,7 +23,13 @@ def automatic(outline: Outline) -> Method:
 
 def chosen(method: object, outline: Outline) -> Method:
     """The user's `method`, checked to be one, or the one that `None` or "auto" stands for."""
-    if method is None and (outline.value_shape or outline.is_coupled):
+    beyond_the_paper = (
+        outline.value_shape,
+        outline.is_coupled,
+        outline.has_barrier,
+        outline.uniforms,
+    )
+    if method is None and any(beyond_the_paper):
         return automatic(outline)
     if method is None:
         return BackwardRegression() if outline.has_choices else CorrectedPicard()
@@ -36,6 +42,11 @@ def chosen(method: object, outline: Outline) -> Method:
         instance("method", method, *Method.__subclasses__())
     assert isinstance(method, Method)
     return method
+
+
+def with_fit(method: Method, outline: Outline) -> Method:
+    """What makes the fit that `method` has left out. No chaos expansion stops at a barrier."""
+    return BackwardRegression() if outline.has_barrier else method.with_fit()
 
 
 def alternatives(method: Method, outline: Outline) -> Iterator[Refinement]:

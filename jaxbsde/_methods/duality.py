@@ -31,7 +31,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Slopes
 from jaxbsde._runtime.arrays import at, matmul, nonzero, real, running_product
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.tilts import step_tilt
 

@@ -8,6 +8,8 @@ linearisation around itself, as in `adjoint`, and its *defect* over each step of
 ΔM is any martingale increment under Q. It changes no mean, and a good one cancels the noise. The
 exact solution with its own martingale has no defect. With decisions, y_{i+1} is the value before
 the fit's choices. So a mode that a path leaves never enters its sum, however large its penalty.
+With a barrier, all of that is weighted by the probability of surviving the step, and the rest of
+the probability is paid the rebate.
 """
 
 from __future__ import annotations
@@ -23,7 +25,9 @@ from jaxbsde._problem.decision import Course
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import row_sum
-from jaxbsde._sampling.paths import Increments, Paths
+from jaxbsde._sampling.crossing import Crossings, NoCrossing
+from jaxbsde._sampling.increments import Increments
+from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.probes import Probed
 
 
@@ -113,6 +117,8 @@ class Track(NamedTuple):
     evidence: Any = None  # the method's own record of values by sample, whose means it judges
     coupling: Coupling | None = None  # if the equation `interacts`. It is in every residual here.
     passage: Passage | None = None  # if a party has a right
+    crossings: Crossings = NoCrossing()
+    gain_between: Array | None = None  # what an American right would add in the middle of the steps
 
     @property
     def tilt(self) -> Array:
@@ -144,6 +150,7 @@ class Track(NamedTuple):
             defects=self.residual.defects,
             ends=choices.ends if equation.decision.has_choices else jnp.zeros((0, samples), bool),
             modes=choices.holder.mode,
+            survival=self.crossings.survival,
             last=paths.terminal - self.residual.y[-1],
         )
         if self.probe is None:

@@ -105,6 +105,8 @@ def _remainder(equation: Equation, track: Track, probe: Probe, total: Array) -> 
     grid, signs = equation.grid, fixed_signs(equation.grid.steps, equation.channels)
     along = track.paths.departures, track.linearised, track.discounts[:-1]
     along, course = probe.few.of((along, track.course))
+    if course.survival is not None:  # The total has gathered its terms with these weights.
+        total *= lax.rsqrt(jnp.mean(course.survival[:-1] ** 2, axis=0))
     misses = jax.vmap(one_step)(grid.times[:-1], signs, probe.unseen_z, along)
     return matmul(grid.dt, course.while_alive(misses, along[2]))
 

@@ -19,7 +19,8 @@ from jaxbsde._problem.statement import BSDE, Path
 from jaxbsde._problem.status import Remedies, Status
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.batching import Batching
-from jaxbsde._sampling.paths import Increments, Paths, simulate
+from jaxbsde._sampling.increments import Increments
+from jaxbsde._sampling.paths import Paths, simulate
 from jaxbsde._sampling.sampler import MAX_TILES
 from jaxbsde._sampling.statistics import tile_for
 
@@ -89,7 +90,7 @@ class Method(ABC):
     """The base class of the methods, each of which is a frozen record of its settings.
 
     Users make methods and read their settings. The functions here are for the solver alone, and
-    may change between releases. All but the first four are called on a `completed` method. They
+    may change between releases. All but the first five are called on a `completed` method. They
     speak of one component of Y, and the caller maps them over all.
     """
 
@@ -116,6 +117,10 @@ class Method(ABC):
     def replication(self, outline: Outline) -> Self:
         """The settings for one of several solves whose gradients are averaged."""
         return self.for_y0_alone(outline)
+
+    def halves_its_steps(self, equation: Equation) -> bool:
+        """Whether its own time error comes from halved steps, and so is the whole of it."""
+        return False
 
     def meaning(self, problem: BSDE, steps: int) -> Hashable:
         """Its key in a cache. A method that holds a user's function gives what that computes."""
@@ -153,7 +158,7 @@ class Method(ABC):
 
     def paths(self, equation: Equation, fit: Any, increments: Increments) -> Paths:
         """Those that these increments drive. A coupled forward step reads the fit."""
-        return simulate(equation, increments)
+        return simulate(equation.unwatched(), increments)
 
     def check_state_suffices(self, equation: Equation) -> None:
         """Raise, with the reason, unless the fit is a function of the time and the state."""
@@ -217,10 +222,11 @@ class WithTestSamples:
         return dataclasses.replace(self, test_samples=samples)  # type: ignore[type-var]
 
 
-def refuse_what_needs_each_time(method: Method, outline: Outline) -> None:
-    """For a method that fits the whole horizon at once."""
+def refuse_what_needs_each_time(method: Method, outline: Outline, fits: bool = True) -> None:
+    """For a method that fits the whole horizon at once, or makes no fit."""
     limits = {
         "cannot decide, and the problem has `exercise` or `cancel`": outline.has_choices,
+        "cannot fit a value that ends at a `knock_out`": outline.has_barrier and fits,
         "draws its paths without Y, and `forward` is a `CoupledForward`": outline.is_coupled,
     }
     for limit in itertools.compress(limits, limits.values()):
@@ -230,4 +236,4 @@ def refuse_what_needs_each_time(method: Method, outline: Outline) -> None:
 
 def path_numbers(outline: Outline) -> int:
     """The share of `numbers_per_sample` that goes to drawing and following one path."""
-    return 8 * (outline.steps + 1) * (2 + outline.channels + outline.state) + 64
+    return 8 * (outline.steps + 1) * (2 + outline.channels + outline.state + outline.uniforms) + 64

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes
+from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes, source_until_exit
 from jaxbsde._methods.coupling import Around
 from jaxbsde._methods.fit import Residual, Track
 from jaxbsde._problem.decision import Course
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, for_all, row_sum
-from jaxbsde._sampling.paths import Increments, Paths, simulate
+from jaxbsde._sampling.crossing import crossings
+from jaxbsde._sampling.increments import Increments
+from jaxbsde._sampling.paths import Paths, simulate
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.tilts import weights
 
@@ -66,7 +68,7 @@ class NoFit:
         steps = equation.grid.each
         # A large book cannot afford an array over all its components, steps and samples.
         is_lean = bool(equation.components.shape) and not (
-            equation.interacts or equation.decision.has_choices
+            equation.interacts or equation.decision.has_choices or equation.domain
         )
         columns = 1 if is_lean and not equation.reads_state else samples
         ends = at((paths.departures, paths.arrivals), ..., slice(columns))
@@ -75,19 +77,24 @@ class NoFit:
         slopes = midstep_slopes(equation, early_slopes, late_slopes)
         rule = StepWeights.of(slopes.y, steps.dt[:, None])
         sources, to_zero = rule.early * early + rule.late * late, discounts(slopes.y, steps.dt)
-        payments = sources + rule.discount * paths.cash
+        crossing = crossings(equation, paths.departures, paths.increments)
+        payments = crossing.of_survivors(sources) + rule.discount * crossing.mean(paths.cash)
+        if equation.domain is not None:
+            payments += jax.vmap(source_until_exit)(crossing, slopes.y, steps.dt, early)
         if is_lean:  # All that is paid then counts as the first step's.
             payments = (row_sum(to_zero[:-1] * sources) + self._cash_value(paths, to_zero))[None]
         for_each_sample = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (*x.shape[:-1], samples)), slopes
         )
         response = jnp.broadcast_to(rule.early[0] * (late[0] - early[0]), (samples,))
+        response = at(crossing, 0).of_survivors(response)
         track = Track(
             paths=paths,
             discounts=to_zero,
             weights=weights(self._sampler, for_each_sample, paths.increments),
-            course=Course.undisturbed(equation.grid.steps),
+            course=Course.undisturbed(equation.grid.steps).surviving(crossing.survival),
             residual=Residual.of_zero(payments, response),
+            crossings=crossing,
         )
         if not equation.interacts:
             return track

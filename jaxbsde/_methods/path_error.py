@@ -24,7 +24,8 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import finite, nonzero, real, row_sum
-from jaxbsde._sampling.paths import Increments, Paths, advance
+from jaxbsde._sampling.increments import Increments, advance
+from jaxbsde._sampling.paths import Paths
 
 
 class Deviations(NamedTuple):
@@ -50,8 +51,8 @@ def path_remainder(
 
     def arrival(mirror: Array, side: Array) -> Array:
         feedback = jax.tree.map(lambda q, by: q + side * by, noise.feedback, whole)
-        shaped = noise._replace(brownian=mirror * noise.brownian).shaped(equation, axis=0)
-        rows = as_rows(advance(equation, step, x, shaped, feedback)[0], samples)
+        mirrored = noise._replace(brownian=mirror * noise.brownian, feedback=feedback)
+        rows = as_rows(advance(equation, step, x, mirrored)[0], samples)
         return finite(rows) / nonzero(sizes.state)[:, None]
 
     # The axes are (side, mirror, number, sample).

@@ -1,4 +1,4 @@
-"""The time step's bias in Y0. It has two terms, which are added and judged as one.
+"""The time step's bias in Y0. It has three terms, which are added and judged as one.
 
 **The coefficients.** A forward scheme, and a linear driver that reads t or x, are approximated over
 each step. Taking every step in two halves on the same noise shows by how much. That needs no fit.
@@ -6,6 +6,8 @@ each step. Taking every step in two halves on the same noise shows by how much. 
 **The source.** Around a fit, a nonlinear driver leaves a source g that is known at the ends of each
 step alone. Taking it as linear in between misses `h³/12` times the second derivative of its mean.
 In a system that holds only while the steps resolve the `exchange`, so the larger of the two counts.
+
+**An American right** is used at the grid's times alone. `backward.between` measures what that loses.
 """
 
 from __future__ import annotations
@@ -40,6 +42,9 @@ _SOURCE_EVERY = 16  # In many dimensions, one path in so many gives the source's
 # Euler's scheme is slower, and this allows for an order of 3/4.
 BIAS_OVER_CHANGE = 2.5
 _BIAS_OVER_LEADING_TERM = 1.5  # This allows for the source's higher derivatives.
+# An American right loses 2 to 3.5 times what half steps would gain. The first number decides the
+# status, and the second covers all of that range.
+_LOSS_OVER_GAIN = 3.0, 3.75
 NOISE_MARGIN = 2.5  # An estimate is no mere noise beyond so many of its standard errors.
 
 
@@ -76,6 +81,18 @@ class TimeError(NamedTuple):
         )
         return (jax.tree.map(jnp.maximum, across, *exchange) if exchange else across).plus(within)
 
+    @staticmethod
+    def of_gains(groups: Groups, gains: Array) -> TimeError:
+        """From the groups' means of `Track.gain_between`."""
+        (gain,), (noise,), (likely, most) = (
+            groups.mean(gains),
+            groups.stderr(gains),
+            _LOSS_OVER_GAIN,
+        )
+        return TimeError.measured(gain, noise, likely, margin=0.0)._replace(
+            size=most * (gain + noise)
+        )
+
     def plus(self, other: TimeError | None) -> TimeError:
         if other is None:
             return self
@@ -84,9 +101,9 @@ class TimeError(NamedTuple):
 
 
 def _whole_steps(coarse: Equation, halves: Paths) -> Paths:
-    """The same paths on the `coarse` grid. Only an approximate scheme takes its steps again."""
+    """The same paths on the `coarse` grid. Exact steps are not taken again, but at a barrier."""
     increments = halves.increments.merged(2)
-    if coarse.is_approximate:
+    if coarse.is_approximate or coarse.domain:
         return simulate(coarse, increments)
     path, arrivals = at(halves.path, slice(None, None, 2)), at(halves.arrivals, slice(1, None, 2))
     return along(coarse, increments, path, arrivals)

@@ -22,7 +22,7 @@ from jaxbsde._problem.components import Components, in_mode
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.rights import Choice, NoChoice, Right, holders_right, issuers_right
 from jaxbsde._problem.statement import BSDE
-from jaxbsde._runtime.arrays import prepend, real
+from jaxbsde._runtime.arrays import prepend, real, running_product
 
 
 class Choices(NamedTuple):
@@ -52,6 +52,7 @@ class Course(NamedTuple):
     choices: Choices  # at the end of each step; (steps, samples)
     alive: Array  # (steps + 1, samples or 1): whether a path takes each step, and then receives ξ
     modes: Array | None  # (steps + 1, samples): in which mode it does, under switching
+    survival: Array | None = None  # likewise: the probability that no barrier has ended it by then
 
     @staticmethod
     def undisturbed(steps: int) -> Course:
@@ -59,12 +60,20 @@ class Course(NamedTuple):
         alive: Any = np.ones((steps + 1, 1), bool)
         return Course(choices=Choices(NoChoice(), NoChoice()), alive=alive, modes=None)
 
+    def surviving(self, by_step: Array | None) -> Course:
+        """With these probabilities that a path survives each step, if there is a barrier."""
+        if by_step is None:
+            return self
+        return self._replace(survival=prepend(real(1), running_product(by_step)))
+
     def followed(self, rows: Array, first: int = 0) -> Array:
         """Of rows for the steps from the `first`, each path's entry in the mode that it is in."""
         return rows if self.modes is None else in_mode(self.modes[first:][: len(rows)], rows)
 
     def while_alive(self, rows: Array, discounts: Any = 1.0, first: int = 0) -> Array:
         """The same, times the paths' own `discounts`, and 0 once a path has ended."""
+        if self.survival is not None:
+            discounts = discounts * self.survival[first:][: len(rows)]
         return jnp.where(self.alive[first:][: len(rows)], discounts * self.followed(rows, first), 0)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,12 @@ class Equation(Structure):
     def coarse(self) -> Equation:
         """The same equation, with its steps left whole."""
         return Equation(self.problem, self.steps)
+
+    def unwatched(self) -> Equation:
+        """The same equation without its barrier, whose paths go wherever their noise leads."""
+        if self.domain is None:
+            return self
+        return Equation(replace(self.problem, knock_out=None), self.steps, self.parts)
 
     def linearised(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """f and its slopes."""

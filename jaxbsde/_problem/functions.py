@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbsde._problem.barrier import Domain
 from jaxbsde._problem.components import components_of
 from jaxbsde._problem.decision import Decision
 from jaxbsde._problem.grid import Grid, Step, blank_step
@@ -71,6 +72,10 @@ class Functions:
         self.jumps_shape = self.u_shape if problem.jump_size is None else ()
         self.brownians, self.poissons = math.prod(self.z_shape), self.rates.size
         self.channels = self.brownians + self.poissons
+        self.domain = problem.knock_out and Domain(problem.knock_out, self.params, self.components)
+        # A step's uniforms are the forward's, then those that place its jumps for a barrier.
+        self.uniforms = problem.forward.uniforms if problem.forward else 0
+        self.uniforms += 1 + self.brownians if self.domain and self.poissons else 0
 
     def as_z(self, flat: Array, axis: int = 0) -> Array:
         """`flat` with its axis of Brownian channels in the user's shape."""
@@ -125,14 +130,27 @@ class Functions:
         """The driving processes at time 0."""
         return Noise(*map(jnp.zeros, (self.z_shape, self.u_shape, self.jumps_shape)))
 
-    def advance(self, step: Step, x: Any, noise: Noise, feedback: Unknowns | None = None) -> Any:
+    def increment(self, step: Step, noise: Noise, uniforms: Array | None = None) -> Increment:
+        """What the forward step receives. Uniforms that are left out are ½."""
+        count = self.problem.forward.uniforms if self.problem.forward else 0
+        uniforms = jnp.full(count, real(0.5)) if uniforms is None else uniforms[:count]
+        return Increment(step.start, step.dt, self.intensity, *noise, uniforms if count else None)
+
+    def advance(
+        self,
+        step: Step,
+        x: Any,
+        noise: Noise,
+        feedback: Unknowns | None = None,
+        uniforms: Array | None = None,
+    ) -> Any:
         """The state at the end of a step, before any date acts on it.
 
         A coupled step reads the whole `feedback`, or zeros where only its form matters.
         """
         if self.problem.forward is None:
             return jax.tree.map(jnp.add, x, noise)
-        increment = Increment(step.start, step.dt, self.intensity, *noise)
+        increment = self.increment(step, noise, uniforms)
         solution = self.shaped(feedback or self.whole_zeros()) if self.is_coupled else ()
         move: Callable[..., Any] = self.problem.forward.step
         return move(x, *solution, increment, self.params)

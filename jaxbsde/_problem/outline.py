@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import jax
 
 from jaxbsde._problem.equation import Equation
+from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.jaxprs import Fingerprint
 
 
@@ -28,10 +29,14 @@ class Outline:
     interacts: bool = False  # as in `Equation`
     is_coupled: bool = False
     switches: bool = False
+    has_barrier: bool = False
+    uniforms: int = 0
+    has_own_barriers: bool = False  # whether each component has
 
     @staticmethod
     def of(equation: Equation, meaning: Fingerprint) -> Outline:
         state = None if equation.problem.forward is None else equation.initial_state
+        domain = equation.domain
         return Outline(
             steps=equation.grid.steps,
             brownians=equation.brownians,
@@ -46,6 +51,11 @@ class Outline:
             interacts=equation.interacts,
             is_coupled=equation.is_coupled,
             switches=equation.decision.switches,
+            has_barrier=domain is not None,
+            has_own_barriers=bool(
+                domain and domain.whole_distance(real(0), equation.initial_state).ndim > 1
+            ),
+            uniforms=equation.uniforms,
         )
 
     @property

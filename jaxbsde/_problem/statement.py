@@ -28,6 +28,7 @@ class Increment:
         brownian: The Brownian increment, with the shape of `z`.
         counts: The number of jumps, not compensated, with the shape of `u`.
         jumps: The sum of the jump sizes; equal to `counts` without `jump_size`.
+        uniforms: With `Forward(..., uniforms=k)`, k independent draws from (0, 1). Else `None`.
     """
 
     t: Array
@@ -36,6 +37,7 @@ class Increment:
     brownian: Array
     counts: Array
     jumps: Array
+    uniforms: Any = None
 
 
 class Noise(NamedTuple):
@@ -60,6 +62,8 @@ class Path:
         counts: The number of jumps so far, as floats.
         jumps: The sum of the jump sizes so far; equal to `counts` without `jump_size`.
         state: The forward states, stacked. At a date, that after `on_date`.
+        uniforms: The `Increment.uniforms` of the step that ends at each row, and ½ at time 0. They
+            are `None` for a `Forward` that takes none, and in the path that `terminal` gets.
     """
 
     times: Array
@@ -67,6 +71,7 @@ class Path:
     counts: Array
     jumps: Array
     state: Any
+    uniforms: Any = None
 
 
 class Trajectories(NamedTuple):
@@ -89,12 +94,14 @@ class Forward:
 
     The state `x` is any pytree. Both functions are written for one sample. `approximate` says that
     `step` is a scheme for a continuous process, so that two half steps mean the same as one. A
-    solve then estimates the scheme's bias, as `Solution.step_error`.
+    solve then estimates the scheme's bias, as `Solution.step_error`. Each step gets so many
+    further `uniforms` in its `Increment`. They are noise that has no Z and cannot be hedged.
     """
 
     init: Callable[[Any], Any]
     step: Callable[[Any, Increment, Any], Any]
     approximate: bool = False
+    uniforms: int = 0
 
 
 @dataclass(frozen=True)
@@ -109,6 +116,7 @@ class CoupledForward:
     step: Callable[..., Any]
 
     approximate: ClassVar[bool] = True
+    uniforms: ClassVar[int] = 0
 
 
 @dataclass(frozen=True)
@@ -156,6 +164,7 @@ class American(_Right):
     """A party may end the contract at time 0 and after every step, for `value(t, x, params)`.
 
     On a grid this is a Bermudan right, whose value tends to the American one as `steps` grows.
+    `Solution.step_error` states what the grid loses.
     """
 
     value: Callable[..., Any]
@@ -172,6 +181,21 @@ class Switching(_Right):
     """
 
     reward: Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Barrier:
+    """The contract ends when `distance(t, x, params)` first reaches 0, in continuous time.
+
+    Attributes:
+        distance: A scalar or a vector that is above 0 while the contract lives. Any entry ends it.
+            With `value_shape=(m,)` it is a scalar for all the components, or has the shape `(m, k)`
+            and a row for each.
+        rebate: `rebate(t, x, params)`, what is paid at that moment. `None` is nothing.
+    """
+
+    distance: Callable[..., Any]
+    rebate: Callable[..., Any] | None = None
 
 
 @register_dataclass
@@ -201,6 +225,7 @@ class BSDE:
             value then return m entries, or a scalar for all. y, z and u gain a first axis of m.
         cancel: `Bermudan(value)` or `American(value)`, the other party's right to end the contract
             and pay `value`. Then `Y = max(exercise, min(cancel, going on))`.
+        knock_out: A `Barrier`. The equation then holds up to the first exit from its domain.
     """
 
     terminal: Callable[..., Any] = field(metadata=_STATIC)
@@ -218,6 +243,7 @@ class BSDE:
     exercise: Bermudan | American | Switching | None = field(default=None, metadata=_STATIC)
     value_shape: tuple[int, ...] = field(default=(), metadata=_STATIC)
     cancel: Bermudan | American | None = field(default=None, metadata=_STATIC)
+    knock_out: Barrier | None = field(default=None, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         # A bare function is no valid leaf, and a list cannot be hashed as a static field.

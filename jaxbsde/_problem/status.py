@@ -66,8 +66,8 @@ _MESSAGES = {
         "Print the solution to see the settings that may help, or use `solve_to_tolerance`.",
     ),
     Status.STEP_TOO_LARGE: (
-        "The time step may bias Y0 by more than 1 %, through the forward scheme or the driver "
-        "(see `step_error`).",
+        "The time step may bias Y0 by more than 1 %, through the forward scheme, the driver, "
+        "a barrier or an American right (see `step_error`).",
         "Raise `steps`, or let `solve_to_tolerance` choose them. Without `dates`, that changes "
         "the dates that the payoff sees too.",
     ),

@@ -96,6 +96,13 @@ class Structure(Functions):
         """Whether the user marked the forward scheme so."""
         return bool(self.problem.forward and self.problem.forward.approximate)
 
+    @property
+    def has_any_step_length(self) -> bool:
+        """Whether two half steps mean the same as one. Otherwise a step may count itself."""
+        forward = self.problem.forward
+        on_its_grid = forward and self.problem.dates is None and self.domain is None
+        return not on_its_grid or self.is_approximate or bool(self.uniforms)
+
     @cached_property
     def reads_state(self) -> bool:
         """Whether the driver may depend on x."""

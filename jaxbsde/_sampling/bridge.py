@@ -16,7 +16,8 @@ from jax import Array, lax
 from jaxbsde._problem.equation import Equation
 from jaxbsde._runtime.arrays import at, interleave, nonzero, prepend, real
 from jaxbsde._sampling import uniforms
-from jaxbsde._sampling.paths import Increments, Paths, advance
+from jaxbsde._sampling.increments import Increments, advance
+from jaxbsde._sampling.paths import Paths
 
 _BITS = 32  # in a word
 
@@ -53,7 +54,7 @@ def through_midpoints(fine: Equation, paths: Paths, seed: Array, index: Array) -
         sizes, later = (jnp.where(s == 0, 0.0, s * whole.sizes) for s in (share, 1 - share))
         both_sizes = _in_turn(sizes, later)
 
-    noise = Increments(brownian, counts, sizes).shaped(fine)
+    noise = Increments(brownian, counts, sizes, None)
     middles = jax.vmap(lambda *one: advance(fine, *one)[0])(steps, paths.departures, noise)
     later_states = jax.tree.map(_in_turn, middles, at(paths.path.state, np.s_[1:]))
     states = jax.tree.map(prepend, at(paths.path.state, 0), later_states)

@@ -31,7 +31,7 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, finite, nonzero, real, row_sum, unit
 from jaxbsde._sampling import uniforms
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.probes import Probed
 
 _PAIRS_AT_ONCE = 8  # so that memory does not grow with `inner_samples`
@@ -122,9 +122,9 @@ class Inner:
     ) -> None:
         self._equation, self._seed = equation, seed
         self._samples, self._repeated, self._copies = samples, repeated, copies
-        # The rows are the radius, the mark of a jump, and the Brownian motions.
+        # The rows are the radius, the mark of a jump, the Brownian motions, and any uniforms.
         self._jumps = min(self._equation.poissons, 1)
-        rows = 1 + self._jumps + self._equation.brownians
+        rows = 1 + self._jumps + equation.brownians + equation.uniforms
         table = uniforms.Design.of(seed, rows, samples + pairs * copies, 0).table
         net, self._own = uniforms.in_net(table[:, samples:], rows), table[:, :samples]
         if repeated:
@@ -159,7 +159,10 @@ class Inner:
     ) -> Means:
         """From words of shape (pairs, rows, samples). `value` takes standard normals."""
         equation, pairs = self._equation, len(words)
-        normals = uniforms.normal(lambda: words[:, 1 + self._jumps :], self._seed)
+        last = words.shape[1] - equation.uniforms
+        normals = uniforms.normal(lambda: words[:, 1 + self._jumps : last], self._seed)
+        # All these draws share one set of uniforms, so their differences have none of its noise.
+        further = uniforms.uniform(words[0, last:]) if equation.uniforms else None
         length = jax.vmap(row_sum)(normals**2)
         radius = length - 2 * jnp.log(uniforms.uniform(words[:, 0]))
         stretch = jnp.sqrt(radius / nonzero(length))
@@ -184,7 +187,7 @@ class Inner:
             drawn = _Jump(channels[pair] * real(jump), size)
             if expected is not None:
                 drawn = jax.tree.map(lambda a, b: a + jnp.where(is_again, b[0], 0.0), drawn, second)
-            return value(Increments(brownian, *drawn, None))
+            return value(Increments(brownian, *drawn, None, uniforms=further))
 
         extra, again = 0 if along is None else 2, 0 if expected is None else 2
         values, seconds = lax.map(one_draw, jnp.arange(-extra, single + again, dtype=jnp.int32))

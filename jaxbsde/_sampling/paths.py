@@ -14,43 +14,12 @@ from jax import Array, lax
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise, Path
-from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, for_all, mixed, partial_sums, prepend, real
 from jaxbsde._runtime.batching import batch_max
+from jaxbsde._sampling.increments import Increments, advance, kept_inside
 
 # The sample axis of each field of a `Path` inside the solver.
-PATH_AXES: Any = Path(None, -1, -1, -1, -1)  # type: ignore[arg-type]
-
-
-class Increments(NamedTuple):
-    """The noise of each step, with flat channels."""
-
-    brownian: Array  # (steps, brownians, samples)
-    counts: Array  # (steps, poissons, samples)
-    sizes: Array | None = None  # (steps, samples), with `jump_size` alone
-    weight: Any = 1.0  # (samples,), which undoes the widening of a draw
-    feedback: Unknowns | None = None  # the whole y, z and u that a coupled forward step reads
-
-    def shaped(self, equation: Equation, axis: int = 1) -> Noise:
-        """With the channels, which are on `axis`, in the user's shapes."""
-        counts = equation.as_u(self.counts, axis)
-        jumps = counts if self.sizes is None else self.sizes
-        return Noise(equation.as_z(self.brownian, axis), counts, jumps)
-
-    def by_step(self) -> Increments:
-        """Without the weight, so that every leaf has time as its first axis."""
-        return self._replace(weight=None)
-
-    def drifted(self, drift: Array, dt: Array) -> Increments:
-        """With a drift, for one step or for all. It is shaped like `brownian`, or has no rows."""
-        moved = self.brownian + drift * dt[..., None, None] if drift.size else self.brownian
-        return self._replace(brownian=moved)
-
-    def merged(self, parts: int) -> Increments:
-        """The same noise on a grid whose steps are `parts` of these each."""
-        noise = jax.tree.map(lambda x: x.reshape(len(x) // parts, parts, *x.shape[1:]), self[:3])
-        brownian, counts, sizes = jax.tree.map(lambda x: x.sum(axis=1), noise)
-        return Increments(brownian, counts, sizes, self.weight)
+PATH_AXES: Any = Path(None, -1, -1, -1, -1, -1)  # type: ignore[arg-type]
 
 
 class Paths(NamedTuple):
@@ -68,12 +37,27 @@ class Paths(NamedTuple):
         return at(self.path.state, np.s_[:-1])
 
 
-def one_sample(equation: Equation, brownian: Array, counts: Array, sizes: Any) -> Increments:
+def one_sample(
+    equation: Equation, brownian: Array, counts: Array, sizes: Any, uniforms: Any = None
+) -> Increments:
     """Increments in the user's shapes, as a tile of one sample."""
     steps = len(brownian)
     counts = counts.reshape(steps, -1, 1) if equation.poissons else jnp.zeros((steps, 0, 1))
     sizes = None if equation.problem.jump_size is None else sizes[:, None]
-    return Increments(real(brownian).reshape(steps, equation.brownians, 1), real(counts), sizes)
+    if uniforms is not None:
+        further = (0, 0), (0, equation.uniforms - uniforms.shape[1])
+        uniforms = jnp.pad(uniforms, further, constant_values=0.5)[..., None]
+    brownian = real(brownian).reshape(steps, equation.brownians, 1)
+    return Increments(brownian, real(counts), sizes, uniforms=uniforms)
+
+
+def as_shown(equation: Equation, paths: Paths) -> Path:
+    """The `Path` that users get, which holds the forward step's uniforms too."""
+    forward, uniforms = equation.problem.forward, paths.increments.uniforms
+    if not (forward and forward.uniforms) or uniforms is None:
+        return paths.path
+    rows = prepend(real(0.5), uniforms[:, : forward.uniforms])
+    return dataclasses.replace(paths.path, uniforms=rows)
 
 
 def initial_states(equation: Equation, samples: int) -> Any:
@@ -81,37 +65,30 @@ def initial_states(equation: Equation, samples: int) -> Any:
     return for_all(equation.initial_state, samples)
 
 
-def advance(
-    equation: Equation, step: Step, x: Any, noise: Noise, feedback: Unknowns | None = None
-) -> tuple[Any, Any]:
-    """One step of a tile: the states before and after `on_date`."""
-    arrival = jax.vmap(equation.advance, (None, -1, -1, -1), -1)(step, x, noise, feedback)
-    # A weak type, such as that of a constant which `step` returns, would not hold a `where`.
-    arrival = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), arrival, x)
-    if equation.problem.on_date is None:
-        return arrival, arrival
-    return arrival, jax.vmap(equation.settle, (None, -1), -1)(step, arrival)
+def _stepped(equation: Equation, increments: Increments) -> tuple[Any, Any, Increments]:
+    """The states at every time, the arrivals if they differ, and the noise that moved them."""
+
+    def one_step(x: Any, inputs: tuple[Step, Increments]) -> tuple[Any, Any]:
+        noise = kept_inside(equation, inputs[0], x, inputs[1])
+        arrival, x = advance(equation, inputs[0], x, noise)
+        return x, (x, equation.problem.on_date and arrival, equation.domain and noise)
+
+    start = initial_states(equation, increments.brownian.shape[-1])
+    later, arrivals, kept = lax.scan(one_step, start, (equation.grid.each, increments.by_step()))[1]
+    return jax.tree.map(prepend, start, later), arrivals, kept or increments
 
 
 def simulate(equation: Equation, increments: Increments) -> Paths:
-    """The paths that these increments drive."""
-    problem, noise = equation.problem, increments.shaped(equation)
+    """The paths that these increments drive, `kept_inside` any barrier."""
+    states, arrivals, kept = None, None, increments
+    if equation.has_own_state or equation.domain:
+        states, arrivals, kept = _stepped(equation, increments)
+    noise = kept.shaped(equation)
     brownian, counts = (mixed(partial_sums, part) for part in noise[:2])
     # A jump's size may be infinite, as for a fall to 0 in the logarithm of a price.
     jumps = counts if increments.sizes is None else partial_sums(noise.jumps)
     cumulative = Noise(brownian, counts, jumps)
-    states: Any = cumulative
-    arrivals = None
-    if equation.has_own_state:
-
-        def one_step(x: Any, inputs: tuple[Step, Noise, Unknowns | None]) -> tuple[Any, Any]:
-            arrival, x = advance(equation, inputs[0], x, *inputs[1:])
-            return x, (None if problem.on_date is None else arrival, x)
-
-        start = initial_states(equation, increments.brownian.shape[-1])
-        inputs = equation.grid.each, noise, increments.feedback
-        arrivals, later = lax.scan(one_step, start, inputs)[1]
-        states = jax.tree.map(prepend, start, later)
+    states = states if equation.has_own_state else cumulative
     return along(equation, increments, Path(equation.grid.times, *cumulative, states), arrivals)
 
 

@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 
 from jaxbsde._problem.equation import Equation
-from jaxbsde._runtime.arrays import finite, fixed_signs, matmul, nonzero, real
+from jaxbsde._runtime.arrays import finite, fixed_signs, for_all, matmul, nonzero, real
 from jaxbsde._sampling import sobol
 from jaxbsde._sampling.arrivals import SLOTS
 from jaxbsde._sampling.counts import PoissonTable
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.sampler import wide_variance
 
 _MARKS = 256  # So many marks in each bin give the mean and the variance of its sizes.
@@ -36,6 +37,12 @@ class Rule(NamedTuple):
     sizes: Array | None  # (nodes,): the sum of those jumps' sizes
     further_sizes: Array | None  # (nodes, poissons)
     weights: Array  # (nodes, samples or 1)
+    uniforms: Array | None = None  # (nodes, uniforms)
+
+    def increments(self, dt: Array, samples: int) -> Increments:
+        """Of one node, for a tile that takes a step of this length."""
+        noise = jnp.sqrt(dt) * self.normals, self.counts, self.sizes
+        return for_all(Increments(*noise, weight=None, uniforms=self.uniforms), samples)
 
 
 def bin_sizes(equation: Equation, count: int) -> Array | None:
@@ -110,6 +117,7 @@ def fine_rule(equation: Equation, dt: Array) -> Rule:
     """For the hedge that users see: one lattice for a step without jumps, and one for the rest."""
     pairs, d = _PAIRS[min(equation.poissons, 2)], equation.brownians
     uniforms = _lattice(d + 2 + SLOTS, pairs)
+    own = np.tile(_lattice(d + equation.uniforms, pairs)[d:], 2) if equation.uniforms else None
     # The first coordinate takes one half of its range, and each point's antithetic twin the other.
     half = _normal_quantile(np.concatenate([(1 + uniforms[: min(d, 1)]) / 2, uniforms[1:d]])).T
     shares, lattices = np.full(pairs, 1 / pairs), 2 if equation.poissons else 1
@@ -127,6 +135,7 @@ def fine_rule(equation: Equation, dt: Array) -> Rule:
         sizes=None if further is None else jnp.zeros(2 * pairs),
         further_sizes=None if further is None else further[np.append(cells, -1 - cells)],
         weights=weights[:, None],
+        uniforms=None if own is None else real(own.T),
     )
     if not equation.poissons:
         return quiet

@@ -18,7 +18,7 @@ from jaxbsde._runtime.arrays import dot, expand, matmul, mixed, nonzero, real, r
 from jaxbsde._sampling import uniforms
 from jaxbsde._sampling.arrivals import SLOTS, Arrivals, likely_most
 from jaxbsde._sampling.counts import MAX_MEAN, PoissonTable
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.uniforms import Design
 
 MAX_TILES = 2**22  # in one stream
@@ -38,6 +38,7 @@ class _Rows(NamedTuple):
     total: np.ndarray  # (1, 1)
     jumps: np.ndarray  # (slots, 2)
     counts: np.ndarray  # (steps, poissons)
+    uniforms: np.ndarray  # (steps, uniforms)
     leading: int
     without_later_jumps: int
     size: int
@@ -58,6 +59,7 @@ def _assign_rows(equation: Equation, directions: int, slots: int) -> _Rows:
         modes.append(take(int(level + 1 < directions), equation.brownians))
     leading = next(counter)
     brownian, counts = take(steps, equation.brownians), take(steps, equation.poissons)
+    further = take(steps, equation.uniforms)
     later = take(max(slots - _LEVELS, 0), 2)
     size = next(counter)
     return _Rows(
@@ -65,6 +67,7 @@ def _assign_rows(equation: Equation, directions: int, slots: int) -> _Rows:
         total=total,
         jumps=np.concatenate([*jumps, later]),
         counts=counts,
+        uniforms=further,
         leading=leading,
         without_later_jumps=size - later.size,
         size=size,
@@ -165,7 +168,8 @@ class Sampler:
             exponent = (self._variance - 1) * dot(jnp.ones(len(ends)), ends**2)
             weight = self._variance ** (len(ends) / 2) * jnp.exp(-exponent / 2)
         counts, sizes = self._jumps(words, shift, ends)
-        return Increments(self._brownian(normals), counts, sizes, weight)
+        further = uniforms.uniform(words(rows.uniforms)) if rows.uniforms.size else None
+        return Increments(self._brownian(normals), counts, sizes, weight, uniforms=further)
 
     def _brownian(self, normals: Array) -> Array:
         """Normals for each step, with their components along the leading directions replaced."""

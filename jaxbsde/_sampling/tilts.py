@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import first_row, nonzero, real, row_sum
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.sampler import Sampler
 
 # κ + c may be 0 or less. What needs a true law of jumps keeps this share of κ instead.

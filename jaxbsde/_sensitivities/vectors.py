@@ -53,6 +53,8 @@ def _own_leaves(problem: BSDE, steps: int) -> list[bool]:
         times = equation.grid.at_dates(equation.grid.times)
         rows = jax.vmap(lambda _: (*equation.no_noise(), x))(times)
         offers = [right.whole(step, x) for right in equation.decision.rights]
+        if domain := equation.domain:
+            offers += domain.whole_distance(step.end, x), domain.whole_rebate(step.end, x)
         driver = equation.whole_driver(step.end, x, equation.whole_zeros())
         return (
             equation.whole_terminal(Path(times, *rows)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._runtime.programs import program
 from jaxbsde._sampling.paths import PATH_AXES
+from jaxbsde._solution.knock_outs import KnockOuts, knock_outs
 from jaxbsde._solution.trajectories import Fitted
 
 
@@ -42,6 +44,11 @@ class Decisions:
     mode: Any
 
 
+def _as_tile(path: Path) -> Path:
+    """From the user's axes to the solver's."""
+    return jax.vmap(lambda one: dataclasses.replace(one, times=path.times[0]), 0, PATH_AXES)(path)
+
+
 def _course(fitted: Fitted, path: Path, y: Array) -> Course:
     """Of one component, whose arrays have the samples first. Its steps end at the `path`'s rows.
 
@@ -50,10 +57,7 @@ def _course(fitted: Fitted, path: Path, y: Array) -> Course:
     equation, rows = fitted.equation(fitted.steps), y.shape[1]
     if not equation.decision.has_choices:
         return Course.undisturbed(rows)
-    parts, times = (rows - 1) // fitted.steps, path.times[0]
-    tile = jax.vmap(lambda one: Path(times, *one), 0, PATH_AXES)(
-        (path.brownian, path.counts, path.jumps, path.state)
-    )
+    parts, tile = (rows - 1) // fitted.steps, dataclasses.replace(_as_tile(path), uniforms=None)
     expected = fitted.method.expected(equation, fitted.fit, at(tile, slice(None, None, parts)))
     # No offer is better than a NaN, and no reward is paid without a date.
     decides = (np.arange(rows) % parts == 0)[:, None] & ~jnp.isnan(y.T)
@@ -64,7 +68,15 @@ def _course(fitted: Fitted, path: Path, y: Array) -> Course:
 
 def held_values(fitted: Fitted, tile: Trajectories) -> Array:
     """Y in the mode that each path is in before a row's choices, and 0 once it has ended."""
-    return _course(fitted, tile.path, tile.y).while_alive(tile.y.T).T
+    course, values = _course(fitted, tile.path, tile.y), tile.y.T
+    if fitted.problem.knock_out is None:
+        return course.while_alive(values).T
+    hits = _knock_outs(fitted, tile.path)
+    return hits.ending(course).while_alive(jnp.where(hits.flags, hits.payments, values)).T
+
+
+def _knock_outs(fitted: Fitted, path: Path) -> KnockOuts:
+    return knock_outs(fitted.equation(path.times.shape[1] - 1), _as_tile(path))
 
 
 def _of_one(fitted: Fitted, path: Path, y: Array, follow: bool) -> tuple[Decisions, Array]:
@@ -74,6 +86,10 @@ def _of_one(fitted: Fitted, path: Path, y: Array, follow: bool) -> tuple[Decisio
     acts = holder.ends if mode is None else mode != components.number
     flags = [acts, course.choices.cancels, course.choices.ends]
     flags = [jnp.broadcast_to(rows, y.T.shape) for rows in flags]
+    if fitted.problem.knock_out is not None:  # The barrier comes before the row's choices.
+        hits = _knock_outs(fitted, path)
+        flags = [flags[0] & ~hits.flags, flags[1] & ~hits.flags, flags[2] | hits.flags]
+        course = hits.ending(course)
     if follow:
         flags = [course.followed(rows) & course.alive[:-1] for rows in flags]
         if course.modes is not None:  # A contract that has ended keeps its last mode.

@@ -17,7 +17,7 @@ from jaxbsde._runtime.arrays import at, real
 from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._runtime.programs import program
-from jaxbsde._sampling.paths import PATH_AXES, one_sample, simulate
+from jaxbsde._sampling.paths import PATH_AXES, as_shown, one_sample, simulate
 
 
 def _increments(name: str, values: Any, steps: int, shape: tuple[int, ...], needed: bool) -> Array:
@@ -33,6 +33,18 @@ def _increments(name: str, values: Any, steps: int, shape: tuple[int, ...], need
     return values
 
 
+def _uniforms(problem: BSDE, values: Any, steps: int) -> Array | None:
+    wanted = problem.forward.uniforms if problem.forward else 0
+    if values is None:
+        return jnp.full((steps, wanted), 0.5) if wanted else None
+    if not wanted:
+        raise ValueError("`uniforms` needs a `Forward(..., uniforms=k)`. Leave them out.")
+    values = _increments("uniforms", values, steps, (wanted,), needed=True)
+    if surely((values <= 0) | (values >= 1)):
+        raise ValueError("`uniforms` must lie strictly between 0 and 1. Clip them.")
+    return values
+
+
 @sending_numbers()
 def make_path(
     problem: BSDE,
@@ -41,6 +53,7 @@ def make_path(
     jump_increments: Any = None,
     *,
     steps: int | None = None,
+    uniforms: Any = None,
 ) -> Path:
     """One path of `problem` from the user's own noise, for `Solution.evaluate`.
 
@@ -52,6 +65,7 @@ def make_path(
         jump_increments: The sum of each step's jump sizes, shape `(steps,)`; with `jump_size` only.
         steps: The solve's steps, where the increments cut each into parts. It matters for a
             problem with `dates`, `on_date` or `cash_flow`.
+        uniforms: Shape `(steps, k)`, for `Forward(..., uniforms=k)`. By default each is ½.
     """
     given = real(count_increments if brownian_increments is None else brownian_increments)
     if not given.shape or not len(given):
@@ -79,7 +93,8 @@ def make_path(
         sizes = _increments("jump_increments", jump_increments, steps, (), True)
     elif jump_increments is not None and surely(~jnp.array_equal(real(jump_increments), counts)):
         raise ValueError("`jump_increments` needs a problem with `jump_size`. Leave it out.")
-    return _simulated(outline.meaning, problem, (brownian, counts, sizes), steps=outline.steps)
+    noise = brownian, counts, sizes, _uniforms(problem, uniforms, steps)
+    return _simulated(outline.meaning, problem, noise, steps=outline.steps)
 
 
 def _unknown_after_start(rows: Array) -> Array:
@@ -89,9 +104,11 @@ def _unknown_after_start(rows: Array) -> Array:
 @program
 def _simulated(problem: BSDE, noise: tuple, steps: int) -> Path:
     def run(problem: BSDE, noise: tuple) -> Path:
-        equation = Equation(problem, steps, len(noise[0]) // steps)
+        equation = Equation(problem, steps, len(noise[0]) // steps).unwatched()
         increments = one_sample(equation, *noise)
-        path = equation.components.mapped(lambda: simulate(equation, increments).path, (), None)()
+        path = equation.components.mapped(
+            lambda: as_shown(equation, simulate(equation, increments)), (), None
+        )()
         if equation.is_coupled:
             path = dataclasses.replace(path, state=jax.tree.map(_unknown_after_start, path.state))
         return at(jax.vmap(lambda one: one, (PATH_AXES,))(path), 0)

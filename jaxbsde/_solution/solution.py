@@ -56,8 +56,8 @@ class Solution:
         method: The method, with every default filled in.
         problem: The problem that was solved.
         step_error: The estimated size of the bias that the time step leaves in `y0`, through an
-            `approximate` forward scheme and through the driver's integral. `None` where it is
-            not assessed.
+            `approximate` forward scheme, the driver's integral, a barrier and an `American` right.
+            `None` where it is not assessed.
         bounds: With `exercise` or `cancel`, the `Bounds` of the value, which hold `y0`. It is
             `None` without, and where the driver mixes components or the forward step is coupled.
     """
@@ -146,7 +146,7 @@ class Solution:
         """The mean positive and negative exposure and these `quantiles`, at each of `times`.
 
         It follows the same samples as `paths` with these arguments, and keeps their values alone.
-        Where a party ends the contract, the exposure is what that pays, and after that it is 0.
+        Where a party or a barrier ends the contract, the exposure is what that pays, and then 0.
         Under `Switching`, component i follows the holder's moves from mode i at time 0.
 
         Warns:
@@ -157,10 +157,12 @@ class Solution:
         return profile
 
     def stops(self, trajectories: Trajectories, *, once: bool = True) -> Array:
-        """Where either party ends the contract, as flags shaped like `trajectories.y`.
+        """Where a party or a barrier ends the contract, as flags shaped like `trajectories.y`.
 
-        A path has at most one flag, and none without a right to end it. With `once=False`, every
+        A path has at most one flag, and none if it reaches the horizon. With `once=False`, every
         time is flagged at which it would end if it were still there: that is the exercise region.
+        A barrier is flagged at the first row after it is met. Whether it was met between two rows
+        is drawn with its probability, and a path always gets the same draws.
         """
         return stops(self._fitted(), trajectories, once)
 

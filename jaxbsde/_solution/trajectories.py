@@ -21,7 +21,8 @@ from jaxbsde._runtime.derivatives import at_full_precision
 from jaxbsde._runtime.jaxprs import Fingerprint
 from jaxbsde._runtime.placement import replicated, sending_numbers
 from jaxbsde._runtime.programs import program
-from jaxbsde._sampling.paths import PATH_AXES, Paths, advance, along, one_sample
+from jaxbsde._sampling.increments import advance
+from jaxbsde._sampling.paths import PATH_AXES, Paths, along, as_shown, one_sample
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 
 T = TypeVar("T")
@@ -77,7 +78,7 @@ def _follow(fitted: Fitted, equation: Equation, paths: Paths, void: Array) -> Tr
         parts = y.at[0].set(fitted.y0), equation.as_z(z, axis=1), equation.as_u(u, axis=1)
         return Trajectories(path, *(factor * part for part in parts))
 
-    return jax.vmap(one, (PATH_AXES, -1, -1, -1, -1))(paths.path, y, z, u, void)
+    return jax.vmap(one, (PATH_AXES, -1, -1, -1, -1))(as_shown(equation, paths), y, z, u, void)
 
 
 def over_new_paths(
@@ -138,12 +139,13 @@ def _on_path(fitted: Fitted, path: Path, void: Array) -> Trajectories:
     def of_one(path: Path, void: Array, fitted: Fitted) -> Trajectories:
         equation = fitted.equation(len(path.times) - 1)
         noise = (jnp.diff(part, axis=0) for part in (path.brownian, path.counts, path.jumps))
-        increments = one_sample(equation, *noise)
+        increments = one_sample(equation, *noise, at(path.uniforms, slice(1, None)))
+        path = replace(path, uniforms=None)
         paths = along(equation, increments, jax.vmap(lambda _: path, 0, PATH_AXES)(void[None]))
         if equation.is_coupled:  # Its state follows from the noise and this solution.
             paths = fitted.method.paths(equation, fitted.fit, increments)
         elif equation.problem.on_date is not None:
-            steps = equation.grid.each, paths.departures, increments.shaped(equation)
+            steps = equation.grid.each, paths.departures, increments.by_step()
             paths = paths._replace(arrivals=jax.vmap(partial(advance, equation))(*steps)[0])
         return at(_follow(fitted, equation, paths, void[None]), 0)
 

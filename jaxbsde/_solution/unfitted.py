@@ -48,7 +48,10 @@ class Unfitted(Solution):
         return solution
 
     def _fitted(self) -> trajectories.Fitted:
-        return dataclasses.replace(super()._fitted(), fit=self._with_fit()._fit)
+        own, later = super()._fitted(), self._with_fit()
+        if type(later.method) is not type(self.method):
+            return dataclasses.replace(later._fitted(), y0=self.y0)
+        return dataclasses.replace(own, fit=later._fit)
 
     def __repr__(self) -> str:
         return repr(Solution(**{name: vars(self)[name] for name in _STATIC + _DATA}))

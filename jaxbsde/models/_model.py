@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import keyword
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from jaxbsde import BSDE, American, Bermudan, Forward, JumpSize, Switching, as_numbers
+import numpy as np
+
+from jaxbsde import BSDE, American, Barrier, Bermudan, Forward, JumpSize, Switching, as_numbers
 from jaxbsde.drivers import Params, discounting
+from jaxbsde.models._extremes import following_extremes
+from jaxbsde.models._numbers import checked
 from jaxbsde.models._state import extended
 
 
@@ -33,6 +38,7 @@ def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
         "cash_flow": callable,
         "exercise": _is_right,
         "cancel": _is_right,
+        "knock_out": lambda value: isinstance(value, Barrier),
         "value_shape": lambda value: isinstance(value, tuple),
     }
     given = {name: keywords[name] for name in is_term if name in keywords}
@@ -67,8 +73,30 @@ class Model:
         for name in initial:
             if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
                 raise ValueError(f"`{name}` cannot name a field of the state. Rename it.")
-        forward = extended(self.forward, self.params, tuple(initial))
+        forward = extended(self.forward, self.params, {name: name for name in initial})
         return dataclasses.replace(self, forward=forward, params=self._joined(initial))
+
+    def with_extremes(self, high: Any = None, low: Any = None) -> Model:
+        """This asset model, with the extremes of `spot` so far as `high` and `low` in its state.
+
+        They are those of continuous time, for lookbacks and knock-ins. They start at the spot, or
+        at the values given here, which then join `params` under these names.
+        """
+        if "spot" not in self.params or not hasattr(self.forward.init(self.params), "spot"):
+            raise ValueError(
+                "`with_extremes` needs an asset model, which has `spot` in its state and in its "
+                "`params`. For another process, write the step with `Forward(..., uniforms=k)`."
+            )
+        given, shape = checked(("high", "low"), high=high, low=low), np.shape(self.params["spot"])
+        for name, value in given.items():
+            if np.shape(value) != shape:
+                raise ValueError(
+                    f"`{name}` has shape {np.shape(value)}. Pass that of `spot`, {shape}."
+                )
+        starts = {name: name if name in given else "spot" for name in ("high", "low")}
+        forward = extended(self.forward, self.params, starts)
+        forward = following_extremes(forward, math.prod(shape), "intensity" in self.params)
+        return dataclasses.replace(self, forward=forward, params=self._joined(given))
 
     def problem(
         self,
@@ -81,8 +109,8 @@ class Model:
         """The BSDE of `payoff(path, params)`. With the default driver, Y0 is its price.
 
         That driver discounts at the model's rate, even where the rate is the state. Give `horizon`
-        or `dates`. `dates`, `on_date`, `cash_flow`, `exercise`, `cancel` and a tuple `value_shape`
-        are those of `BSDE`.
+        or `dates`. `dates`, `on_date`, `cash_flow`, `exercise`, `cancel`, a `Barrier` as
+        `knock_out` and a tuple `value_shape` are those of `BSDE`.
 
         Further keywords join the model's numbers, for the payoff and the driver to read. The asset
         models read one named `drift` too, in place of `rate − dividend`; Y0 is then no price.

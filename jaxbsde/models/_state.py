@@ -19,12 +19,14 @@ class _Extended:
     kind: Any
     record: Any
     added: tuple[str, ...]
+    starts: tuple[str, ...]  # the entry of `params` that each of those starts at
 
     def _fields(self, state: Any) -> dict[str, Any]:
         return dict(state=state) if self.kind is None else state._asdict()
 
     def init(self, p: Params) -> Any:
-        return self.record(**self._fields(self.model.init(p)), **{n: p[n] for n in self.added})
+        added = {name: p[start] for name, start in zip(self.added, self.starts, strict=True)}
+        return self.record(**self._fields(self.model.init(p)), **added)
 
     def step(self, x: Any, *arguments: Any) -> Any:
         own = x.state if self.kind is None else self.kind(*x[: -len(self.added)])
@@ -37,16 +39,19 @@ def _record(fields: tuple[str, ...]) -> Any:
 
 
 @functools.lru_cache(maxsize=256)  # so that a user's own `jit` knows a model that is built again
-def _forward(model: Forward, kind: Any, added: tuple[str, ...]) -> Forward:
+def _forward(model: Forward, kind: Any, added: tuple[str, ...], starts: tuple[str, ...]) -> Forward:
     own = ("state",) if kind is None else kind._fields
     if shared := sorted(set(own) & set(added)):
         raise ValueError(f"{shared} already belong to the model's state. Rename them.")
-    functions = _Extended(model, kind, _record(own + added), added)
+    functions = _Extended(model, kind, _record(own + added), added, starts)
     return replace(model, init=functions.init, step=functions.step)
 
 
-def extended(model: Forward, params: Params, added: tuple[str, ...]) -> Forward:
-    """`model` on a state with the `added` fields, which its step leaves alone."""
+def extended(model: Forward, params: Params, added: dict[str, str]) -> Forward:
+    """`model` on a state with `added` fields, which start at these entries of `params`.
+
+    Its step leaves them alone.
+    """
     start = model.init(params)
     kind: Any = type(start) if hasattr(start, "_fields") else None
-    return _forward(model, kind, added) if added else model
+    return _forward(model, kind, tuple(added), tuple(added.values())) if added else model

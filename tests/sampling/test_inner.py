@@ -7,8 +7,8 @@ import pytest
 
 import jaxbsde as jb
 from jaxbsde._problem.equation import Equation
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.inner import Inner
-from jaxbsde._sampling.paths import Increments
 from tests.problems import SEED, assert_within
 
 SAMPLES = 2**18

@@ -22,6 +22,7 @@ from jax import Array, lax
 from jaxbsde._features.past import Place
 from jaxbsde._features.valuation import Regressions, StepAhead, Valuation
 from jaxbsde._methods.adjoint import StepWeights, discounts
+from jaxbsde._methods.backward.between import gain_in_the_middle
 from jaxbsde._methods.backward.feedback import FedBack, feedback_terms
 from jaxbsde._methods.backward.isometry import MissedBend
 from jaxbsde._methods.backward.linearisation import LinearStep, linearisation_of
@@ -31,10 +32,12 @@ from jaxbsde._methods.coupling import Around
 from jaxbsde._methods.duality import passage
 from jaxbsde._methods.fit import Linearised, Probe, Residual, Track
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import at, dot, finite, fixed_signs, row_sum
+from jaxbsde._runtime.arrays import at, dot, finite, fixed_signs, matmul, row_sum
 from jaxbsde._sampling import uniforms
+from jaxbsde._sampling.crossing import crossings
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.inner import Inner
-from jaxbsde._sampling.paths import Increments, simulate
+from jaxbsde._sampling.paths import simulate
 from jaxbsde._sampling.probes import Probed, priorities
 from jaxbsde._sampling.quadrature import Rule, two_point_rules
 from jaxbsde._sampling.sampler import Sampler
@@ -100,7 +103,7 @@ class RegressionFit:
     ) -> tuple[LinearStep, Martingale]:
         taken = taken._replace(origin=taken.origin._replace(past=past))
         ends = taken.origin.state, taken.arrival, taken.fitted.start, taken.fitted.end
-        linear = self._linearisation.over(taken.step, *ends)
+        linear = self._linearisation.over(taken.step, *ends, taken.crossing)
         fit = self._valuation, self._fit.limits, self._inner, few
         return linear, martingale(self._equation, *fit, taken, linear)
 
@@ -128,6 +131,25 @@ class RegressionFit:
 
         return lax.map(one_step, (taken, two_point_rules(equation)))
 
+    def _gain_between(self, track: Track, taken: TakenStep, past: Place | None) -> Array:
+        """The tile's mean of the gains of `between`, from its probed paths."""
+        assert track.probe is not None
+        probed, few = track.probe.few, track.of_few(track.probe.few)
+        rows = taken.origin, track.paths.increments.by_step(), taken.fitted, past
+        origin, noise, fitted, past = probed.of(rows)
+
+        def one_step(past: Place | None, inputs: tuple) -> tuple[Place | None, Array]:
+            step, layer, origin, noise, fitted = inputs
+            origin, limits = origin._replace(past=past), self._fit.limits
+            ahead = StepAhead(self._valuation, layer, limits, step, origin, fitted.feedback)
+            return past, gain_in_the_middle(ahead, noise, fitted.start)
+
+        inputs = past, (taken.step, taken.layer, origin, noise, fitted)
+        gains = few.course.while_alive(
+            lax.scan(one_step, *lax.stop_gradient(inputs))[1], few.discounts[:-1]
+        )
+        return lax.stop_gradient(matmul(row_sum(gains), jnp.abs(few.tilt) * probed.shares))
+
     def _coupled(self, track: Track, taken: TakenStep, linear: LinearStep) -> Track:
         """With what the components and the feedback do to each other."""
         fitted, fed = taken.fitted, None
@@ -136,12 +158,13 @@ class RegressionFit:
             fed = self._feedback_terms(*lax.stop_gradient((past, taken)))
             track = track.plus(lax.stop_gradient(linear.discount) * fed.defect, 0 * fed.defect[0])
             track = track._replace(evidence=self._with_unsettled(track.evidence, fed, fitted.start))
+        paid = track.paths.cash + track.course.choices.value(fitted.going_on)
         around = Around(
             start=fitted.start,
             end=fitted.end,
             own=linear.slopes,
             noise=taken.noise,
-            unfitted=track.paths.cash + track.course.choices.value(fitted.going_on) - fitted.end.y,
+            unfitted=taken.crossing.of_survivors(paid - fitted.end.y),
             further=linear.late - lax.stop_gradient(linear.late),
             feedback=fed and fed.slopes,
         )
@@ -162,6 +185,7 @@ class RegressionFit:
         drifted = increments.drifted(drift, steps.dt)
         paths = simulate(equation, drifted._replace(feedback=fitted.feedback))
         places = self._valuation.places(paths.path)
+        crossing = crossings(equation, paths.departures, paths.increments)
         taken = TakenStep(
             step=steps,
             layer=self._fit.layers,
@@ -171,24 +195,27 @@ class RegressionFit:
             noise=noise,
             drift=drift,
             shift=self._inner.shifts(index),
+            crossing=crossing,
         )
         probed = self._few(increments, index, fitted.unhedged)
         linear, moves = lax.map(
             partial(self._one_step, self._valuation.past(places), probed), taken
         )
 
-        payments = linear.early + linear.late + linear.discount * paths.cash + moves.flow.payment
+        payments = linear.early + linear.late + linear.discount * crossing.mean(paths.cash)
+        payments += moves.flow.payment
         first_step = StepWeights.of(linear.mean_a[0], steps.dt[0])
         # At the horizon the parties know what going on pays.
         going_on = jnp.concatenate([fitted.going_on[:-1], paths.terminal[None]])
         course = equation.decision.along(steps, at(paths.path.state, slice(1, None)), going_on)
-        decided = course.choices.value
-        paid = payments + moves.bend + linear.discount * decided(jnp.zeros_like(going_on))
+        course, decided = course.surviving(crossing.survival), course.choices.value
+        passed_on = crossing.of_survivors(linear.discount)
+        paid = payments + moves.bend + passed_on * decided(jnp.zeros_like(going_on))
         plain = Residual.of_zero(paid, first_step.early * linear.change[0])
         own_move = dot(self.start.z, noise.brownian[0]) + dot(self.start.u, noise.counts[0])
         further_move = moves.increment[0] - own_move
         without_martingale = Residual(
-            defects=payments + linear.discount * decided(fitted.going_on) - fitted.start.y,
+            defects=payments + passed_on * decided(fitted.going_on) - fitted.start.y,
             y=fitted.going_on,
             first_response=plain.first_response + further_move,
         )
@@ -224,9 +251,11 @@ class RegressionFit:
                 within=moves.within,
             ),
             evidence=Evidence(capped.mean(axis=0)),
-            passage=passage(
-                self._sampler, linear.discount, still_to_tilt, increments, weighting[0]
-            ),
+            passage=passage(self._sampler, passed_on, still_to_tilt, increments, weighting[0]),
+            crossings=crossing,
         )
         track = _with_higher_terms(track, probed, moves.probed_bend)
+        if equation.decision.at_any_time:
+            gain = self._gain_between(track, taken, self._valuation.past(places))
+            track = track._replace(gain_between=gain)
         return self._coupled(track, taken, linear) if equation.interacts else track

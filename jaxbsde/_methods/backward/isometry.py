@@ -33,8 +33,8 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import finite, nonzero, row_sum, safe_sqrt, unit
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.inner import Means
-from jaxbsde._sampling.paths import Increments
 
 _FURTHER = 3.0  # times the reach, over which κ is taken again to see whether it is a constant
 _LEAST_MOVE = 0.03  # of the reach. Over a shorter move, ρ would be lost in rounding.

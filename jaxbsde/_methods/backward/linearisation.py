@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde._methods.adjoint import StepWeights
+from jaxbsde._methods.adjoint import StepWeights, source_until_exit
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import finite, real, row_sum
+from jaxbsde._sampling.crossing import Crossings
 
 # A fitted slope moves a path by at most this many deviations of one step. More would outrun the
 # samples that the next layer was fitted on.
@@ -33,7 +34,7 @@ class LinearStep(NamedTuple):
     slopes: Slopes  # there too
     mean_a: Array  # over the step
     discount: Array  # exp ∫ a
-    early: Array  # the start's share of `∫ D·g dt`
+    early: Array  # the start's share of `∫ D·g dt`, with `source_until_exit`
     late: Array  # the end's share
     change: Array  # of g, with the start's slopes at both ends
 
@@ -76,6 +77,7 @@ class Linearisation:
         arrival: Any,
         start: Unknowns,
         end: Unknowns,
+        crossing: Crossings,
         b: Array | None = None,
     ) -> LinearStep:
         """From the states and the fit at the step's two ends. Any `b` may replace the driver's."""
@@ -86,14 +88,15 @@ class Linearisation:
         early, late = first - slopes.times(start), last - slopes._replace(y=last_a).times(end)
         mean_a = (slopes.y + last_a) / 2
         weights = StepWeights.of(mean_a, step.dt)
+        until_exit = source_until_exit(crossing, mean_a, step.dt, early)
         return LinearStep(
             driver=first,
             slopes=slopes,
             mean_a=mean_a,
             discount=weights.discount,
-            early=weights.early * early,
-            late=weights.late * late,
-            change=late - early + (last_a - slopes.y) * end.y,
+            early=crossing.of_survivors(weights.early * early) + until_exit,
+            late=crossing.of_survivors(weights.late * late),
+            change=crossing.of_survivors(late - early + (last_a - slopes.y) * end.y),
         )
 
 

@@ -22,8 +22,9 @@ from jaxbsde._methods.backward.walk import Walk
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._runtime.arrays import row_sum
+from jaxbsde._sampling.crossing import Crossings
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.inner import Inner, Means
-from jaxbsde._sampling.paths import Increments
 from jaxbsde._sampling.probes import Probed
 from jaxbsde._sampling.tilts import brownian_tilt, expected_jumps
 
@@ -39,6 +40,7 @@ class TakenStep(NamedTuple):
     noise: Increments  # ΔW and the jumps
     drift: Array  # `fitted.drift`, with its derivative in the step's length
     shift: Array  # of the inner draws
+    crossing: Crossings
 
 
 class Martingale(NamedTuple):
@@ -71,6 +73,7 @@ def _means(
     rows = taken.origin, taken.fitted, discount, expected
     origin, fitted, discount, expected = inner.with_copies(rows, few)
     ahead = StepAhead(valuation, taken.layer, limits, taken.step, origin, fitted.feedback)
+    watch = ahead.watch()
 
     def followed(noise: Increments) -> tuple[Array, Array]:
         """G after this noise, and what Z leaves of it."""
@@ -79,7 +82,7 @@ def _means(
         # Z should match all of the next value's odd response to ΔW, with the driver's over the
         # whole step. What it leaves, such as a discontinuity's share, makes `unseen_z`.
         left = discount * (arrival.value + 2 * half) - row_sum(fitted.start.z * noise.brownian)
-        return arrival.value + half, left
+        return watch(noise).mean(arrival.value + half), left
 
     means = inner.means(followed, taken.step.dt, fitted.drift, fitted.start, taken.shift, expected)
     return inner.without_copies(means)
@@ -106,7 +109,8 @@ def martingale(
     """`equation` has the derivatives in the problem's numbers, and `valuation` has none."""
     dt, counts, held = taken.step.dt, taken.noise.counts, lax.stop_gradient(taken)
     half = half_step(valuation.equation, held.step, held.arrival, held.fitted.start)
-    value, jumps = held.fitted.end.y + half, expected_jumps(equation, linear.slopes.u, dt)
+    value = held.crossing.mean(held.fitted.end.y + half)
+    jumps = expected_jumps(equation, linear.slopes.u, dt)
     law = lax.stop_gradient((linear.discount, jumps))
     means, probed = _means(valuation, limits, inner, few, held, *law)
 
@@ -124,8 +128,10 @@ def martingale(
     ends = Ends(
         held.origin.state, held.fitted.start, linear.slopes, held.fitted.end, value, held.noise
     )
+    # What a step misses is worked out for one that runs to its end, and so not near a barrier.
+    near = few.of(held.crossing)
     missed = missed_bend(equation, taken.step, ends, means)
-    bend = missed_bend(equation, taken.step, few.of(ends), probed)
+    bend = jax.tree.map(near.where_clear, missed_bend(equation, taken.step, few.of(ends), probed))
     level = means.after(lax.stop_gradient(jumps))
     level -= half_step(valuation.equation, held.step, held.origin.state, held.fitted.start)
     flow = missed_flow(equation, taken.step, taken.origin.state, held.fitted.start, level, linear)
@@ -139,12 +145,12 @@ def martingale(
     return Martingale(
         increment=increment,
         jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
-        flow=flow,
-        bend=missed.payment,
+        flow=jax.tree.map(held.crossing.where_clear, flow),
+        bend=held.crossing.where_clear(missed.payment),
         probed_bend=bend,
         probed=factor * deviations[0],
         probed_in_full=factor * deviations[1],
         unseen_z=bend.doubt * probed.odd_variance / dt,
         source_noise=source + bend.payment,
-        within=factor * (1 - bend.doubt) * (value - probed.after(jumps) - hedged),
+        within=near.where_clear(factor * (1 - bend.doubt) * (value - probed.after(jumps) - hedged)),
     )

@@ -43,8 +43,9 @@ from jaxbsde._runtime.arrays import at, for_all, nonzero, safe_sqrt
 from jaxbsde._runtime.batching import Batching
 from jaxbsde._runtime.derivatives import first_order_only, without_derivative
 from jaxbsde._runtime.jaxprs import fingerprint
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.inner import Inner
-from jaxbsde._sampling.paths import Increments, Paths
+from jaxbsde._sampling.paths import Paths
 from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 from jaxbsde._sampling.sobol import MOST_POINTS
 from jaxbsde._sampling.uniforms import derived
@@ -156,6 +157,9 @@ class BackwardRegression(WithTestSamples, Method):
         within(method.samples * per_path, MAX_STORED, "numbers to keep", remedy)
         return method
 
+    def halves_its_steps(self, equation: Equation) -> bool:
+        return equation.is_coupled or equation.domain is not None
+
     def meaning(self, problem: BSDE, steps: int) -> Hashable:
         if self.features is None:
             return self
@@ -206,18 +210,21 @@ class BackwardRegression(WithTestSamples, Method):
         fit = fit_for(valuation, sampler, regressions)
         sums = summed(fit, sampler, batching, self.test_samples, self.sweeps + 1)
         result = finished(sums, equation)
-        if equation.is_coupled:
+        if self.halves_its_steps(equation):
             in_halves = by_half_steps(fit_for, valuation, regressions, result, seed, batching)
-            result = _with_feedback(valuation, regressions, result)._replace(time_error=in_halves)
-        values, stderrs, bounds = outcome(valuation, equation, result)
+            result = result._replace(time_error=in_halves)
+        if equation.is_coupled:
+            result = _with_feedback(valuation, regressions, result)
+        values, stderrs, bounds, loss = final = outcome(valuation, equation, result)
         if not equation.is_linear or bounds is not None:
             values, bounds = first_order_only((values, bounds), _SECOND_DERIVATIVES)
         if held.stops_at_a_barrier:
             values, bounds = without_derivative((values, bounds), _ACROSS_A_BARRIER)
         residual, in_time = safe_sqrt(result.fit_error.residual_square), result.time_error
+        in_time = in_time if loss is None else loss.plus(in_time)
         if in_time is not None:
             in_time = in_time._replace(scale=jnp.fmax(in_time.scale, size_of(result)[1]))
-        found, bias = faults(sampler, result, bounds), result.fit_error.nonlinear_error
+        found, bias = faults(sampler, result, final), result.fit_error.nonlinear_error
         if bounds is not None and equation.interacts:
             # No comparison holds then, so a poor rule may bias Y0 either way.
             bias, bounds = bias + lax.stop_gradient(bounds.upper - bounds.lower), None

@@ -37,8 +37,10 @@ from jaxbsde._methods.interface import History
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, finite, inverted, matmul, real, row_sum, safe_sqrt
 from jaxbsde._runtime.batching import Batching
+from jaxbsde._sampling.crossing import Crossings
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.inner import Inner
-from jaxbsde._sampling.paths import Increments, simulate
+from jaxbsde._sampling.paths import simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
 from jaxbsde._sampling.tilts import count_density, expected_jumps
 
@@ -134,11 +136,17 @@ class Sweeps:
         arrival, end = self.hedges.at_end(ahead, here.noise)
         frozen = here.start or equation.zeros(len(end.y))
 
-        def followed(arrival: Arrival) -> tuple[Array, Array]:
-            return (arrival.value + half_step(equation, step, arrival.state, frozen),) * 2
+        watch = ahead.watch()
+        crossing = watch(here.noise)
+
+        def followed(arrival: Arrival, crossing: Crossings) -> Array:
+            return crossing.mean(arrival.value + half_step(equation, step, arrival.state, frozen))
+
+        def after(noise: Increments) -> tuple[Array, Array]:
+            return (followed(ahead(noise), watch(noise)),) * 2
 
         hints = end._replace(z=end.z[:0])  # The fit can afford the noise that a hint of Z saves.
-        means = self.inner.means(lambda w: followed(ahead(w)), step.dt, here.drift, hints, shift)
+        means = self.inner.means(after, step.dt, here.drift, hints, shift)
         # A later sweep is a Newton step from the one before, and keeps that one's b, Z and U here.
         own_jumps = equation.rates[:, None] * step.dt
         guess = jax.tree.map(partial(jnp.where, sweep == 0), end, here.start or end)
@@ -147,22 +155,24 @@ class Sweeps:
         is_newton = equation.interacts or not equation.components.shape
         start = self.hedges.at_start(ahead, rule, guess, is_right=(sweep > 0) & is_newton)
         states = ahead.origin.state, arrival.state
-        linear = self.linearisation.over(step, *states, start, end, b=here.drift)
+        linear = self.linearisation.over(step, *states, start, end, crossing, b=here.drift)
 
         # The paths' jumps have the problem's own law, so what they show is tilted to Q.
         jumps = expected_jumps(equation, linear.slopes.u, step.dt)
         tilt, level = count_density(jumps, own_jumps, counts), means.after(jumps)
-        mean = level + tilt * (end.y - level - means.deviation(followed(arrival)[0], counts, jumps))
+        deviation = means.deviation(followed(arrival, crossing), counts, jumps)
+        mean = level + tilt * (crossing.mean(end.y) - level - deviation)
         without_half = level - half_step(equation, step, states[0], frozen)
         flow = missed_flow(equation, step, states[0], start, without_half, linear)
-        driven = linear.early + tilt * linear.late + linear.discount * mean + flow.payment
+        driven = linear.early + tilt * linear.late + linear.discount * mean
+        driven += crossing.where_clear(flow.payment)
         driven = self._with_the_others(ahead, start, linear, driven)
 
         # At the horizon the parties know what going on pays.
         arrival = as_stored(here.noise) if equation.is_coupled else arrival
         going_on = jnp.where(row == equation.grid.steps - 1, later.values, arrival.going_on)
         target = self.valuation.realised(step, arrival.place.state, going_on, later.values)
-        missed = jnp.minimum(linear.discount, 1.0) * (target - arrival.value)
+        missed = jnp.minimum(linear.discount, 1.0) * crossing.of_survivors(target - arrival.value)
         density = count_density(own_jumps, self.sampler.rates[:, None] * step.dt, counts)
         values = mean + self.linearisation.clipped(driven - mean) + missed
         return _Targets(values=values, weights=later.weights * density)

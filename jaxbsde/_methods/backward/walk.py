@@ -27,7 +27,7 @@ from jaxbsde._problem.grid import Step
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, finite, for_all, real, row_sum
 from jaxbsde._runtime.batching import batch_max
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.quadrature import Rule, bin_sizes, two_point_rules
 
 # Of `fed_back`. A step moves E[G] by O(h), but its Z and U in full, so those take more rounds.
@@ -50,11 +50,9 @@ class Hedges:
         """`ahead`, with what a coupled step reads, off by up to the share `scatter` of its size."""
         return ahead
 
-    def carry_over(
-        self, ahead: StepAhead, noise: Increments, arrival: Arrival, then: Step
-    ) -> Array:
+    def carry_over(self, ahead: StepAhead, arrival: Arrival, then: Step) -> Array:
         """As `carries_over`."""
-        return carries_over(ahead, noise, arrival, then, self.sizes)
+        return carries_over(ahead, arrival, then, self.sizes)
 
     def at_end(self, ahead: StepAhead, noise: Increments) -> tuple[Arrival, Unknowns]:
         return at_end(self._equation, ahead, noise, self.sizes)
@@ -87,9 +85,7 @@ class _CoupledHedges(Hedges):
         rounds = _ROUNDS_FOR_HEDGES if any(self._equation.fed_back[1:]) else _ROUNDS
         return fed_back(ahead, rule, guess, rounds)
 
-    def carry_over(
-        self, ahead: StepAhead, noise: Increments, arrival: Arrival, then: Step
-    ) -> Array:
+    def carry_over(self, ahead: StepAhead, arrival: Arrival, then: Step) -> Array:
         return jnp.asarray(False)
 
     def at_start(self, ahead: StepAhead, rule: Rule, guess: Unknowns, is_right: Array) -> Unknowns:
@@ -162,7 +158,7 @@ def walk(
         now = _Between(
             place=arrival.place.recorded(step),
             guess=end._replace(y=arrival.going_on),
-            is_right=hedges.carry_over(ahead, noise, arrival, at(steps, next_row)),
+            is_right=hedges.carry_over(ahead, arrival, at(steps, next_row)),
             layer=at(fit.layers, next_row),
         )
         jumps = noise.counts - equation.rates[:, None] * step.dt

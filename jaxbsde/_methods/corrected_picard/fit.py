@@ -23,7 +23,8 @@ from jaxbsde._methods.no_fit import NoFit
 from jaxbsde._problem.decision import Course
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import matmul, nonzero
-from jaxbsde._sampling.paths import Increments, Paths, simulate
+from jaxbsde._sampling.increments import Increments
+from jaxbsde._sampling.paths import Paths, simulate
 from jaxbsde._sampling.probes import Probed
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.tilts import weights

@@ -16,7 +16,7 @@ from jaxbsde._chaos.basis import Basis, block_lengths
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Slopes
 from jaxbsde._runtime.arrays import dot, mixed, nonzero, partial_sums
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.sampler import Sampler
 from jaxbsde._sampling.tilts import LEAST_RATE
 

@@ -47,6 +47,7 @@ from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 # A default basis has at most this many functions, and this many in one block.
 _BUDGET, _LOCAL_BUDGET = 500, 130
 _ITERATIONS = 5
+_MORE_AT_A_BARRIER = 4
 
 _SECOND_DERIVATIVES = (
     "`CorrectedPicard` has no second derivatives where the driver mixes components, since they "
@@ -90,7 +91,7 @@ class CorrectedPicard(WithTestSamples, Method):
         samples: The paths of each iteration.
         iterations: The number of iterations. A driver that is linear in y, z and u may take 0:
             the fit then waits until `paths` or `residual` needs it, and Y0 comes far sooner.
-            That is the default for a book whose driver only discounts.
+            That is the default for a book whose driver only discounts. A `knock_out` needs it.
         test_samples: The paths of the correction, which set the standard errors.
     """
 
@@ -121,16 +122,19 @@ class CorrectedPicard(WithTestSamples, Method):
     test_samples: Any = setting(None, "the paths of the correction")
 
     def completed(self, outline: Outline) -> Self:
-        refuse_what_needs_each_time(self, outline)
         given = self.given()
+        fits = bool(given.get("iterations", not outline.is_linear))
+        refuse_what_needs_each_time(self, outline, fits)
         order, blocks = _default_basis(outline, given.get("order"), given.get("blocks"))
         check_basis(outline.channels, blocks, order, "Lower `order`, and `blocks` or `steps`.")
         # In multiples of 2,048, so that two devices get equal shares.
         samples = 2048 * max(8, -(-32 * basis_size(outline.channels, blocks, order) // 2048))
         test_samples = 2**18 if outline.channels <= 5 else 2**17
+        # Near a barrier few paths survive, and its Greeks rest on the few that graze it.
+        test_samples *= _MORE_AT_A_BARRIER if outline.has_barrier else 1
         # A book's components share their paths, and could not share this fit. It can wait.
         waits = outline.components > 1 and self._needs_no_fit(outline)
-        iterations = 0 if waits else _ITERATIONS
+        iterations = 0 if waits or outline.has_barrier else _ITERATIONS
         defaults = dict(samples=samples, iterations=iterations, test_samples=test_samples)
         method = replace(self, **{**defaults, **given, "order": order, "blocks": blocks})
         if not (method.iterations or outline.is_linear):
@@ -153,7 +157,7 @@ class CorrectedPicard(WithTestSamples, Method):
 
     def replication(self, outline: Outline) -> Self:
         method = self.for_y0_alone(outline).completed(outline)
-        if self.test_samples is None and method.iterations:
+        if self.test_samples is None and (method.iterations or outline.has_barrier):
             return method.with_y0_samples(method.test_samples // 4)
         return method
 
@@ -172,7 +176,7 @@ class CorrectedPicard(WithTestSamples, Method):
         return per_sample * (self.test_samples + 1.5 * self.samples * (WARM_UP + self.iterations))
 
     def refinements(self, source: str, outline: Outline) -> Iterator[Refinement]:
-        if source == "sampling" and not self.iterations:
+        if source == "sampling" and not (self.iterations or outline.has_barrier):
             yield Refinement(replace(self, iterations=_ITERATIONS))
         if source == "iteration":
             yield Refinement(replace(self, iterations=2 * self.iterations))

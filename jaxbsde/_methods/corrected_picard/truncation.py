@@ -25,7 +25,7 @@ from jaxbsde._methods.corrected_picard.frame import Frame
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import for_all, real, row_sum, safe_sqrt
-from jaxbsde._sampling.paths import Increments
+from jaxbsde._sampling.increments import Increments
 
 _MOST_DISTANCE = 0.5
 # The levels that are tried lie at these shares of the way from time 0's value to the box's edge.

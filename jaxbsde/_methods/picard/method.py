@@ -70,6 +70,11 @@ class Picard(Method):
 
     def completed(self, outline: Outline) -> Self:
         refuse_what_needs_each_time(self, outline)
+        if outline.uniforms:
+            raise ValueError(
+                "`Picard` expands in the Brownian motion and the jumps alone, and `forward` takes "
+                "`uniforms` too. Leave `method` out."
+            )
         method = replace(self, **self.given())
         remedy = "Lower `order`, `steps` or `samples`, or use `CorrectedPicard`."
         check_basis(outline.channels, outline.steps, method.order, remedy)
