@@ -39,9 +39,12 @@ def _market(numbers: dict[str, Any]) -> tuple[Any, Process]:
     growth = numbers["rate"] - numbers.get("dividend", 0.0)
     if "intensity" not in numbers:
         return jb.models.gbm(**numbers), asset(numbers["spot"], growth, numbers["sigma"])
-    jumps = normal_jumps(numbers["intensity"], numbers["jump_mean"], numbers["jump_std"], _BINS)
+    numbers = dict(bins=_BINS) | numbers
+    jumps = normal_jumps(
+        *(numbers[name] for name in ("intensity", "jump_mean", "jump_std", "bins"))
+    )
     # A bound that followed the intensity would compile again for a new one.
-    model = jb.models.merton(**numbers, bins=_BINS, max_jumps=32)
+    model = jb.models.merton(**numbers, max_jumps=32)
     return model, asset(numbers["spot"], growth, numbers["sigma"], jumps)
 
 

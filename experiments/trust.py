@@ -25,7 +25,15 @@ import numpy as np
 
 import jaxbsde as jb
 from experiments.common import OUTPUT, header, row, timed
-from experiments.families import DECISIONS, FAMILIES, MANY_DIMENSIONS, SYSTEMS, WHOLE_PATH, Case
+from experiments.families import (
+    BARRIERS,
+    DECISIONS,
+    FAMILIES,
+    MANY_DIMENSIONS,
+    SYSTEMS,
+    WHOLE_PATH,
+    Case,
+)
 from experiments.families.hedged import hedge_errors
 
 RIGHT, WRONG, RIGHT_HEDGE = 0.003, 0.01, 0.05
@@ -65,7 +73,8 @@ def solves(case: Case, seed: int, methods: list[str]) -> Iterator[tuple[str, jb.
     for name in methods:
         is_coupled = isinstance(case.problem.forward, jb.CoupledForward)
         has_decision = case.problem.exercise or case.problem.cancel
-        if name == "corrected" and (has_decision or case.hedge or is_coupled):
+        needs_fit = case.problem.knock_out and "borrowing_rate" in case.problem.params
+        if name == "corrected" and (has_decision or case.hedge or is_coupled or needs_fit):
             continue
         options = dict(steps=case.steps, method=METHODS[name])
         solve = partial(jb.solve, case.problem, jax.random.key(seed), **options)
@@ -126,6 +135,7 @@ def report(found: list[Trial]) -> None:
         if group := [t for t in found if (t.family, t.method) == (family, method)]:
             summarise(family, method, group)
     kinds = {"whole path": WHOLE_PATH, "systems and coupled": SYSTEMS, "decisions": DECISIONS}
+    kinds["barriers"] = BARRIERS
     for kind, method in itertools.product(kinds, METHODS):
         if group := [t for t in found if t.family in kinds[kind] and t.method == method]:
             summarise(kind, method, group)
@@ -146,6 +156,7 @@ def main() -> None:
         ("--whole-path", WHOLE_PATH, "only the payoffs of the whole path"),
         ("--systems", SYSTEMS, "only the systems and the coupled equations"),
         ("--decisions", DECISIONS, "only the games and the switching problems"),
+        ("--barriers", BARRIERS, "only the barriers"),
     ):
         families = [family for family in FAMILIES if family in kind]
         parser.add_argument(flag, action="store_const", dest="families", const=families, help=words)

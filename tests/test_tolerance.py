@@ -5,6 +5,7 @@ import math
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -14,9 +15,13 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import time_zero
 from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.paths import simulate
+from jaxbsde._tolerance.bins import takes_more_bins
+from jaxbsde._tolerance.exact import has_exact_steps
 from jaxbsde._tolerance.search import Search
 from jaxbsde._tolerance.subdivide import subdivided
 from tests.problems import KEY, SEED, SMOOTH, approx
+
+ON_DATES = dataclasses.replace(SMOOTH, horizon=None, dates=[0.4, 0.8])
 
 
 def example(name):
@@ -29,14 +34,15 @@ class Simulated:
 
     noise: float = 1e-3
     fit: float = 0.0
-    fit_order: float = 2.0
     gap: float = 0.0
     time: float = 0.0
     time_order: float = 1.0
+    stated: float = 1.5  # `step_error` over the time step's error
     fewest_steps: int = 1
-    diverges: bool = False
-    remaining: int = 30
-    compiling: float = 1.0
+    fails: str = ""  # the name of a method
+    remaining: int = 200
+    compiling: float = 10.0
+    shapes: set = dataclasses.field(default_factory=set)
 
     def running_time(self, run):
         return 1.0
@@ -45,29 +51,28 @@ class Simulated:
         return self.remaining > 0
 
     def solve(self, run, seed):
-        self.remaining -= 1
+        self.remaining -= 1 if run in self.shapes else 11
+        self.shapes.add(run)
         stderr = self.noise / math.sqrt(run.method.test_samples)
-        backward = run.method.name == "backward"
-        fit = self.fit * 1e-4 if backward else self.fit / run.method.order**self.fit_order
-        gap = self.gap / run.method.inner_samples if backward else 0.0
+        fit = self.fit / getattr(run.method, "width", 1) ** 2
+        gap = self.gap / getattr(run.method, "inner_samples", 1)
         draw = np.random.default_rng([*seed.tolist(), run.all_steps]).normal()
-        ok = run.steps >= self.fewest_steps and (backward or not self.diverges)
-        y0 = 1 + stderr * draw + fit + self.time / run.all_steps**self.time_order if ok else np.nan
+        ok = run.steps >= self.fewest_steps and run.method.name != self.fails
+        time = self.time / run.all_steps**self.time_order if ok else np.nan
+        y0 = np.float64(1 + stderr * draw + fit + time)
         return SimpleNamespace(
-            y0=np.float64(y0),
+            **dict.fromkeys(("z0", "u0", "z0_stderr", "u0_stderr"), 0.0),
+            y0=y0,
             y0_stderr=stderr,
             nonlinear_error=fit,
             residual_history=np.ones(2),
-            step_error=None,
-            bounds=SimpleNamespace(lower=y0, upper=y0 + gap),
-            steps=run.steps,
-            method=run.method,
-            ok=ok,
+            step_error=self.stated * abs(time),
+            bounds=jb.Bounds(y0 - gap, y0, stderr, stderr) if gap else None,
             status=0 if ok else jb.Status.NOT_FINITE,
         )
 
 
-def searched(runner, steps=None, problem=SMOOTH):
+def searched(runner, steps=None, problem=ON_DATES):
     search = Search(
         *prepare(problem, steps or 32), SEED, runner, fixed=bool(steps), rtol=1e-3, atol=0.0
     )
@@ -76,70 +81,75 @@ def searched(runner, steps=None, problem=SMOOTH):
     return search
 
 
+def is_covered(search):
+    return abs(search.account.y0 - 1) <= search.account.error.total
+
+
 @pytest.mark.parametrize(
     ("errors", "raised"),
     [
-        (dict(noise=1.0), "test_samples"),
-        (dict(fit=0.03), "order"),
+        (dict(noise=0.2), "solves"),
+        (dict(fit=5.0), "width"),
         (dict(time=0.1), "steps"),
         (dict(time=0.02, time_order=0.5), "steps"),
-        (dict(fewest_steps=64), "steps"),
+        (dict(fewest_steps=1000), "steps"),
     ],
     ids=str,
 )
 def test_effort_goes_to_the_source_of_the_error(errors, raised):
     def settings(search):
-        method = search.attempt.method
-        return dict(
-            steps=search.attempt.steps, order=method.order, test_samples=method.test_samples
-        )
+        steps, method, *_ = search.main.attempt
+        return dict(steps=steps, width=method.width, solves=search.main.count)
 
     start, search = settings(searched(Simulated())), searched(Simulated(**errors))
-    assert search.reached and abs(search.solution.y0 - 1) <= search.error.total <= search.tolerance
+    assert search.reached and is_covered(search)
     assert [name for name, value in settings(search).items() if value != start[name]] == [raised]
 
 
-@pytest.mark.parametrize(
-    "errors", [dict(fit=1.0), dict(fit=2e-3, fit_order=0.2), dict(diverges=True)], ids=str
-)
-def test_a_fit_that_stalls_or_fails_gives_way_to_the_backward_method(errors):
-    search = searched(Simulated(**errors))
-    assert search.reached and search.attempt.method.name == "backward"
+def test_samples_are_added_without_a_new_shape():
+    search = searched(runner := Simulated(noise=0.2))
+    assert len(runner.shapes) == 1 and search.main.count == math.ceil((600 / 2**7.5) ** 2)
 
 
-@pytest.mark.parametrize("fault", [ValueError, jb.Status.INCOMPLETE_STATE], ids=["error", "state"])
-def test_where_that_method_cannot_help_the_search_goes_on_without_it(fault):
+@pytest.mark.parametrize("problem", [ON_DATES, SMOOTH], ids=["stated", "by grids alone"])
+@pytest.mark.parametrize("order", [0.15, 0.35, 0.5, 1, 2])
+@pytest.mark.parametrize("size", [2e-3, 1e-2, -5e-2])
+def test_the_budget_holds_whatever_the_order(problem, order, size):
+    """That is the error on 32 steps. The solves state too little of a slow one, as halving does."""
+    errors = dict(time=size * 32**order, time_order=order, stated=2.5 * (1 - 2**-order))
+    search = searched(Simulated(**errors), problem=problem)
+    assert is_covered(search) and (search.reached or order < 0.5)
+
+
+def test_a_measured_order_is_extrapolated():
+    search = searched(Simulated(gap=1e-3, time=-0.3), problem=example("american_put"))
+    assert search.reached and is_covered(search) and search.account.error.gap > 0
+    assert abs(search.account.y0 - 1) < 0.3 / search.main.attempt.steps / 2
+
+
+def test_where_the_backward_method_fails_the_other_is_tried():
     class Unsuited(Simulated):
         def solve(self, run, seed):
-            solution = super().solve(run, seed)
-            if run.method.name == "backward" and fault is ValueError:
-                raise fault
-            solution.status = fault if run.method.name == "backward" else solution.status
-            return solution
+            if run.method.name == "backward":
+                raise ValueError
+            return super().solve(run, seed)
 
-    search = searched(Unsuited(fit=0.2))
-    assert search.reached and search.attempt.method.name == "corrected"
-
-
-def test_the_gap_counts_and_an_american_right_gets_a_finer_grid():
-    search = searched(Simulated(gap=4e-3, time=-0.1), problem=example("american_put"))
-    assert search.reached and search.attempt.steps >= 128
-    assert search.error.gap == approx(4e-3 / search.attempt.method.inner_samples)
-    assert abs(search.solution.y0 - 1) + search.error.gap <= search.error.total <= 1e-3
-
-
-@pytest.mark.parametrize("steps", [None, 32])
-def test_an_issuer_who_may_cancel_at_any_time_converges_as_the_root_of_the_step(steps):
-    put = example("american_put")
-    game = dataclasses.replace(put, cancel=put.exercise)
-    search = searched(Simulated(time=0.02, time_order=0.5), steps, game)
-    assert abs(search.solution.y0 - 1) <= search.error.total
+    for runner, steps in (Unsuited(), None), (Simulated(fails="backward"), 32):
+        search = searched(runner, steps)
+        assert search.reached and search.main.attempt.method.name == "corrected"
 
 
 def test_given_steps_are_kept_and_their_error_is_counted():
     search = searched(Simulated(time=0.1), steps=10)
-    assert not search.reached and search.attempt.steps == 10 and search.error.largest == "time"
-    assert 0.01 <= search.error.time < 0.013
+    assert not search.reached and search.main.attempt.steps == 10
+    assert search.account.error.largest == "time" and 0.01 <= search.account.error.time <= 0.016
+
+
+def test_a_scheme_that_is_not_marked_is_found_out():
+    euler = jb.Forward(lambda p: 1.0, lambda x, step, p: x + x * step.brownian)
+    problem = jb.BSDE(lambda path, p: path.state[-1], horizon=1.0, forward=euler)
+    assert not has_exact_steps(*prepare(problem, 32))
+    assert has_exact_steps(*prepare(example("merton_put"), 32))
 
 
 def test_subdividing_keeps_the_contract():
@@ -160,11 +170,36 @@ def test_subdividing_keeps_the_contract():
     assert finer.decision.holder.whole(time_zero(), finer.initial_state) == 1
 
 
-def test_a_real_solve_and_a_shortfall():
-    example = jb.examples.get("logistic")
-    result = jb.solve_to_tolerance(example.problem, KEY, max_seconds=math.inf)
-    assert result.reached and abs(result.solution.y0 - example.y0) <= result.error.total <= 5.01e-4
+def test_a_maximum_converges_as_the_root_of_the_step_and_a_shortfall_is_explained():
+    def step(x, increment, p):
+        return x[0] + increment.brownian, jnp.maximum(x[1], x[0] + increment.brownian)
+
+    forward = jb.Forward(lambda p: (0.0, 0.0), step, approximate=True)
+    problem = jb.BSDE(lambda path, p: 9 + path.state[1][-1], dates=[1.0], forward=forward)
+    result = jb.solve_to_tolerance(problem, KEY, rtol=8e-3, max_seconds=math.inf)
+    exact = 9 + math.sqrt(2 / math.pi)
+    assert result.reached and abs(result.solution.y0 - exact) <= result.error.total
     assert all(word in repr(result) for word in ("sampling", "iteration", "chaos", "time", "total"))
-    assert (result.steps, result.method) == (32, result.solution.method)
-    with pytest.warns(jb.SolveWarning, match="time error could not be estimated.*max_seconds"):
-        assert not jb.solve_to_tolerance(example.problem, KEY, max_seconds=1e-9).reached
+    assert result.method == result.solution.method
+    with pytest.warns(jb.SolveWarning, match="time error is in the way.*max_seconds"):
+        assert not jb.solve_to_tolerance(problem, KEY, max_seconds=1e-9).reached
+
+
+def entropic_jumps(driver):
+    sizes = jb.JumpSize(lambda v, p: v - 0.5, bins=1, max_jumps=16)
+    terms = dict(dates=[1.0], intensity=1.0, jump_size=sizes, brownian_shape=(0,))
+    return jb.BSDE(lambda path, p: 1 + path.jumps[-1], driver, **terms)
+
+
+def test_bins_that_a_driver_counts_on_are_left_alone():
+    assert takes_more_bins(entropic_jumps(lambda t, x, y, z, u, p: jnp.mean(u**2)), 1.0)
+    assert not takes_more_bins(entropic_jumps(lambda t, x, y, z, u, p: jnp.sum(u**2)), 1.0)
+
+
+@pytest.mark.slow
+def test_a_search_raises_the_bins():
+    """One bin has the mean 0, so the driver would see no risk at all."""
+    problem = entropic_jumps(lambda t, x, y, z, u, p: jnp.mean(jnp.expm1(u) - u))
+    result = jb.solve_to_tolerance(problem, KEY, rtol=1e-2, steps=4, max_seconds=math.inf)
+    assert result.reached and result.solution.u0.size > 1
+    assert abs(result.solution.y0 - 2 * math.sinh(0.5)) <= result.error.total

@@ -26,10 +26,20 @@ from experiments.families import (
     prices,
     switching,
     systems,
+    watched,
 )
 from experiments.families._case import Case
 
-__all__ = ["DECISIONS", "FAMILIES", "MANY_DIMENSIONS", "SYSTEMS", "WHOLE_PATH", "Case"]
+__all__ = [
+    "BARRIERS",
+    "DECISIONS",
+    "FAMILIES",
+    "MANY_DIMENSIONS",
+    "ON_ITS_GRID",
+    "SYSTEMS",
+    "WHOLE_PATH",
+    "Case",
+]
 
 _WHOLE_PATH = (
     path_entropic.path_average,
@@ -62,6 +72,14 @@ _DECISIONS = (
     switching.swing,
     switching.gas_store,
     switching.plant,
+)
+
+_BARRIERS = (
+    watched.single_barrier,
+    watched.double_barrier,
+    watched.barrier_with_jumps,
+    watched.barrier_two_rates,
+    watched.american_barrier,
 )
 
 FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
@@ -100,6 +118,10 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
         *_WHOLE_PATH,
         *_SYSTEMS,
         *_DECISIONS,
+        *_BARRIERS,
+        watched.american_put,
+        watched.american_put_with_jumps,
+        watched.started_lookback,
     )
 }
 
@@ -110,3 +132,6 @@ WHOLE_PATH = {family.__name__ for family in _WHOLE_PATH}
 SYSTEMS = {family.__name__ for family in _SYSTEMS}
 # The other party may cancel, or the holder switches between modes.
 DECISIONS = {family.__name__ for family in _DECISIONS}
+BARRIERS = {family.__name__ for family in _BARRIERS}
+# The steps are the contract's dates, so other steps would have another answer.
+ON_ITS_GRID = WHOLE_PATH | {"lookback_hedge"}

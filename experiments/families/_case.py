@@ -25,6 +25,7 @@ class Case:
             otherwise because Y0 can be near 0 by cancellation.
         steps: The number of time steps to solve it with.
         hedge: Its Z and U along a batch of paths, where those are known.
+        unbinned: Its Y0 as the bins of the jump sizes grow, where the driver depends on them.
     """
 
     problem: jb.BSDE
@@ -32,6 +33,7 @@ class Case:
     scale: Any
     steps: int = 32
     hedge: Callable[[jb.Path], tuple[np.ndarray, np.ndarray]] | None = None
+    unbinned: Callable[[], float] | None = None
 
 
 def relative(problem: jb.BSDE, y0: float) -> Case:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,7 +52,8 @@ def game_with_jumps(rng: np.random.Generator) -> Case:
     of_jumps = jumps["intensity"] * (jumps["jump_mean"] ** 2 + jumps["jump_std"] ** 2)
     deviation = 100 * math.sqrt(horizon * (terms["sigma"] ** 2 + of_jumps))
     aversion = float(rng.choice([-1, 1])) * log_uniform(rng, 0.1, 1.5) / deviation
-    return relative(*decisions.game_with_jumps(aversion=aversion, **terms, **jumps))
+    priced = partial(decisions.game_with_jumps, aversion=aversion, **terms, **jumps)
+    return replace(relative(*priced()), unbinned=lambda: priced(bins=64)[1])
 
 
 def convertible(rng: np.random.Generator) -> Case:

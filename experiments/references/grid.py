@@ -127,7 +127,7 @@ def _smoothed(y: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return _by_mode(lambda row: np.convolve(row, kernel, "valid"), _extended(y, len(kernel) // 2))
 
 
-def _mean_after(jump: Jump, spacing: float, points: int) -> Function:
+def mean_after_a_jump(jump: Jump, spacing: float, points: int) -> Function:
     """The map from values on the grid to their mean after a jump, by linear interpolation."""
     cells, share = np.divmod(jump.sizes / spacing, 1)
     half = int(np.abs(cells).max()) + 1
@@ -150,7 +150,9 @@ class _Grid:
         self.spacing = unit / resolution
         self.origin = math.ceil(down / self.spacing)
         self.noise = self.spacing * np.arange(-self.origin, math.ceil(up / self.spacing) + 1)
-        self.means = [_mean_after(j, self.spacing, len(self.noise)) for j in self.process.jumps]
+        self.means = [
+            mean_after_a_jump(j, self.spacing, len(self.noise)) for j in self.process.jumps
+        ]
         self.intensities = np.array([jump.intensity for jump in self.process.jumps])
 
     def source(self, t: float, y: np.ndarray) -> np.ndarray:

@@ -72,3 +72,15 @@ def binned_jumps(intensity: float, quantile: Callable[[Any], Any], bins: int = 1
 def normal_jumps(intensity: float, jump_mean: float, jump_std: float, bins: int = 1) -> list[Jump]:
     """The jumps of Merton's model."""
     return binned_jumps(intensity, lambda v: jump_mean + jump_std * ndtri(v), bins)
+
+
+def double_exponential_jumps(
+    intensity: float, up_probability: float, up_decay: float, down_decay: float
+) -> list[Jump]:
+    """The jumps of Kou's model."""
+
+    def quantile(v: np.ndarray) -> np.ndarray:
+        rise, fall = np.log((1 - v) / up_probability), np.log(v / (1 - up_probability))
+        return np.where(v > 1 - up_probability, -rise / up_decay, fall / down_decay)
+
+    return binned_jumps(intensity, quantile)

@@ -49,7 +49,15 @@ def with_fit(method: Method, outline: Outline) -> Method:
     return BackwardRegression() if outline.has_barrier else method.with_fit()
 
 
+def for_a_search(outline: Outline) -> Method:
+    """That of "auto", without any fit that Y0 does not need."""
+    method = automatic(outline)
+    return CorrectedPicard(iterations=0) if isinstance(method, CorrectedPicard) else method
+
+
 def alternatives(method: Method, outline: Outline) -> Iterator[Refinement]:
-    """What to try where the fit of `method` fails or stalls."""
-    if not (outline.is_linear or isinstance(method, BackwardRegression)):
+    """What to try where `method` fails."""
+    if not isinstance(method, BackwardRegression):
         yield Refinement(BackwardRegression())
+    elif not (outline.has_choices or outline.is_coupled or outline.has_barrier):
+        yield Refinement(CorrectedPicard())

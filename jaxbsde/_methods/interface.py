@@ -25,6 +25,7 @@ from jaxbsde._sampling.sampler import MAX_TILES
 from jaxbsde._sampling.statistics import tile_for
 
 MAX_SAMPLES = 2_000_000_000
+_FEWEST_SAMPLES = 2**12  # that `thinned` leaves
 
 
 @jax.tree_util.register_dataclass
@@ -80,6 +81,11 @@ class Refinement(NamedTuple):
     finer: int = 1
 
 
+def fewer(samples: int, factor: int) -> int:
+    """For `Method.thinned`."""
+    return max(samples // factor, min(samples, _FEWEST_SAMPLES))
+
+
 def setting(default: Any, meaning: str, least: int = 1) -> Any:
     """A field of a method that is a count or a flag. The command line offers each of these."""
     return dataclasses.field(default=default, metadata={"help": meaning, "least": least})
@@ -122,6 +128,10 @@ class Method(ABC):
         """Whether its own time error comes from halved steps, and so is the whole of it."""
         return False
 
+    def states_its_time_error(self, outline: Outline) -> bool:
+        """Whether `step_error` holds all that the method's own steps leave in Y0."""
+        return True
+
     def meaning(self, problem: BSDE, steps: int) -> Hashable:
         """Its key in a cache. A method that holds a user's function gives what that computes."""
         return self
@@ -139,6 +149,10 @@ class Method(ABC):
     @abstractmethod
     def with_y0_samples(self, samples: int) -> Self:
         """The same, with another number of those."""
+
+    def thinned(self, factor: int, outline: Outline) -> Self:
+        """With so many times fewer samples, as far as it can spare them, for a dearer grid."""
+        return self.with_y0_samples(fewer(self.y0_samples, factor))
 
     @abstractmethod
     def numbers_per_sample(self, outline: Outline) -> int:

@@ -7,7 +7,7 @@ each step. Taking every step in two halves on the same noise shows by how much. 
 step alone. Taking it as linear in between misses `h³/12` times the second derivative of its mean.
 In a system that holds only while the steps resolve the `exchange`, so the larger of the two counts.
 
-**An American right** is used at the grid's times alone. `backward.between` measures what that loses.
+**An American right** is used at the grid's times alone. `backward.between` measures the loss.
 """
 
 from __future__ import annotations
@@ -43,8 +43,8 @@ _SOURCE_EVERY = 16  # In many dimensions, one path in so many gives the source's
 BIAS_OVER_CHANGE = 2.5
 _BIAS_OVER_LEADING_TERM = 1.5  # This allows for the source's higher derivatives.
 # An American right loses 2 to 3.5 times what half steps would gain. The first number decides the
-# status, and the second covers all of that range.
-_LOSS_OVER_GAIN = 3.0, 3.75
+# status, and the second covers all of that range, with the gain's noise.
+_LOSS_OVER_GAIN = 3.0, 4.0
 NOISE_MARGIN = 2.5  # An estimate is no mere noise beyond so many of its standard errors.
 
 
@@ -90,7 +90,7 @@ class TimeError(NamedTuple):
             _LOSS_OVER_GAIN,
         )
         return TimeError.measured(gain, noise, likely, margin=0.0)._replace(
-            size=most * (gain + noise)
+            size=most * jnp.hypot(gain, noise)
         )
 
     def plus(self, other: TimeError | None) -> TimeError:

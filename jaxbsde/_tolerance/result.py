@@ -16,7 +16,9 @@ class ToleranceResult:
     """The best solution that was found, and how wrong it may be. It prints as a table.
 
     Attributes:
-        solution: What `solve` gives with the same key, `steps` and `method`.
+        solution: The mean of one or more solves with these `steps` and `method`, the first with the
+            same key. Its `y0` is the middle of any bounds, and is extrapolated in the step where
+            the order was measured. Its `problem` has any `bins` that the search raised.
         error: The error budget of `solution.y0`.
         tolerance: `atol + rtol·|Y0|`. Each component of a vector Y has its own, and must meet it.
         reached: Whether the solution is `ok` and `error.total` is within the tolerance.

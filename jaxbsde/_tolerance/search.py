@@ -1,49 +1,49 @@
-"""Refine the largest source of error until the total is small enough, or time runs out."""
+"""Lower the largest source of error until the total is small enough, or time runs out.
+
+Samples are added while they alone can bring the total within the tolerance. Any other move compiles
+a new shape, which takes as long as many solves. So those moves are few and large.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from jax import Array
 
-from jaxbsde._methods.default import alternatives, chosen
-from jaxbsde._methods.interface import Refinement
+from jaxbsde._methods.default import alternatives, for_a_search
+from jaxbsde._methods.interface import MAX_SAMPLES, Refinement
+from jaxbsde._methods.verdict import MOST_BIAS
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
-from jaxbsde._problem.statement import BSDE, American
+from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import Status
 from jaxbsde._sampling.uniforms import derived
-from jaxbsde._solution.solution import Solution
-from jaxbsde._tolerance.budget import (
-    FIRST_FACTOR,
-    ErrorBudget,
-    StepComparison,
-    budget,
-    calibrated,
-    entry,
-    gap,
-    known,
-    of_component,
-)
-from jaxbsde._tolerance.runner import Attempt, Runner
+from jaxbsde._tolerance.bins import binning_error, takes_more_bins
+from jaxbsde._tolerance.budget import entry
+from jaxbsde._tolerance.ledger import Account, Ledger
+from jaxbsde._tolerance.pool import Attempt, Pool
+from jaxbsde._tolerance.runner import Runner
+from jaxbsde._tolerance.stated import stated_errors
 
 _MOST_RESCUES = 5  # each doubles the work or more; what these do not mend, others seldom do
-_KEYS_TO_BE_SURE = 8  # Of a book's many changes, one often looks clear on four by chance.
-_MOST_DOUBLINGS = 8  # of the samples, in one move
-# A refinement of the fit gains a factor of a few. So the fit has stalled if its error is this many
-# tolerances, or if a refinement left this share of it.
-_FAR_OFF, _LITTLE_GAIN = 10, 0.5
-# Exercise on a grid alone costs a put near the money about this share of its value, over the
-# steps. It is no more than a guess of how fine the second grid should be.
-_TYPICAL_AMERICAN_ERROR = 0.1
+_MOST_GRID_RESCUES = 3
+_MOST_LASTING = (
+    0.8  # of the tolerance. What leaves the noise less room would need too many samples.
+)
+_WORTH_A_MOVE = 0.2  # A source that is below this share of the total is left alone.
+_LITTLE_GAIN = 0.7  # The fit has stalled if a refinement leaves this share of its error.
+_FAR_OFF = 16  # A time error of so many tolerances gets the largest factor of the steps.
+_FEWEST_STEPS = 8  # of a coarser grid to compare with
+_NEAR = 4  # A stated time error within so many tolerances may be noise, or yield to extrapolation.
+_UNSUITED = TypeError, ValueError, NotImplementedError  # A method may need a derivative in vain.
 
 
 class Search:
-    """The best solve so far, and the ways to improve it. Each new shape costs a compilation.
+    """The solves so far, and the ways to improve on them.
 
     Args:
         fixed: Whether the outline's steps must be kept.
@@ -62,247 +62,234 @@ class Search:
     ) -> None:
         self.problem, self._outline, self._seed, self._runner = problem, outline, seed, runner
         self._rtol, self._atol, self._fixed = rtol, atol, fixed
-        method = chosen(None, outline).for_y0_alone(outline).completed(outline)
-        self.attempt = Attempt(outline.steps, method)
-        self.solution = runner.solve(self.attempt, seed)
-        self._factor, self._rescues, self._stalled = FIRST_FACTOR, 0, False
-        self._american = any(isinstance(r, American) for r in (problem.exercise, problem.cancel))
-        # An issuer cancels where the state touches a level, which a grid misses by √h.
-        self._order = 0.5 if isinstance(problem.cancel, American) else 1.0
-        # A coupled solve has compared its steps with their halves. That is the whole time error,
-        # unless the contract changes with the grid.
-        follows_grid = (
-            outline.rows_read or outline.has_choices or problem.cash_flow or problem.on_date
-        )
-        has_own_dates = fixed or problem.dates is not None or not follows_grid
-        self._halves_itself = outline.is_coupled and has_own_dates and not self._american
-        self._comparison: StepComparison | None = None
-        self._tried = {self.attempt}
+        self._keys, self._tried = itertools.count(1), set[Attempt]()
+        self._rescues, self._grid_rescues, self._stalled = 0, 0, False
+        self.ledger = Ledger(self._first_pool(), stated_errors(problem, outline, fixed))
+        self.accounts = self.ledger.best()
+
+    def _first_pool(self) -> Pool:
+        method = for_a_search(self._outline).completed(self._outline)
+        try:
+            return self._pool(Attempt(self._outline.steps, method))
+        except _UNSUITED:
+            for other, _ in alternatives(method, self._outline):
+                return self._pool(Attempt(self._outline.steps, other.completed(self._outline)))
+            raise
+
+    def _pool(self, attempt: Attempt) -> Pool:
+        self._tried.add(attempt)
+        pool = Pool(attempt, self._runner.solve(attempt, self._seed))
+        if pool.is_usable and attempt.parts == 1 and attempt.steps >= self._outline.steps:
+            size = float(np.max(abs(pool["y0"]) + pool["y0_stderr"]))
+            if not self._outline.is_linear and takes_more_bins(self.problem, size):
+                pool.binning = binning_error(pool.first)
+        return pool
 
     @property
-    def tolerances(self) -> Any:
-        return self._atol + self._rtol * abs(known(self.solution.y0))
+    def main(self) -> Pool:
+        return self.ledger.main
 
     @property
-    def errors(self) -> ErrorBudget:
-        time = math.inf if self._comparison is None else self._comparison.error
-        time = known(self.solution.step_error) if self._halves_itself else time
-        stepless = self.problem.driver is None and self.solution.step_error is None
-        exact = self._fixed and stepless and not self._american
-        return budget(self.solution, self._factor, 0.0 if exact else time)
+    def tolerances(self) -> list[float]:
+        return [self._atol + self._rtol * abs(account.y0) for account in self.accounts]
 
     @property
     def worst(self) -> int:
         """The component that is furthest from its tolerance. Each move is made for that one."""
-        errors = self.errors
-        if not np.isfinite(errors.time).all():  # No grids have been compared yet.
-            errors = dataclasses.replace(errors, time=0)
+        totals = np.array([account.error.total for account in self.accounts])
         with np.errstate(all="ignore"):
-            shares = np.where(errors.total == 0, 0, np.divide(errors.total, self.tolerances))
-        return int(np.argmax(shares))
+            return int(np.argmax(np.where(totals == 0, 0, totals / self.tolerances)))
 
-    def _own(self, values: Any) -> float:
-        return entry(values, self.worst)
+    @property
+    def account(self) -> Account:
+        return self.accounts[self.worst]
 
     @property
     def tolerance(self) -> float:
-        return self._own(self.tolerances)
-
-    @property
-    def error(self) -> ErrorBudget:
-        return of_component(self.errors, self.worst)
+        return self.tolerances[self.worst]
 
     @property
     def reached(self) -> bool:
-        return bool(self.solution.ok and np.all(self.errors.total <= self.tolerances))
+        pairs = zip(self.accounts, self.tolerances, strict=True)
+        return not self.main.status and all(one.error.total <= most for one, most in pairs)
+
+    def _own(self, pool: Pool, name: str) -> float:
+        return entry(pool[name], self.worst)
 
     def improve(self) -> bool:
-        """Take one more step. False if there is none to take in the time left."""
-        if not _usable(self.solution):
-            return self._rescue()
-        error = self.error
-        fit = error.iteration + error.chaos
-        stalled = fit > self.tolerance * (1 / 3 if self._stalled else _FAR_OFF)
-        if stalled and self._other_method():
-            return True
-        if self._comparison is None and error.time > 0 and not self._halves_itself:
-            return self._more_exercise_times() or self._compare_steps()
-        if self.solution.status == Status.STEP_TOO_LARGE:
-            return self._shorter_step()
-        if self.solution.status == Status.WIDE_GAP:
+        """Make one more move. False if there is none to make in the time left."""
+        moved = self._lower_the_error() if self.main.is_usable else self._rescue()
+        self.accounts = self.ledger.best()
+        return moved
+
+    def _lower_the_error(self) -> bool:
+        if self.main.status == Status.STEP_TOO_LARGE:
+            return self._finer_grid()
+        if self.main.status == Status.WIDE_GAP:
             return self._narrower_gap()
-        remedies = [
-            (error.sampling, self._more_samples),
-            (fit, self._better_fit),
-            (error.gap, self._narrower_gap),
-            (error.time, self._shorter_step),
-        ]
-        remedies.sort(key=lambda pair: -pair[0])
-        return any(size >= error.total / 5 and remedy() for size, remedy in remedies)
-
-    def _allowed(self, refinement: Refinement, doublings: int = 0) -> Attempt | None:
-        """The attempt that follows it, if that is new, within the limits and affordable."""
-        steps = self.attempt.steps * (1 if self._fixed else refinement.finer)
-        outline = dataclasses.replace(self._outline, steps=steps)
-        try:
-            method = refinement.method.completed(outline)
-            method = method.with_y0_samples(method.y0_samples << doublings).completed(outline)
-        except ValueError:
-            return None
-        attempt = Attempt(steps, method)
-        return attempt if attempt not in self._tried and self._runner.affords(attempt) else None
-
-    def _doublings(self) -> int:
-        """How often the samples must double for their error to fit the tolerance."""
-        error = self.error
-        others = error.total - error.sampling
-        # While the other errors are far too large, time is better spent on them.
-        room = max(self.tolerance - others, self.tolerance / 3, others / 4)
-        wanted = 1.3 * (error.sampling / room) ** 2 if room else math.inf
-        return math.ceil(math.log2(min(max(wanted, 1), 2**_MOST_DOUBLINGS)))
-
-    def _sampled(self, refinement: Refinement) -> Attempt | None:
-        """As `_allowed`, and with as many of the samples that are needed as time allows."""
-        same = type(refinement.method) is type(self.attempt.method)
-        counts = range(self._doublings() if same else 0, -1, -1)
-        return next(filter(None, (self._allowed(refinement, count) for count in counts)), None)
-
-    def _try(self, attempts: Iterable[Attempt | None], keep: Callable[[Solution], bool]) -> bool:
-        """Solve the first of `attempts`, if there is one, and go on from it if it is to `keep`."""
-        attempt = next(filter(None, attempts), None)
-        if attempt is None:
-            return False
-        self._tried.add(attempt)
-        another = type(attempt.method) is not type(self.attempt.method)
-        try:
-            solution = self._runner.solve(attempt, self._seed)
-        except (TypeError, ValueError, NotImplementedError):
-            if another:  # It may need a derivative that the problem's functions lack.
+        best = min(self.ledger.accounts(self.worst), key=lambda one: one.lasting)
+        if math.isinf(best.error.time) and not self.ledger.others:
+            return self._second_grid()
+        room = self.tolerance - best.lasting
+        if best.lasting > _MOST_LASTING * self.tolerance or self._seconds_to_sample(room) > 0:
+            remedies = [
+                (best.fit, self._better_fit),
+                (best.error.gap, self._narrower_gap),
+                (best.lasting_time, self._shorter_step),
+                (best.error.sampling, self._less_noise),
+            ]
+            remedies.sort(key=lambda pair: -pair[0])
+            least = _WORTH_A_MOVE * min(best.error.total, best.lasting + best.error.sampling)
+            if any(size >= least and remedy() for size, remedy in remedies):
                 return True
-            raise
-        # No setting mends an incomplete state, so the search could not go on from there.
-        if solution.status != Status.INCOMPLETE_STATE and keep(solution):
-            if another:
-                self._factor, self._comparison = FIRST_FACTOR, None
-            self.attempt, self.solution = attempt, solution
-        return True
+        noise = self.account.error.total - best.lasting
+        return (room > 0 or noise > _WORTH_A_MOVE * best.lasting) and self._more_samples()
 
-    def _refinements(self, source: str) -> Iterable[Refinement]:
-        outline = dataclasses.replace(self._outline, steps=self.attempt.steps)
-        return self.attempt.method.refinements(source, outline)
+    def _seconds_to_sample(self, room: float) -> float:
+        """How much longer than a few compilations it would take to fit the noise in this `room`."""
+        if room <= 0:
+            return math.inf
+        solves = self.main.count * ((self.account.error.sampling / room) ** 2 - 1)
+        patience = min(self._runner.remaining, 4 * self._runner.compiling)
+        return solves * self._runner.running_time(self.main.attempt) - patience
 
     def _more_samples(self) -> bool:
-        """Or less noise from each, where more would take longer than to compile for that."""
-        half, method = self._own(self.solution.y0_stderr) / 2, self.attempt.method
-        needed = self._runner.running_time(self.attempt) * 2 ** self._doublings()
-        if needed > 4 * self._runner.compiling:
-            quieter = map(self._allowed, self._refinements("sampling"))
-            if self._try(quieter, lambda s: _usable(s) and self._own(s.y0_stderr) < half):
+        """One more solve, on the grid whose noise is largest among those that Y0 rests on."""
+        by_steps = sorted(self.ledger.others, key=lambda pool: pool.attempt.all_steps)
+        pools = sorted([self.main, *by_steps[-1:]], key=lambda pool: -self._own(pool, "y0_stderr"))
+        for pool in pools:
+            has_room = (pool.count + 1) * pool.attempt.method.y0_samples <= MAX_SAMPLES
+            if has_room and self._own(pool, "y0_stderr") and self._runner.affords(pool.attempt):
+                pool.add(self._runner.solve(pool.attempt, derived(self._seed, next(self._keys))))
                 return True
-        return self._try([self._sampled(Refinement(method))], _usable)
+        return False
 
-    def _better_fit(self) -> bool:
-        def keep(solution: Solution) -> bool:
-            before, after = (self._own(s.nonlinear_error) for s in (self.solution, solution))
-            self._stalled = not (_usable(solution) and after < _LITTLE_GAIN * before)
-            if better := bool(_usable(solution) and after < before):
-                self._factor = calibrated(self.solution, solution, self._factor)
-            return better
+    def _allowed(self, refinement: Refinement, **changes: int) -> Attempt | None:
+        """The attempt that follows it, if that is new, within the limits and affordable."""
+        steps = self.main.attempt.steps * (1 if self._fixed else refinement.finer)
+        attempt = self.main.attempt._replace(steps=steps)._replace(**changes)  # type: ignore[arg-type]
+        try:
+            outline = dataclasses.replace(self._outline, steps=attempt.all_steps)
+            attempt = attempt._replace(method=refinement.method.completed(outline))
+        except ValueError:
+            return None
+        return attempt if attempt not in self._tried and self._runner.affords(attempt) else None
 
-        source = "iteration" if self.error.iteration > self.error.chaos else "chaos"
-        refined = self._try(map(self._sampled, self._refinements(source)), keep)
-        return refined or self._other_method()
-
-    def _other_method(self) -> bool:
-        before = self.error.iteration + self.error.chaos
-        offers = map(self._allowed, alternatives(self.attempt.method, self._outline))
-        return self._try(
-            offers, lambda s: _usable(s) and FIRST_FACTOR * self._own(s.nonlinear_error) < before
-        )
-
-    def _narrower_gap(self) -> bool:
-        def width(solution: Solution) -> float:
-            """Where there are no bounds, `nonlinear_error` holds the gap."""
-            return self._own(gap(solution) if solution.bounds else solution.nonlinear_error)
-
-        offers = map(self._sampled, self._refinements("gap"))
-        return self._try(offers, lambda s: _usable(s) and width(s) < width(self.solution))
-
-    def _more_exercise_times(self) -> bool:
-        """An American right will need a finer grid, so the first comparison is with one."""
-        if self._fixed or not self._american:
+    def _try(self, attempts: Iterable[Attempt | None], keep: Callable[[Pool], bool]) -> bool:
+        """Solve the first of `attempts`, if there is one, and go on from it if it is to `keep`."""
+        if (attempt := next(filter(None, attempts), None)) is None:
             return False
-        guess = _TYPICAL_AMERICAN_ERROR * abs(self._own(self.solution.y0)) / self.attempt.steps
-        factors = [k for k in (16, 8, 4) if guess / k > self.tolerance / 6]
-        return self._finer_grid([*factors, 2], self._order) and self._comparison is not None
-
-    def _compare_steps(self) -> bool:
-        """Against half the steps or, where the contract has its dates, against halved steps."""
-        steps, method, _ = self.attempt
-        if self._fixed or self._american or self.problem.dates is not None:
-            attempts = self.attempt, Attempt(steps, method, 2)
-            self._comparison = StepComparison(attempts, order=self._order)
-        else:
-            self._comparison = StepComparison((self.attempt, Attempt(steps // 2, method)))
-        other = self._runner.solve(self._comparison.attempts[1], self._seed)
-        self._comparison.add(self.solution, other)
+        try:
+            pool = self._pool(attempt)
+        except _UNSUITED:
+            if type(attempt.method) is type(self.main.attempt.method):
+                raise
+            return True
+        # No setting mends an incomplete state, so the search could not go on from there.
+        if pool.status != Status.INCOMPLETE_STATE and keep(pool):
+            self.ledger.go_on_from(pool)
         return True
 
-    def _sharpen(self, comparison: StepComparison) -> bool:
-        """Compare on more keys, which compiles nothing, or anew if the samples have grown."""
-        if self.attempt.method.y0_samples >= 8 * comparison.attempts[0].method.y0_samples:
-            return self._runner.affords(self.attempt) and self._compare_steps()
-        done = len(comparison.changes)
-        pair = sum(map(self._runner.running_time, comparison.attempts))
-        more = int(min(max(done, 3), self._runner.remaining / 3 / pair))
-        for number in range(done, done + more):
-            seed = derived(self._seed, number)
-            comparison.add(*(self._runner.solve(one, seed) for one in comparison.attempts))
-        return more > 0
+    def _refined(self, source: str) -> Iterator[Attempt | None]:
+        outline = dataclasses.replace(self._outline, steps=self.main.attempt.steps)
+        return map(self._allowed, self.main.attempt.method.refinements(source, outline))
 
-    def _finer_grid(self, factors: Iterable[int], order: Any) -> bool:
-        """Go on with the first affordable multiple of the steps, and compare the two grids."""
-        coarse, before = self.attempt, self.solution
-        tried = self._try((self._sampled(Refinement(coarse.method, k)) for k in factors), _usable)
-        if self.attempt != coarse:
-            self._comparison = StepComparison((self.attempt, coarse), order=order)
-            self._comparison.add(self.solution, before)
-        return tried
+    def _lowers(self, name: str, share: float = 1.0) -> Callable[[Pool], bool]:
+        most = share * self._own(self.main, name)
+        return lambda pool: pool.is_usable and self._own(pool, name) < most
+
+    def _less_noise(self) -> bool:
+        """From each sample, by a closer fit."""
+        share = math.sqrt(self.main.count) / 2  # of one solve's standard error
+        return self._try(self._refined("sampling"), self._lowers("y0_stderr", share))
+
+    def _more_bins(self, error: float) -> bool:
+        """Their error falls at least as fast as their number grows."""
+        bins, same = self.main.attempt.bins or self._outline.poissons, self.main.attempt.method
+        factors = (k for k in (8, 4, 2) if k == 2 or k * self.tolerance < 6 * error)
+        offers = (self._allowed(Refinement(same), bins=k * bins) for k in factors)
+        return self._try(offers, lambda pool: pool.is_usable)
+
+    def _better_fit(self) -> bool:
+        """What a richer fit does not mend may come from a step that is too long."""
+
+        def keep(pool: Pool) -> bool:
+            self._stalled = not self._lowers("nonlinear_error", _LITTLE_GAIN)(pool)
+            return self._lowers("nonlinear_error")(pool)
+
+        error, binning = self.account.error, entry(self.main.binning, self.worst)
+        if binning > self._own(self.main, "nonlinear_error"):
+            return self._more_bins(binning)
+        offers = self._refined("iteration" if error.iteration > error.chaos else "chaos")
+        if self._stalled and self.main.attempt.steps == self._outline.steps and self._finer_grid():
+            return True
+        return self._try(offers, keep) or self._finer_grid()
+
+    def _narrower_gap(self) -> bool:
+        def width(pool: Pool) -> float:
+            """Where there are no bounds, `nonlinear_error` holds the gap."""
+            return entry(pool.half_gap + pool["nonlinear_error"], self.worst)
+
+        return self._try(
+            self._refined("gap"), lambda p: p.is_usable and width(p) < width(self.main)
+        )
+
+    def _second_grid(self) -> bool:
+        """To compare with: a coarser one where the contract allows it, since that is cheap."""
+        steps, same = self.main.attempt.steps, Refinement(self.main.attempt.method)
+        dates = 0 if self.problem.dates is None else Equation(self.problem, 1).grid.dates
+        if self._fixed:
+            other = self._allowed(same, parts=2)
+        elif steps // 4 >= max(_FEWEST_STEPS, dates):
+            other = self._allowed(same, steps=steps // 4)
+        else:
+            return self._finer_grid()
+        if other is None:
+            return self._finer_grid()
+        if (pool := self._pool(other)).is_usable:
+            self.ledger.others.append(pool)
+        return True
 
     def _shorter_step(self) -> bool:
-        if self._halves_itself and not self._fixed:
-            factors = [k for k in (2, 4, 8) if k * self.tolerance < 4 * self.error.time]
-            return self._finer_grid(factors[::-1] or [2], order=1.0)
-        old = self._comparison
-        if old is not None and self.solution.ok:
-            is_noise = self._own(old.change) < 3 * self._own(old.noise)
-            # On a fixed grid a clear change ends the search, so a few keys must not decide it.
-            is_unsure = self._fixed and len(old.changes) < _KEYS_TO_BE_SURE
-            if (is_noise or is_unsure) and self._sharpen(old):
-                return True
-        if self._fixed or old is None:
-            return False
-        is_far = self._own(old.error) > 4 * self.tolerance
-        tried = self._finer_grid((8, 4, 2) if is_far else (4, 2), old.order)
-        if self._comparison is not None and self._comparison is not old:
-            self._comparison.learn_order(old)
-        return tried
+        """Or a comparison, which may show the error to be less than is stated."""
+        is_near = not self.ledger.others and self.account.error.time < _NEAR * self.tolerance
+        return self._second_grid() if self._fixed or is_near else self._finer_grid()
+
+    def _finer_grids(self) -> Iterator[Attempt | None]:
+        """With fewer samples for each solve, as far as the noise and the fit allow."""
+        method, account, failed = self.main.attempt.method, self.account, not self.main.is_usable
+        noise = account.error.sampling * math.sqrt(self.main.count)
+        spared = (
+            k for k in (4, 2) if failed or noise * k**0.5 + account.fit * k < self.tolerance / 3
+        )
+        method = method.thinned(next(spared, 1), self._outline)
+        is_far = failed or _FAR_OFF * self.tolerance < account.error.time < math.inf
+        return (self._allowed(Refinement(method, k)) for k in ((8, 4, 2) if is_far else (4, 2)))
+
+    def _finer_grid(self) -> bool:
+        return not self._fixed and self._try(self._finer_grids(), lambda pool: pool.is_usable)
 
     def _rescue(self) -> bool:
-        """After a failed solve, whatever the method offers for its status."""
-
-        def keep(solution: Solution) -> bool:
-            before, after = (budget(s, self._factor, 0.0).total for s in (self.solution, solution))
-            return _usable(solution) or self._own(after) < self._own(before)
-
+        """After a failed solve. A step that is far too long can cause any fault, so it is first."""
+        main = self.main
+        if main.status <= Status.TOO_MANY_JUMPS or self._rescues >= _MOST_RESCUES:
+            return False
         self._rescues += 1
-        method, status = self.attempt.method, Status(int(self.solution.status))
-        offers = method.rescues(status, self._outline)
-        if status > Status.TOO_MANY_JUMPS:
-            offers = itertools.chain(alternatives(method, self._outline), offers)
-        return self._rescues <= _MOST_RESCUES and self._try(map(self._allowed, offers), keep)
+        is_coarse = not np.all(main["step_error"] <= MOST_BIAS * abs(main["y0"]))
+        if is_coarse and self._rescue_by_steps():
+            return True
 
+        def size(pool: Pool) -> float:
+            return self._own(pool, "y0_stderr") + self._own(pool, "nonlinear_error")
 
-def _usable(solution: Solution) -> bool:
-    """Whether its only faults, if any, are errors that the budget measures."""
-    return int(solution.status) in (Status.OK, Status.STEP_TOO_LARGE, Status.WIDE_GAP)
+        method = main.attempt.method
+        offers = *method.rescues(main.status, self._outline), *alternatives(method, self._outline)
+        mended = self._try(
+            map(self._allowed, offers), lambda p: p.is_usable or size(p) < size(main)
+        )
+        return mended or self._rescue_by_steps()
+
+    def _rescue_by_steps(self) -> bool:
+        self._grid_rescues += 1
+        may_refine = not self._fixed and self._grid_rescues <= _MOST_GRID_RESCUES
+        return may_refine and self._try(self._finer_grids(), lambda pool: True)

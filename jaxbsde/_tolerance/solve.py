@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import astuple
+from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -14,17 +17,18 @@ from jaxbsde._checks.values import count, number, outside_jit, seed_of
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import SolveWarning
 from jaxbsde._solution.summary import as_text, faults_of
+from jaxbsde._tolerance.budget import ErrorBudget
 from jaxbsde._tolerance.result import ToleranceResult
 from jaxbsde._tolerance.runner import Runner
 from jaxbsde._tolerance.search import Search
 
 
 def _shortfall(search: Search, fixed: bool) -> str:
-    if not search.solution.ok:
-        return f"The solve is not `ok`. {faults_of(search.solution)}"
-    source = search.error.largest
+    if not search.main.first.ok:
+        return f"The solve is not `ok`. {faults_of(search.main.first)}"
+    source = search.account.error.largest
     where = f" of component {search.worst}" if search.problem.value_shape else ""
-    if math.isinf(search.error.time):
+    if math.isinf(search.account.error.time):
         return "The time error could not be estimated. Raise `max_seconds`."
     if source == "time" and fixed:
         return "The time error is in the way, and `steps` is fixed. Raise it or `max_seconds`."
@@ -34,8 +38,24 @@ def _shortfall(search: Search, fixed: bool) -> str:
     if source == "gap":
         message += " Or call `solve` with what the choice to stop depends on as `features`."
     if source == "chaos" and search.problem.jump_size is not None:
-        message += " If the driver is nonlinear in u, raise `bins`, which the search leaves alone."
+        message += " If the driver is nonlinear in u, write it for any number of `bins`."
     return message
+
+
+def _result(search: Search, seconds: float, fixed: bool) -> ToleranceResult:
+    def whole(*each: float) -> Any:
+        return np.array(each) if search.problem.value_shape else each[0]
+
+    rows = ((one.y0, one.stderr, *astuple(one.error)) for one in search.accounts)
+    y0, stderr, *errors = map(whole, *rows)
+    error, tolerance = ErrorBudget(*errors), whole(*search.tolerances)
+    outcome = "reached" if search.reached else "not reached"
+    message = f"The tolerance of {as_text(tolerance, 2)} was {outcome} in {seconds:.0f} s."
+    if not search.reached:
+        message += " " + _shortfall(search, fixed)
+        warnings.warn(message, SolveWarning, stacklevel=3)
+    solution = search.main.solution(y0, stderr, error.time)
+    return ToleranceResult(solution, error, tolerance, search.reached, message)
 
 
 def solve_to_tolerance(
@@ -83,12 +103,4 @@ def solve_to_tolerance(
     search = Search(problem, outline, seed, runner, fixed=steps is not None, **limits)
     while not search.reached and runner.remaining > 0 and search.improve():
         pass
-    outcome = "reached" if search.reached else "not reached"
-    tolerance = as_text(search.tolerances, 2)
-    message = f"The tolerance of {tolerance} was {outcome} in {runner.elapsed:.0f} s."
-    if not search.reached:
-        message += " " + _shortfall(search, steps is not None)
-        warnings.warn(message, SolveWarning, stacklevel=2)
-    return ToleranceResult(
-        search.solution, search.errors, search.tolerances, search.reached, message
-    )
+    return _result(search, runner.elapsed, fixed=steps is not None)

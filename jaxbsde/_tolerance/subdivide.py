@@ -67,9 +67,9 @@ def _on_the_current_state(right: Any) -> Any:
 
 def subdivided(problem: BSDE) -> BSDE:
     """`problem`, to be solved with each step in two parts. Most problems can be as they are."""
-    if problem.forward is None or problem.forward.approximate or problem.dates is not None:
+    if (equation := Equation(problem, 1)).has_any_step_length:
         return problem
-    shapes = tuple(part.shape for part in Equation(problem, 1).no_noise())
+    shapes = tuple(part.shape for part in equation.no_noise())
     functions_alone = dataclasses.replace(problem, horizon=None, params=None, intensity=None)
     halved = _Halved(functions_alone, shapes)
     names = "terminal", "driver", "on_date", "cash_flow"

@@ -30,6 +30,7 @@ from jaxbsde._methods.interface import (
     Method,
     Refinement,
     WithTestSamples,
+    fewer,
     path_numbers,
     setting,
 )
@@ -165,6 +166,11 @@ class BackwardRegression(WithTestSamples, Method):
             return self
         inputs = fingerprint(lambda p: check_features(Equation(p, steps), self.features), problem)
         return inputs.along_with(form(self))
+
+    def thinned(self, factor: int, outline: Outline) -> Self:
+        """A rule to stop needs all of its fit, and more so on a finer grid."""
+        samples = self.samples if outline.has_choices else fewer(self.samples, factor)
+        return replace(self, samples=samples, test_samples=fewer(self.test_samples, factor))
 
     def numbers_per_sample(self, outline: Outline) -> int:
         layer = self.width + 3 * (outline.state + outline.channels) + 40

@@ -157,9 +157,12 @@ class CorrectedPicard(WithTestSamples, Method):
 
     def replication(self, outline: Outline) -> Self:
         method = self.for_y0_alone(outline).completed(outline)
-        if self.test_samples is None and (method.iterations or outline.has_barrier):
+        if self.test_samples is None and method.iterations:
             return method.with_y0_samples(method.test_samples // 4)
         return method
+
+    def states_its_time_error(self, outline: Outline) -> bool:
+        return not (outline.is_linear and self.iterations)  # Such a fit drops its defects.
 
     def numbers_per_sample(self, outline: Outline) -> int:
         basis = basis_numbers(outline.channels, self.blocks, self.order)
