@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -16,7 +15,6 @@ from experiments import contracts
 from experiments.common import all_devices, compiled, header, rms, row, timed
 
 BERMUDAN = "bermudan_put", "max_call_2", "max_call_5", "max_call_20", "max_call_100"
-AMERICAN = dict(american_put=1e-3, merton_put=2e-3, heston_put=3e-3)  # and the tolerance asked for
 CONTRACTS = {
     "a Bermudan put under two rates": contracts.two_rates_put,
     "a Bermudan straddle under two rates": partial(contracts.two_rates_put, calls=1.0),
@@ -62,29 +60,6 @@ def bermudan(seeds: int, mesh: Mesh, names: Sequence[str] = BERMUDAN) -> None:
         )
 
 
-def american(seeds: int, mesh: Mesh) -> None:
-    columns = "Largest error", "Largest gap", "Steps", "Reached", "Within the budget", "Seconds"
-    header("By `solve_to_tolerance`", "Known", "`rtol`", *columns)
-    warnings.simplefilter("ignore", jb.SolveWarning)
-    for name, rtol in AMERICAN.items():
-        example = jb.examples.get(name)
-        search = partial(jb.solve_to_tolerance, example.problem, rtol=rtol, mesh=mesh)
-        keys = map(jax.random.key, range(seeds))
-        results, seconds = zip(*(timed(search, key) for key in keys), strict=True)
-        solutions = [result.solution for result in results]
-        errors = np.abs([s.y0 - example.y0 for s in solutions])
-        row(
-            name,
-            str(example.y0),
-            rtol,
-            *(f"{part.max() / example.y0:.3%}" for part in (errors, _gaps(solutions))),
-            ", ".join(map(str, sorted({s.steps for s in solutions}))),
-            _share([result.reached for result in results]),
-            _share([e <= result.error.total for e, result in zip(errors, results, strict=True)]),
-            f"{min(seconds):.0f} to {max(seconds):.0f}",
-        )
-
-
 def against_the_grid(seeds: int, mesh: Mesh) -> None:
     header("Contract", "Finite differences", "Error", "Largest gap", "`ok`")
     for name, contract in CONTRACTS.items():
@@ -104,7 +79,7 @@ def greeks(seeds: int, mesh: Mesh) -> None:
         row(name, f"{known:.5g}", f"{value / known - 1:+.2%}", f"{stderr / abs(known):.2%}")
 
 
-TABLES = {table.__name__: table for table in (bermudan, american, against_the_grid, greeks)}
+TABLES = {table.__name__: table for table in (bermudan, against_the_grid, greeks)}
 
 
 def main() -> None:

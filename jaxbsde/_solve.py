@@ -201,6 +201,7 @@ def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict
         residual_history=estimate.residual_history,
         status=status,
         step_error=bias and bias.size,
+        _clear_step_error=bias and bias.at_least,
         bounds=scaled.bounds,
         _misfit=estimate.misfit,
     )

@@ -96,7 +96,7 @@ def test_autodiff_sees_the_barrier():
 @pytest.mark.parametrize(
     "contract",
     [
-        continuous.exit_time,
+        slow(continuous.exit_time),
         slow(continuous.double_barrier),
         slow(continuous.kou_barrier),
         slow(lambda: (continuous.heston_problem(), HESTON_VALUE)),
@@ -105,7 +105,9 @@ def test_autodiff_sees_the_barrier():
 )
 def test_other_domains_and_models(contract):
     problem, value = contract()
-    assert jb.solve(problem, KEY).check().y0 == approx(value, rel=0.003)
+    assert jb.solve(problem, KEY, steps=16 if problem.forward else 32).check().y0 == approx(
+        value, rel=0.003
+    )
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ from jaxbsde._tolerance.subdivide import subdivided
 from tests.problems import KEY, SEED, SMOOTH, approx
 
 ON_DATES = dataclasses.replace(SMOOTH, horizon=None, dates=[0.4, 0.8])
+SCHEME = jb.examples.get("heston").problem
 
 
 def example(name):
@@ -67,6 +68,7 @@ class Simulated:
             nonlinear_error=fit,
             residual_history=np.ones(2),
             step_error=self.stated * abs(time),
+            _clear_step_error=self.stated * abs(time),
             bounds=jb.Bounds(y0 - gap, y0, stderr, stderr) if gap else None,
             status=0 if ok else jb.Status.NOT_FINITE,
         )
@@ -111,7 +113,7 @@ def test_samples_are_added_without_a_new_shape():
     assert len(runner.shapes) == 1 and search.main.count == math.ceil((600 / 2**7.5) ** 2)
 
 
-@pytest.mark.parametrize("problem", [ON_DATES, SMOOTH], ids=["stated", "by grids alone"])
+@pytest.mark.parametrize("problem", [SCHEME, SMOOTH], ids=["stated", "by grids alone"])
 @pytest.mark.parametrize("order", [0.15, 0.35, 0.5, 1, 2])
 @pytest.mark.parametrize("size", [2e-3, 1e-2, -5e-2])
 def test_the_budget_holds_whatever_the_order(problem, order, size):
@@ -119,6 +121,21 @@ def test_the_budget_holds_whatever_the_order(problem, order, size):
     errors = dict(time=size * 32**order, time_order=order, stated=2.5 * (1 - 2**-order))
     search = searched(Simulated(**errors), problem=problem)
     assert is_covered(search) and (search.reached or order < 0.5)
+
+
+def test_an_error_that_changes_its_sign_is_not_taken_for_a_fast_order():
+    """Halving 256 steps changes nothing here, as for Euler's scheme of a square root."""
+
+    class Cancelling(Simulated):
+        def solve(self, run, seed):
+            solution, n = super().solve(run, seed), run.all_steps
+            error, halved = (0.05 / k**0.5 - 0.469 / k for k in (n, 2 * n))
+            solution.step_error = solution._clear_step_error = 2.5 * abs(error - halved)
+            solution.y0 += error
+            return solution
+
+    search = searched(Cancelling(), problem=SCHEME)
+    assert not search.reached or abs(search.account.y0 - 1) < 1e-3
 
 
 def test_a_measured_order_is_extrapolated():
@@ -186,7 +203,7 @@ def test_a_maximum_converges_as_the_root_of_the_step_and_a_shortfall_is_explaine
 
 
 def entropic_jumps(driver):
-    sizes = jb.JumpSize(lambda v, p: v - 0.5, bins=1, max_jumps=16)
+    sizes = jb.JumpSize(lambda v, p: v - 0.5, bins=2, max_jumps=16)
     terms = dict(dates=[1.0], intensity=1.0, jump_size=sizes, brownian_shape=(0,))
     return jb.BSDE(lambda path, p: 1 + path.jumps[-1], driver, **terms)
 
@@ -198,8 +215,8 @@ def test_bins_that_a_driver_counts_on_are_left_alone():
 
 @pytest.mark.slow
 def test_a_search_raises_the_bins():
-    """One bin has the mean 0, so the driver would see no risk at all."""
+    """Two bins leave Y0 1 % too low."""
     problem = entropic_jumps(lambda t, x, y, z, u, p: jnp.mean(jnp.expm1(u) - u))
-    result = jb.solve_to_tolerance(problem, KEY, rtol=1e-2, steps=4, max_seconds=math.inf)
-    assert result.reached and result.solution.u0.size > 1
+    result = jb.solve_to_tolerance(problem, KEY, rtol=5e-3, steps=4, max_seconds=math.inf)
+    assert result.reached and result.solution.u0.size > 2
     assert abs(result.solution.y0 - 2 * math.sinh(0.5)) <= result.error.total

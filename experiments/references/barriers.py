@@ -1,4 +1,4 @@
-"""Contracts on one asset that are watched in continuous time: two formulas, and a grid for the rest.
+"""Contracts on one asset that are watched in continuous time: two formulas, and a grid.
 
 The grid is even in the logarithm of the price, and ends at each barrier. The drift and the
 diffusion take implicit steps, and the jumps and the driver explicit ones. Two step lengths are

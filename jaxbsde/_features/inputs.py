@@ -1,9 +1,9 @@
 """The numbers that describe a state to the regression.
 
-They are the state itself, the payoff if the path stayed there, what each right pays, the
-distance to any barrier, and the summaries of the state that the contract and the driver compute
-on the way to their results. A basket's value, a norm or the few largest prices are thus found without
-the user's help. A payoff that reads earlier rows adds those of `past`. The components of a vector Y
+They are the state itself, the payoff if the path stayed there, what each right pays, the distance
+to any barrier, and the summaries of the state that the contract and the driver compute on the way
+to their results. A basket's value, a norm or the few largest prices are thus found without the
+user's help. A payoff that reads earlier rows adds those of `past`. The components of a vector Y
 share their inputs, which hold the payoffs of a few of them.
 """
 

@@ -64,7 +64,8 @@ class Course(NamedTuple):
         """With these probabilities that a path survives each step, if there is a barrier."""
         if by_step is None:
             return self
-        return self._replace(survival=prepend(real(1), running_product(by_step)))
+        survival = prepend(real(1), running_product(by_step))
+        return self._replace(alive=self.alive & (survival != 0), survival=survival)
 
     def followed(self, rows: Array, first: int = 0) -> Array:
         """Of rows for the steps from the `first`, each path's entry in the mode that it is in."""

@@ -72,7 +72,8 @@ class Functions:
         self.jumps_shape = self.u_shape if problem.jump_size is None else ()
         self.brownians, self.poissons = math.prod(self.z_shape), self.rates.size
         self.channels = self.brownians + self.poissons
-        self.domain = problem.knock_out and Domain(problem.knock_out, self.params, self.components)
+        barrier = problem.knock_out
+        self.domain = None if barrier is None else Domain(barrier, self.params, self.components)
         # A step's uniforms are the forward's, then those that place its jumps for a barrier.
         self.uniforms = problem.forward.uniforms if problem.forward else 0
         self.uniforms += 1 + self.brownians if self.domain and self.poissons else 0

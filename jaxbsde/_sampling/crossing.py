@@ -51,10 +51,10 @@ class Crossing(NamedTuple):
 
     def mean(self, value: Array) -> Array:
         """Of this value for a survivor, and of what the others are paid."""
-        return self.survival * value + self._over_the_ways(self.payments)
+        return self.of_survivors(value) + self._over_the_ways(self.payments)
 
     def of_survivors(self, value: Array) -> Array:
-        return self.survival * value
+        return jnp.where(self.survival == 0, 0.0, self.survival * value)
 
     def where_clear(self, value: Array, otherwise: Any = 0.0) -> Array:
         return jnp.where(jnp.broadcast_to(self.clear, value.shape), value, otherwise)
@@ -188,7 +188,7 @@ class Watch:
     def _bridge(self, start: _Point, end: _Point, noise: Increments) -> tuple[Array, Array, Array]:
         """The probability of surviving it, and otherwise the share of the step and the payment."""
         directions = self._ruler.directions * jnp.sqrt(self._step.dt)
-        hit = apart(lambda ends: _hit(*ends, directions), (start, end), start.distances)
+        hit = apart(lambda ends: _hit(ends[0], ends[1], directions), (start, end), start.distances)
         foreseen = (start.distances > 0).all(axis=0)
         payment = self._payment(hit.share, noise._replace(brownian=hit.brownian), foreseen)
         return hit.survival, hit.share, payment

@@ -82,6 +82,7 @@ class Solution:
     _misfit: Any = None
     _constants: bytes = field(default=b"", metadata={"static": True})  # of the solve's fingerprint
     _statuses: Any = None  # that of each component of a vector Y
+    _clear_step_error: Any = None  # what of `step_error` is beyond its own noise
 
     @property
     @sending_numbers()

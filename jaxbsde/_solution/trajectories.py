@@ -138,8 +138,9 @@ def on_path(fitted: Fitted, path: Any) -> Trajectories:
 def _on_path(fitted: Fitted, path: Path, void: Array) -> Trajectories:
     def of_one(path: Path, void: Array, fitted: Fitted) -> Trajectories:
         equation = fitted.equation(len(path.times) - 1)
-        noise = (jnp.diff(part, axis=0) for part in (path.brownian, path.counts, path.jumps))
-        increments = one_sample(equation, *noise, at(path.uniforms, slice(1, None)))
+        noise = [jnp.diff(part, axis=0) for part in (path.brownian, path.counts, path.jumps)]
+        noise.append(at(path.uniforms, slice(1, None)))
+        increments = one_sample(equation, *noise)
         path = replace(path, uniforms=None)
         paths = along(equation, increments, jax.vmap(lambda _: path, 0, PATH_AXES)(void[None]))
         if equation.is_coupled:  # Its state follows from the noise and this solution.

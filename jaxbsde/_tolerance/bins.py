@@ -1,7 +1,7 @@
 """What Y0 loses because the driver sees U as its mean over each bin of the jump sizes.
 
 To first order that is `E ∫ (f(U) − f(its means)) dt`. The regressions give U on far finer bins, so
-it takes no second solve. The discount, the tilt and any early end are left out.
+it takes no second solve. The discount, the tilt and any barrier are left out.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ def _loss(fitted: Fitted) -> Array:
         valuation, sizes = Valuation(equation, None), bin_sizes(equation, _PARTS)
         places = valuation.places(paths.path)
 
-        def in_step(row: Array) -> Array:
+        def in_step(row: Array) -> tuple[Array, Array]:
             step, noise = at((equation.grid.each, paths.increments.by_step()), row)
             origin = valuation.place(places, row)
             ahead = StepAhead(
@@ -88,9 +88,11 @@ def _loss(fitted: Fitted) -> Array:
                 fine.driver_tile(step.end, x, end._replace(u=lax.collapse(u.swapaxes(0, 1), 0, 2)))
                 for u in (parts.u, binned)
             )
-            return jnp.abs(finite(exact - rough)).mean()
+            return jnp.abs(finite(exact - rough)), arrival.going_on[0]
 
-        return matmul(equation.grid.dt, lax.map(in_step, jnp.arange(equation.grid.steps)))
+        misses, going_on = lax.map(in_step, jnp.arange(equation.grid.steps))
+        course = equation.decision.along(equation.grid.each, at(places.state, np.s_[1:]), going_on)
+        return matmul(equation.grid.dt, course.while_alive(misses).mean(axis=1))
 
     return at_full_precision(replicated(lambda f: f.for_each_component(of_one, 0)), fitted)
 

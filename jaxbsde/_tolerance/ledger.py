@@ -11,6 +11,7 @@ import numpy as np
 from jaxbsde._tolerance.budget import ErrorBudget, entry, iteration_share
 from jaxbsde._tolerance.pool import Pool
 from jaxbsde._tolerance.rates import Level, step_biases
+from jaxbsde._tolerance.stated import Stated
 
 # `nonlinear_error` times this stands for the fit's error, until two fits have been compared.
 FIRST_FACTOR = 1.5
@@ -36,12 +37,9 @@ class Account(NamedTuple):
 
 
 class Ledger:
-    """The `main` pool, and one for each other grid.
+    """The `main` pool, and one for each other grid."""
 
-    `stated` gives a bound on a pool's time error, from what its solves state.
-    """
-
-    def __init__(self, main: Pool, stated: Callable[[Pool], np.ndarray]) -> None:
+    def __init__(self, main: Pool, stated: Stated) -> None:
         self.main, self._stated = main, stated
         self.others: list[Pool] = []
         self.factor = np.full(np.shape(main["y0"]), FIRST_FACTOR)
@@ -77,7 +75,7 @@ class Ledger:
             return
         share = entry(iteration_share(self.main.first), place)
         rounding = (8 + own.steps) * float(np.finfo(self.main.first.y0.dtype).eps) * abs(own.y0)
-        for error, at_least, reach in step_biases(levels, own):
+        for error, at_least, reach in step_biases(levels, own, self._stated.fastest):
 
             def carried(of_pool: Callable[[Pool], np.ndarray], reach: float = reach) -> float:
                 """An error that both grids have, after the extrapolation."""
@@ -98,7 +96,7 @@ class Ledger:
             yield Account(y0, stderr, budget, at_least if at_least >= 0 else math.inf)
 
     def _level(self, pool: Pool, place: int) -> Level:
-        numbers = pool.centre, pool["y0_stderr"], self._stated(pool)
+        numbers = pool.centre, pool["y0_stderr"], self._stated.size(pool), self._stated.bound(pool)
         return Level(pool.attempt.all_steps, *(entry(values, place) for values in numbers))
 
     def best(self) -> list[Account]:

@@ -18,14 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The order to allow for without evidence. A maximum or a game that is watched on the grid has 1/2.
-SLOWEST = 1 / 3
-_FASTEST = 2.0  # No scheme here is faster, so a higher measured order is chance.
+# The orders to allow for without evidence: in what may be noise, and in what is clearly a change.
+# A maximum or a game that is watched on the grid has 1/2, and a rough volatility may have far less.
+SLOW, SLOWEST = 1 / 3, 0.1
 _LEEWAY = 0.2  # On finer grids the order may differ from the measured one by this share.
 _CLEAR = 4.0  # A change shows an order only if it is so many times its standard error.
 _MARGIN = 2.0  # standard errors
 # A solve's `step_error` explains a change if it is within these multiples of the error shown.
-_EXPLAINS = 0.8, 8.0
+_EXPLAINS = 0.2, 4.0
 _ORDERS = np.linspace(0.01, 4, 400)
 
 
@@ -35,7 +35,8 @@ class Level(NamedTuple):
     steps: int
     y0: float
     stderr: float
-    stated: float  # a bound on its time error from `step_error`, or infinity
+    stated: float  # `Stated.size`
+    bound: float  # `Stated.bound`
 
 
 class StepBias(NamedTuple):
@@ -100,23 +101,30 @@ def _orders(levels: Sequence[Level]) -> tuple[float, float] | None:
     found = None
     if len(levels) > 2:
         found = _by_three_grids(_Change.of(*levels[-3:-1]), _Change.of(*levels[-2:]))
-    found = found or _by_stated_errors(*levels[-2:])
-    return found and (min(found[0], _FASTEST) * (1 - _LEEWAY), found[1] * (1 + _LEEWAY))
+    return found or _by_stated_errors(*levels[-2:])
 
 
-def step_biases(levels: Sequence[Level], own: Level) -> Iterator[StepBias]:
-    """Every account of the error in `own`, which is one of these `levels` from coarse to fine."""
+def step_biases(levels: Sequence[Level], own: Level, fastest: float) -> Iterator[StepBias]:
+    """Every account of the error in `own`, which is one of these `levels` from coarse to fine.
+
+    An error that falls faster than the `fastest` order has terms that cancel on these grids. It may
+    grow again on finer ones, so that gain is not believed.
+    """
     if len(levels) == 1:
-        yield StepBias(own.stated, own.stated)
+        yield StepBias(own.bound, own.bound)
         return
-    change, orders = _Change.of(*levels[-2:]), _orders(levels)
-    slowest, fastest = orders or (SLOWEST, math.inf)
-    if change.times(1.0).at_least <= levels[-2].stated + levels[-1].stated:
-        yield StepBias(own.stated, own.stated)  # No change contradicts it.
-    if own is not levels[-1]:
-        yield change.times(1 + change.left(slowest))
+    coarse, fine = levels[-2:]
+    change, orders = _Change.of(coarse, fine), _orders(levels)
+    if change.times(1.0).at_least <= coarse.bound + fine.bound:  # No change contradicts them.
+        bound = max(own.bound, coarse.stated * (coarse.steps / own.steps) ** fastest)
+        yield StepBias(bound, bound)
+    further = 0.0 if own is fine else 1.0
+    if orders is None:
+        slow, slowest = (change.times(further + change.left(order)) for order in (SLOW, SLOWEST))
+        yield StepBias(slow.error + slowest.at_least - slow.at_least, slowest.at_least)
         return
-    most, least = change.left(slowest), change.left(fastest)
-    yield change.times(most)
-    if orders and math.isfinite(most):
+    most = change.left(min(orders[0], fastest) * (1 - _LEEWAY))
+    yield change.times(further + most)
+    if own is fine and math.isfinite(most) and orders[0] * (1 - _LEEWAY) < fastest:
+        least = change.left(orders[1] * (1 + _LEEWAY))
         yield change.times((most - least) / 2)._replace(reach=(most + least) / 2)

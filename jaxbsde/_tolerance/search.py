@@ -27,7 +27,7 @@ from jaxbsde._tolerance.budget import entry
 from jaxbsde._tolerance.ledger import Account, Ledger
 from jaxbsde._tolerance.pool import Attempt, Pool
 from jaxbsde._tolerance.runner import Runner
-from jaxbsde._tolerance.stated import stated_errors
+from jaxbsde._tolerance.stated import Stated
 
 _MOST_RESCUES = 5  # each doubles the work or more; what these do not mend, others seldom do
 _MOST_GRID_RESCUES = 3
@@ -38,7 +38,7 @@ _WORTH_A_MOVE = 0.2  # A source that is below this share of the total is left al
 _LITTLE_GAIN = 0.7  # The fit has stalled if a refinement leaves this share of its error.
 _FAR_OFF = 16  # A time error of so many tolerances gets the largest factor of the steps.
 _FEWEST_STEPS = 8  # of a coarser grid to compare with
-_NEAR = 4  # A stated time error within so many tolerances may be noise, or yield to extrapolation.
+_NEAR = 1.5  # For a time error within so many tolerances, a coarser grid gives evidence enough.
 _UNSUITED = TypeError, ValueError, NotImplementedError  # A method may need a derivative in vain.
 
 
@@ -64,7 +64,7 @@ class Search:
         self._rtol, self._atol, self._fixed = rtol, atol, fixed
         self._keys, self._tried = itertools.count(1), set[Attempt]()
         self._rescues, self._grid_rescues, self._stalled = 0, 0, False
-        self.ledger = Ledger(self._first_pool(), stated_errors(problem, outline, fixed))
+        self.ledger = Ledger(self._first_pool(), Stated(problem, outline, fixed))
         self.accounts = self.ledger.best()
 
     def _first_pool(self) -> Pool:
@@ -252,7 +252,8 @@ class Search:
 
     def _shorter_step(self) -> bool:
         """Or a comparison, which may show the error to be less than is stated."""
-        is_near = not self.ledger.others and self.account.error.time < _NEAR * self.tolerance
+        clear = self._own(self.main, "_clear_step_error")
+        is_near = not self.ledger.others and clear < _NEAR * self.tolerance
         return self._second_grid() if self._fixed or is_near else self._finer_grid()
 
     def _finer_grids(self) -> Iterator[Attempt | None]:

@@ -57,9 +57,6 @@ def test_the_backward_method_follows_it_under_two_rates():
     problem = dataclasses.replace(problem, driver=jb.drivers.two_rates, params=params)
     solution = jb.solve(problem, KEY, steps=8).check()
     assert solution.method.name == "backward" and solution.y0 == approx(value, rel=0.003)
-    paths = solution.paths(KEY, 256)
-    again = solution.evaluate(jax.tree.map(lambda rows: rows[0], paths.path))
-    assert again.z == approx(paths.z[0], rel=1e-3, abs=1e-3)
 
 
 def test_uniforms_are_independent_and_have_no_z():

@@ -50,7 +50,7 @@ def gain_in_the_middle(ahead: StepAhead, noise: Increments, start: Unknowns) -> 
     if equation.has_any_step_length:
         late, origin = step._replace(start=early.end, dt=dt), jax.tree.map(by_node, middle)
     else:
-        late, rest = step, Increments(*jax.tree.map(jnp.add, first[:3], rest[:3]), weight=None)
+        late, rest = step, Increments(*jax.tree.map(jnp.add, first[:3], rest[:3])).by_step()
     onward = replace(ahead, step=late, origin=origin, feedback=feedback)
     values = onward.watch()(rest).mean(onward(rest).value).reshape(nodes, samples)
 

@@ -47,7 +47,6 @@ from jaxbsde._sampling.sampler import MAX_ITERATIONS, Sampler
 # A default basis has at most this many functions, and this many in one block.
 _BUDGET, _LOCAL_BUDGET = 500, 130
 _ITERATIONS = 5
-_MORE_AT_A_BARRIER = 4
 
 _SECOND_DERIVATIVES = (
     "`CorrectedPicard` has no second derivatives where the driver mixes components, since they "
@@ -131,7 +130,8 @@ class CorrectedPicard(WithTestSamples, Method):
         samples = 2048 * max(8, -(-32 * basis_size(outline.channels, blocks, order) // 2048))
         test_samples = 2**18 if outline.channels <= 5 else 2**17
         # Near a barrier few paths survive, and its Greeks rest on the few that graze it.
-        test_samples *= _MORE_AT_A_BARRIER if outline.has_barrier else 1
+        if outline.has_barrier:
+            test_samples *= 4 if outline.brownians == 1 else 2
         # A book's components share their paths, and could not share this fit. It can wait.
         waits = outline.components > 1 and self._needs_no_fit(outline)
         iterations = 0 if waits or outline.has_barrier else _ITERATIONS
