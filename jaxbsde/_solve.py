@@ -31,7 +31,7 @@ from jaxbsde._problem.status import SolveWarning, Status, first_fault, gravest
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._runtime.batching import Batching, tiles_per_chunk
-from jaxbsde._runtime.derivatives import at_full_precision
+from jaxbsde._runtime.derivatives import at_full_precision, first_order_only
 from jaxbsde._runtime.in_turn import in_turn
 from jaxbsde._runtime.jaxprs import Fingerprint, ignored
 from jaxbsde._runtime.placement import platform_of, sending_numbers, uncommitted, usable
@@ -40,6 +40,11 @@ from jaxbsde._runtime.progress import bar_class
 from jaxbsde._solution.solution import Solution
 from jaxbsde._solution.summary import faults_of
 from jaxbsde._solution.unfitted import Unfitted
+
+_KINK_AT_A_BARRIER = (
+    "With a `knock_out`, autodiff has no second derivatives, since they would miss the kink of a "
+    "path's weight at the barrier. Use `sensitivities(..., second=...)`."
+)
 
 
 def solve(
@@ -169,6 +174,8 @@ def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict
     who = f"`{type(plan.method).__name__}` differentiates the problem's functions"
     with explaining_loops(who, "Only the driver may hold such a loop under every method."):
         estimate = plan.method.estimate(equation, seed, plan.batching)
+    if equation.domain is not None:
+        estimate = estimate._replace(values=first_order_only(estimate.values, _KINK_AT_A_BARRIER))
     leaves = jax.tree.leaves((estimate.values, estimate.stderrs))
     faults = {
         Status.INVALID_INPUT: ~in_range(equation),

@@ -200,9 +200,17 @@ def test_bad_barriers(changes, words):
 
 
 @pytest.mark.parametrize("method", [jb.Picard(), jb.CorrectedPicard(iterations=3)], ids=str)
-def test_no_chaos_fit_stops_at_a_barrier(method):
+def test_no_chaos_fit_stops_at_an_indicator(method):
     with pytest.raises(ValueError, match="`knock_out`.*BackwardRegression"):
         jb.solve(DOWN_AND_OUT, KEY, method=method)
+
+
+def test_autodiff_refuses_a_gamma():
+    def price(spot):
+        return jb.solve(DOWN_AND_OUT.with_values(spot=spot), KEY, steps=1).y0
+
+    with pytest.raises(NotImplementedError, match="kink.*`sensitivities"):
+        jax.jit(jax.hessian(price)).trace(100.0)
 
 
 def test_a_number_of_that_name_stays_a_parameter():

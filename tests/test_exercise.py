@@ -126,6 +126,15 @@ def test_a_search_refines_the_grid_of_an_american_right():
     assert abs(result.solution.y0 - 4.4867) < result.error.total
 
 
+@pytest.mark.slow
+def test_the_status_follows_what_the_grid_loses():
+    """The loss grows with the step, and so with the horizon."""
+    solution = jb.solve(AMERICAN_PUT, KEY)
+    assert 1.5 < solution.step_error / (4.4867 - solution.y0) < 2.5
+    with pytest.warns(jb.SolveWarning, match="STEP_TOO_LARGE"):
+        jb.solve(AMERICAN_PUT.with_values(horizon=8.0), KEY)
+
+
 @pytest.mark.parametrize("method", [jb.Picard(), jb.CorrectedPicard()], ids=["picard", "corrected"])
 def test_the_chaos_methods_name_the_one_to_use(method):
     with pytest.raises(ValueError, match="BackwardRegression"):

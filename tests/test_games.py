@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
-from experiments import decisions
+from experiments import continuous, decisions
 from tests.problems import KEY, approx, assert_bounded, quiet_solve
 
 SHORT = partial(decisions.game_put, dates=[0.125, 0.25, 0.375, 0.5])
 SMALL = dict(steps=4, method=jb.BackwardRegression(test_samples=16_384))
 GAME, VALUE = SHORT(spot=90.0, penalty=3.0)
+ANY_TIME, AT_THE_DEFAULTS = continuous.game_put(100.0)[0], quiet_solve()
 
 
 @pytest.fixture(scope="module")
@@ -144,3 +145,12 @@ def test_first_and_second_derivatives():
         jax.jit(jax.hessian(lambda s: jb.solve(GAME.with_values(spot=s), KEY, **SMALL).y0)).trace(
             9.0
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spot", continuous.GAME_PUT)
+def test_a_game_at_any_time_is_right_or_flagged_with_an_error_that_covers_it(spot):
+    solution, value = AT_THE_DEFAULTS(ANY_TIME.with_values(spot=spot)), continuous.GAME_PUT[spot]
+    miss = abs(solution.y0 - value)
+    assert miss < 0.003 * value if solution.ok else miss < solution.step_error < 2 * miss
+    assert solution.status in (jb.Status.OK, jb.Status.STEP_TOO_LARGE)

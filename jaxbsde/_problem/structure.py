@@ -81,7 +81,7 @@ class Structure(Functions):
         return not keeps_rows_apart(lambda at: self.whole_driver(real(0), unfolded(x), at), zeros)
 
     @property
-    def stops_at_a_barrier(self) -> bool:
+    def stops_at_an_indicator(self) -> bool:
         """Whether a party has a right, and the state or what it pays has an `indicator`."""
 
         def offer_after_a_step(x: Any) -> list[Array]:

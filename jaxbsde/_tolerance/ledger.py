@@ -33,7 +33,8 @@ class Account(NamedTuple):
     @property
     def lasting(self) -> float:
         """The same of `error.total`."""
-        return self.fit + self.error.gap + self.lasting_time
+        rounding = self.error.sampling - _STANDARD_ERRORS * self.stderr
+        return self.fit + self.error.gap + self.lasting_time + rounding
 
 
 class Ledger:

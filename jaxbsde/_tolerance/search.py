@@ -38,7 +38,6 @@ _WORTH_A_MOVE = 0.2  # A source that is below this share of the total is left al
 _LITTLE_GAIN = 0.7  # The fit has stalled if a refinement leaves this share of its error.
 _FAR_OFF = 16  # A time error of so many tolerances gets the largest factor of the steps.
 _FEWEST_STEPS = 8  # of a coarser grid to compare with
-_NEAR = 1.5  # For a time error within so many tolerances, a coarser grid gives evidence enough.
 _UNSUITED = TypeError, ValueError, NotImplementedError  # A method may need a derivative in vain.
 
 
@@ -253,7 +252,7 @@ class Search:
     def _shorter_step(self) -> bool:
         """Or a comparison, which may show the error to be less than is stated."""
         clear = self._own(self.main, "_clear_step_error")
-        is_near = not self.ledger.others and clear < _NEAR * self.tolerance
+        is_near = not self.ledger.others and clear < self.tolerance
         return self._second_grid() if self._fixed or is_near else self._finer_grid()
 
     def _finer_grids(self) -> Iterator[Attempt | None]:

@@ -224,7 +224,7 @@ class BackwardRegression(WithTestSamples, Method):
         values, stderrs, bounds, loss = final = outcome(valuation, equation, result)
         if not equation.is_linear or bounds is not None:
             values, bounds = first_order_only((values, bounds), _SECOND_DERIVATIVES)
-        if held.stops_at_a_barrier:
+        if held.stops_at_an_indicator:
             values, bounds = without_derivative((values, bounds), _ACROSS_A_BARRIER)
         residual, in_time = safe_sqrt(result.fit_error.residual_square), result.time_error
         in_time = in_time if loss is None else loss.plus(in_time)
