@@ -23,7 +23,7 @@ LEVEL = jb.BSDE(
 @pytest.mark.parametrize(
     "method",
     [
-        jb.Picard(1, 5e8, 1, fresh_samples=True),
+        jb.Picard(1, 5e7, 1, fresh_samples=True),
         jb.CorrectedPicard(1, 1, iterations=1, test_samples=1e8),
         jb.BackwardRegression(width=4, test_samples=1e8),
     ],
