@@ -106,18 +106,21 @@ def main() -> None:
     parser.add_argument("--rtol", type=float, default=1e-3)
     parser.add_argument("--jobs", type=int, default=1, help="searches at once, which share the CPU")
     parser.add_argument("--log", type=Path, default=OUTPUT / "tolerance.jsonl")
-    options, runs = parser.parse_args(), []
+    parser.add_argument("--resume", action="store_true", help="go on from the end of the log")
+    options = parser.parse_args()
     options.log.parent.mkdir(exist_ok=True)
+    lines = options.log.read_text().splitlines() if options.resume else []
+    runs = [Run(**json.loads(line)) for line in lines]
     # Each round has an order of its own, so that the last, short one favours no kind.
     rounds = (
         (str(family), seed)
         for seed in itertools.count(options.seed)
         for family in np.random.default_rng(seed).permutation(options.families)
     )
-    problems = itertools.islice(rounds, options.problems)
+    problems = itertools.islice(rounds, len(runs), options.problems)
     context = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
     pool = ProcessPoolExecutor(options.jobs, context, max_tasks_per_child=1)
-    with pool, options.log.open("w") as log:
+    with pool, options.log.open("a" if options.resume else "w") as log:
         for run in pool.map(partial(search, rtol=options.rtol), problems):
             runs.append(run)
             print(json.dumps(run._asdict()), file=log, flush=True)
