@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 import jaxbsde as jb
-from experiments.common import header, row, timed
+from experiments.common import header, row
 from experiments.contracts import Priced
 from experiments.references import barriers, drivers
 from experiments.references.processes import Process, asset, double_exponential_jumps
@@ -181,10 +181,10 @@ def values(seeds: int) -> None:
 
 
 def greeks() -> None:
-    header("Contract", "Delta", "Error", "Its stderr", "Vega", "Error", "Its stderr", "Seconds")
+    header("Contract", "Delta", "Error", "Its stderr", "Vega", "Error", "Its stderr")
     for name, contract in WITH_GREEKS.items():
         problem, cells = contract()[0], []
-        found, seconds = timed(jb.sensitivities, problem, jax.random.key(0))
+        found = jb.sensitivities(problem, jax.random.key(0))
         for number in ("spot", "sigma"):
             point = problem.params[number]
             up, down = (contract(**{number: point * (1 + side / 200)})[1] for side in (1, -1))
@@ -194,7 +194,7 @@ def greeks() -> None:
                 found.gradient_stderr.params[number],
             )
             cells += f"{known:.4g}", f"{error / known:.2%}", f"{abs(noise / known):.2%}"
-        row(name, *cells, round(seconds))
+        row(name, *cells)
 
 
 def main() -> None:
