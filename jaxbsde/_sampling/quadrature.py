@@ -94,9 +94,7 @@ def _with_jumps(
     total = jnp.maximum(PoissonTable(mean[None]).invert(levels)[0][0, 0], 1.0)
     marks, used = real(uniforms[1:]), real(np.arange(SLOTS))[:, None] < total[None]
     edges = jnp.cumsum(equation.rates)[:-1] / nonzero(equation.rates.sum())
-    in_channel = (
-        jnp.searchsorted(edges, marks)[..., None] == np.arange(equation.poissons)[None, None]
-    )
+    in_channel = jax.nn.one_hot(jnp.searchsorted(edges, marks), equation.poissons, dtype=bool)
     repeats = jnp.maximum(total / SLOTS, 1.0)  # Further jumps are like those that have a slot.
     counts = jnp.round(real(in_channel & used[..., None]).sum(axis=0) * repeats[:, None])
     if (means := bin_sizes(equation, 1)) is None:
