@@ -209,7 +209,6 @@ def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict
         status=status,
         step_error=bias and bias.size,
         _clear_step_error=bias and bias.at_least,
-        _sampled_step_errors=bias.sampled if bias else (),
         bounds=scaled.bounds,
         _misfit=estimate.misfit,
     )

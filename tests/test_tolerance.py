@@ -69,7 +69,6 @@ class Simulated:
             residual_history=np.ones(2),
             step_error=self.stated * abs(time),
             _clear_step_error=self.stated * abs(time),
-            _sampled_step_errors=(),
             bounds=jb.Bounds(y0 - gap, y0, stderr, stderr) if gap else None,
             status=0 if ok else jb.Status.NOT_FINITE,
         )
@@ -137,22 +136,6 @@ def test_an_error_that_changes_its_sign_is_not_taken_for_a_fast_order():
 
     search = searched(Cancelling(), problem=SCHEME)
     assert not search.reached or abs(search.account.y0 - 1) < 1e-3
-
-
-@pytest.mark.parametrize("bias", [0.0, 2e-3])
-def test_further_solves_lower_the_noise_in_the_step_error_and_keep_its_bias(bias):
-    class Noisy(Simulated):
-        def solve(self, run, seed):
-            solution = super().solve(run, seed)
-            term = solution.step_error + 2e-3 * np.random.default_rng(seed.tolist()).normal()
-            solution.step_error = math.hypot(term, 2e-3)
-            solution._sampled_step_errors = ((term, 2e-3),)
-            solution._clear_step_error = max(abs(term) - 2.5 * 2e-3, 0.0)
-            return solution
-
-    search = searched(runner := Noisy(time=10 * bias, compiling=100.0), steps=10, problem=SMOOTH)
-    assert is_covered(search) and search.reached == (bias == 0)
-    assert bias or len(runner.shapes) == 1
 
 
 def test_a_measured_order_is_extrapolated():

@@ -52,16 +52,14 @@ class TimeError(NamedTuple):
     size: Array  # the estimate, with its noise
     at_least: Array  # what is left of it beyond its noise
     scale: Array  # the size of the problem to judge it by
-    # The terms of `size` that further solves would refine, each with its sign and its noise.
-    sampled: tuple[tuple[Array, Array], ...] = ()
 
     @staticmethod
     def of(
         groups: Groups, terms: Array, factor: Array | float, margin: float = NOISE_MARGIN
     ) -> TimeError:
         """From the groups' means of a bias and of a scale."""
-        (bias, scale), noise = groups.mean(terms), groups.stderr(terms)[0]
-        return TimeError.measured(bias, noise, factor, margin)._replace(scale=jnp.abs(scale))
+        (bias, scale), noise = jnp.abs(groups.mean(terms)), groups.stderr(terms)[0]
+        return TimeError.measured(bias, noise, factor, margin)._replace(scale=scale)
 
     @staticmethod
     def measured(
@@ -70,9 +68,8 @@ class TimeError(NamedTuple):
         """The noise may cancel a bias by chance, so the size is never below it."""
         return TimeError(
             size=factor * jnp.hypot(bias, noise),
-            at_least=factor * jnp.maximum(jnp.abs(bias) - margin * noise, 0.0),
+            at_least=factor * jnp.maximum(bias - margin * noise, 0.0),
             scale=jnp.zeros_like(bias),
-            sampled=((factor * bias, factor * noise),),
         )
 
     @staticmethod
@@ -82,9 +79,7 @@ class TimeError(NamedTuple):
             TimeError.of(groups, terms[:, np.array([bias, 1])], _BIAS_OVER_LEADING_TERM)
             for bias in (0, *range(2, terms.shape[1]))
         )
-        if exchange:
-            across = TimeError(*jax.tree.map(jnp.maximum, across[:3], exchange[0][:3]))
-        return across.plus(within)
+        return (jax.tree.map(jnp.maximum, across, *exchange) if exchange else across).plus(within)
 
     @staticmethod
     def of_gains(groups: Groups, gains: Array) -> TimeError:
@@ -94,15 +89,15 @@ class TimeError(NamedTuple):
             groups.stderr(gains),
             _LOSS_OVER_GAIN,
         )
-        at_least = likely * jnp.maximum(gain, 0.0)
-        return TimeError.measured(gain, noise, most)._replace(at_least=at_least)
+        return TimeError.measured(gain, noise, likely, margin=0.0)._replace(
+            size=most * jnp.hypot(gain, noise)
+        )
 
     def plus(self, other: TimeError | None) -> TimeError:
         if other is None:
             return self
         scale = jnp.maximum(self.scale, other.scale)
-        sizes = self.size + other.size, self.at_least + other.at_least
-        return TimeError(*sizes, scale, self.sampled + other.sampled)
+        return TimeError(self.size + other.size, self.at_least + other.at_least, scale)
 
 
 def _whole_steps(coarse: Equation, halves: Paths) -> Paths:

@@ -83,7 +83,6 @@ class Solution:
     _constants: bytes = field(default=b"", metadata={"static": True})  # of the solve's fingerprint
     _statuses: Any = None  # that of each component of a vector Y
     _clear_step_error: Any = None  # what of `step_error` is beyond its own noise
-    _sampled_step_errors: Any = ()  # `TimeError.sampled`
 
     @property
     @sending_numbers()

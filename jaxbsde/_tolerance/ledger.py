@@ -61,11 +61,9 @@ class Ledger:
         """How much of `nonlinear_error` is real, from how Y0 moved as a finer fit lowered it."""
         before, after = self.main["nonlinear_error"], finer["nonlinear_error"]
         move = abs(finer["y0"] - self.main["y0"])
-        noise = np.hypot(finer["y0_stderr"], self.main["y0_stderr"])
+        move += np.hypot(finer["y0_stderr"], self.main["y0_stderr"])
         # Errors of both signs can cancel in one comparison, hence the floor.
-        measured = np.clip(FIRST_FACTOR * (move + noise) / (before - after), 0.4, 4.0)
-        # A move within its noise bounds the factor, but is no reason to raise it.
-        measured = np.where(move > noise, measured, np.fmin(measured, self.factor))
+        measured = np.clip(FIRST_FACTOR * move / (before - after), 0.4, 4.0)
         self.factor = np.where(after < 0.75 * before, measured, self.factor)
 
     def accounts(self, place: int) -> Iterator[Account]:
@@ -99,8 +97,7 @@ class Ledger:
             yield Account(y0, stderr, budget, at_least if at_least >= 0 else math.inf)
 
     def _level(self, pool: Pool, place: int) -> Level:
-        stated = self._stated.size(pool), self._stated.bound(pool), self._stated.noise(pool)
-        numbers = pool.centre, pool["y0_stderr"], *stated
+        numbers = pool.centre, pool["y0_stderr"], self._stated.size(pool), self._stated.bound(pool)
         return Level(pool.attempt.all_steps, *(entry(values, place) for values in numbers))
 
     def best(self) -> list[Account]:

@@ -1,8 +1,7 @@
 """Solves with the same settings and independent keys, as one estimate.
 
 A further key compiles nothing, and loses none of the samples so far. Each solve makes its own fit,
-so the errors that a fit leaves are averaged, and only the noise falls. That includes the noise in
-`step_error`, whose terms are averaged with their signs.
+so the errors that a fit leaves are averaged, and only the noise falls.
 """
 
 from __future__ import annotations
@@ -14,7 +13,6 @@ import jax
 import numpy as np
 
 from jaxbsde._methods.interface import Bounds, Method
-from jaxbsde._methods.time_error import NOISE_MARGIN
 from jaxbsde._problem.status import Status
 from jaxbsde._solution.solution import Solution
 
@@ -35,14 +33,6 @@ class Attempt(NamedTuple):
         return self.steps * self.parts
 
 
-class StepError(NamedTuple):
-    """`step_error` over all the solves."""
-
-    size: np.ndarray
-    clear: np.ndarray  # what is surely no noise
-    lasting: np.ndarray  # what further solves are likely to leave
-
-
 def _terms(solution: Solution) -> dict[str, np.ndarray]:
     """What adds up over the solves."""
     values = {name: getattr(solution, name) for name in _MEANS + _STDERRS}
@@ -54,25 +44,17 @@ def _terms(solution: Solution) -> dict[str, np.ndarray]:
     }
 
 
-def _sampled(solution: Solution) -> np.ndarray:
-    """The terms of `step_error`, and their noise. The axes are these two, the term, and Y's."""
-    pairs = np.asarray(jax.device_get(solution._sampled_step_errors), float)
-    return pairs.reshape(-1, 2, *np.shape(solution.y0)).swapaxes(0, 1)
-
-
 class Pool:
     """Its `first` solve gives the status, and the fit that paths are built from."""
 
     def __init__(self, attempt: Attempt, first: Solution) -> None:
         self.attempt, self.first, self.count = attempt, first, 1
         self.status, self._sums = Status(int(first.status)), _terms(first)
-        self._sampled = [_sampled(first)]
         self.binning: Any = 0.0  # `binning_error`, where the bins are the search's to raise
 
     def add(self, solution: Solution) -> None:
         """No solve is left out for its result, which would bias the mean. A void one voids all."""
         self._sums = {name: self._sums[name] + term for name, term in _terms(solution).items()}
-        self._sampled.append(_sampled(solution))
         self.count += 1
         if Status.OK < int(solution.status) <= Status.DIVERGING:
             self.first, self.status = solution, Status(int(solution.status))
@@ -81,18 +63,6 @@ class Pool:
         """A field of `Solution` or of `Bounds`, over all the solves. It is 0 if they lack it."""
         total = self._sums.get(name, np.zeros_like(self._sums["y0"]))
         return (np.sqrt(total) if name.endswith("stderr") else total) / self.count
-
-    @property
-    def step_error(self) -> StepError:
-        terms, noises = np.swapaxes(self._sampled, 0, 1)
-        unsampled = np.maximum(self["step_error"] - np.hypot(terms, noises).sum(1).mean(0), 0)
-        term, noise = abs(terms.mean(0)), np.linalg.norm(noises, axis=0) / self.count
-        clear = np.maximum(term - NOISE_MARGIN * noise, 0).sum(0)
-        return StepError(
-            size=unsampled + np.hypot(term, noise).sum(0),
-            clear=np.maximum(clear, self["_clear_step_error"]),
-            lasting=unsampled + np.sqrt(np.maximum(term**2 - noise**2, 0)).sum(0),
-        )
 
     @property
     def is_usable(self) -> bool:

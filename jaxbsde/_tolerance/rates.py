@@ -37,7 +37,6 @@ class Level(NamedTuple):
     stderr: float
     stated: float  # `Stated.size`
     bound: float  # `Stated.bound`
-    bound_noise: float  # `Stated.noise`
 
 
 class StepBias(NamedTuple):
@@ -112,13 +111,13 @@ def step_biases(levels: Sequence[Level], own: Level, fastest: float) -> Iterator
     grow again on finer ones, so that gain is not believed.
     """
     if len(levels) == 1:
-        yield StepBias(own.bound, own.bound - own.bound_noise)
+        yield StepBias(own.bound, own.bound)
         return
     coarse, fine = levels[-2:]
     change, orders = _Change.of(coarse, fine), _orders(levels)
     if change.times(1.0).at_least <= coarse.bound + fine.bound:  # No change contradicts them.
         bound = max(own.bound, coarse.stated * (coarse.steps / own.steps) ** fastest)
-        yield StepBias(bound, bound - own.bound_noise if bound == own.bound else bound)
+        yield StepBias(bound, bound)
     further = 0.0 if own is fine else 1.0
     if orders is None:
         slow, slowest = (change.times(further + change.left(order)) for order in (SLOW, SLOWEST))

@@ -130,7 +130,7 @@ class Search:
         if math.isinf(best.error.time) and not self.ledger.others:
             return self._second_grid()
         room = self.tolerance - best.lasting
-        if best.lasting > _MOST_LASTING * self.tolerance or self._seconds_to_sample(best) > 0:
+        if best.lasting > _MOST_LASTING * self.tolerance or self._seconds_to_sample(room) > 0:
             remedies = [
                 (best.fit, self._better_fit),
                 (best.error.gap, self._narrower_gap),
@@ -144,12 +144,11 @@ class Search:
         noise = self.account.error.total - best.lasting
         return (room > 0 or noise > _WORTH_A_MOVE * best.lasting) and self._more_samples()
 
-    def _seconds_to_sample(self, best: Account) -> float:
-        """How much longer than a few compilations samples alone would take to reach the end."""
-        if (room := self.tolerance - best.lasting) <= 0:
+    def _seconds_to_sample(self, room: float) -> float:
+        """How much longer than a few compilations it would take to fit the noise in this `room`."""
+        if room <= 0:
             return math.inf
-        noise = best.error.total - best.lasting
-        solves = self.main.count * ((noise / room) ** 2 - 1)
+        solves = self.main.count * ((self.account.error.sampling / room) ** 2 - 1)
         patience = min(self._runner.remaining, 4 * self._runner.compiling)
         return solves * self._runner.running_time(self.main.attempt) - patience
 
@@ -252,7 +251,7 @@ class Search:
 
     def _shorter_step(self) -> bool:
         """Or a comparison, which may show the error to be less than is stated."""
-        clear = entry(self.main.step_error.clear, self.worst)
+        clear = self._own(self.main, "_clear_step_error")
         is_near = not self.ledger.others and clear < self.tolerance
         return self._second_grid() if self._fixed or is_near else self._finer_grid()
 

@@ -44,17 +44,12 @@ class Stated:
     def size(self, pool: Pool) -> np.ndarray:
         """`step_error`, or infinity where that is not the whole time error."""
         if self._is_whole and pool.attempt.method.states_its_time_error(self._outline):
-            return pool.step_error.size
+            return pool["step_error"]
         return np.full(np.shape(pool["y0"]), np.inf)
 
     def bound(self, pool: Pool) -> np.ndarray:
         """One halving is no evidence of an order, so this allows for the slow ones of `rates`."""
         if not self._is_halved:
             return self.size(pool)
-        clear = (_for_an_order(SLOWEST) - _for_an_order(SLOW)) * pool.step_error.clear
+        clear = (_for_an_order(SLOWEST) - _for_an_order(SLOW)) * pool["_clear_step_error"]
         return _for_an_order(SLOW) * self.size(pool) + clear
-
-    def noise(self, pool: Pool) -> np.ndarray:
-        """What further solves are likely to remove of the `bound`."""
-        error = pool.step_error
-        return (error.size - error.lasting) * (_for_an_order(SLOW) if self._is_halved else 1.0)

@@ -74,6 +74,6 @@ def by_half_steps(
     samples = max(result.samples // _HALVE_EVERY, _FEWEST_TILES * batching.tile)
     quiet = dataclasses.replace(batching, progress=False, chunk=max(batching.chunk // 2, 1))
     halved = finished(summed(fit, sampler, quiet, samples, passes=1), fine)
-    change = jax.lax.stop_gradient(result.values.y) - halved.values.y
+    change = jnp.abs(jax.lax.stop_gradient(result.values.y) - halved.values.y)
     noise = jnp.hypot(jax.lax.stop_gradient(result.stderrs.y), halved.stderrs.y)
     return TimeError.measured(change, noise, BIAS_OVER_CHANGE)
