@@ -23,8 +23,9 @@ from jaxbsde._runtime.jaxprs import FEW
 SHARPNESS = 0.3, 2.5
 # Inputs are often collinear. A direction along which they cancel is not stretched beyond this.
 LEAST_DEVIATION = 0.7
-# A unit leaves the gradient's direction by one of these lengths. The last one ignores it.
-SCATTER = 0.0, 0.5, 1.0, 1.7, 6.0
+# A unit leaves the gradient's direction by one of these lengths. The last one ignores it. A length
+# of exactly 1 could cancel the gradient, and rounding would then decide whether the unit is dead.
+SCATTER = 0.0, 0.5, 0.999, 1.7, 6.0
 # A payoff's kink is gone before the horizon, so only so many units in every seven see the payoffs.
 PAYOFF_UNITS = 2
 _FAR = 4.0  # deviations, beyond which an input's change does not count towards its roughness
