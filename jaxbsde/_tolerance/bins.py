@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._features.hedge import at_end
-from jaxbsde._features.valuation import StepAhead, Valuation
-from jaxbsde._methods.backward.method import BackwardRegression
+from jaxbsde._features.valuation import Regressions, StepAhead, Valuation
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.unknowns import Unknowns
@@ -99,7 +98,7 @@ def _loss(fitted: Fitted) -> Array:
 
 def binning_error(solution: Solution) -> np.ndarray:
     """Its size, which is infinite where there are no regressions to measure it by."""
-    if not isinstance(solution.method, BackwardRegression):
-        return np.full(np.shape(solution.y0), np.inf)
     fitted = solution._fitted()
+    if not isinstance(fitted.fit, Regressions):
+        return np.full(np.shape(solution.y0), np.inf)
     return np.asarray(jax.device_get(_loss(fitted.meaning, fitted)), float)

@@ -81,7 +81,9 @@ def test_the_exposure_is_zero_after_the_holder_has_stopped(put):
 @pytest.mark.slow
 def test_an_american_holder_stops_at_once_or_at_the_solves_own_times():
     problem = jb.examples.get("american_put").problem
-    deep, usual = solved(problem.with_values(spot=20)), solved(problem)
+    deep = solved(problem.with_values(spot=20))
+    with pytest.warns(jb.SolveWarning, match="STEP_TOO_LARGE"):  # Four steps lose over 1 %.
+        usual = solved(problem)
     assert deep.stops(deep.paths(KEY, 200, steps=8))[:, 0].all()
     assert deep.exposure(KEY, 200).positive.tolist() == approx([20, 0, 0, 0, 0])
     stops = usual.stops(usual.paths(KEY, 200, steps=8))
