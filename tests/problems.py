@@ -1,7 +1,7 @@
 """Problems and helpers that several test files share."""
 
 import contextlib
-from functools import partial
+import warnings
 from unittest import mock
 
 import jax
@@ -48,9 +48,13 @@ def approx(expected, **tolerance):
 
 
 def quiet_solve(**options):
-    """A jitted solve, which cannot warn."""
-    solve = jax.jit(partial(jb.solve, **options))
-    return lambda problem, key=KEY: solve(problem, key)
+    """A solve that does not warn. Unlike a jitted one, it shares its program with other tests."""
+
+    def solve(problem, key=KEY):
+        with warnings.catch_warnings(action="ignore", category=jb.SolveWarning):
+            return jb.solve(problem, key, **options)
+
+    return solve
 
 
 @contextlib.contextmanager

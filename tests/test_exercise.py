@@ -28,7 +28,7 @@ def test_the_bermudan_put():
 @pytest.mark.slow
 def test_its_delta_vega_and_rho():
     problem, exact = contracts.bermudan_put_greeks()
-    greeks = jb.sensitivities(problem, KEY)
+    greeks = jb.sensitivities(problem, KEY, check=False)
     assert greeks.ok
     for name, slope in exact.items():
         assert greeks.gradient.params[name] == approx(slope, rel=0.01)

@@ -135,7 +135,7 @@ def test_an_issuer_alone_who_may_cancel_at_any_time():
 
 @pytest.mark.slow
 def test_first_and_second_derivatives():
-    greeks = jb.sensitivities(GAME, KEY, second="spot", check=False, **SMALL)
+    greeks = jb.sensitivities(GAME, KEY, second="spot", **SMALL)
     numbers = dict(spot=90.0, sigma=0.4, penalty=3.0)
     for name, bump in dict(penalty=0.1, sigma=0.01, spot=1.0).items():
         up, down = (SHORT(**numbers | {name: numbers[name] + s})[1] for s in (bump, -bump))

@@ -150,16 +150,16 @@ def test_features_replace_the_inputs_of_any_pytree():
 @pytest.mark.slow
 def test_a_batch_a_mesh_and_double_precision_agree_with_one_solve():
     def y0(horizon, **options):
-        problem = SMOOTH.with_values(horizon=horizon)
-        return jb.solve(problem, KEY, steps=3, method=TINY["backward"], **options).y0
+        solve = quiet_solve(steps=3, method=TINY["backward"], **options)
+        return solve(SMOOTH.with_values(horizon=horizon)).y0
 
-    alone = jax.jit(y0)(0.3)
+    alone = y0(0.3)
     mesh = jax.make_mesh((3,), ("a",), devices=jax.devices()[:3])
     batch = jax.jit(jax.vmap(lambda horizon: y0(horizon, mesh=mesh)))(jnp.array([0.3, -1.0]))
     assert_trees_close(np.asarray(batch)[0], alone, rtol=1e-3)
     assert np.isnan(np.asarray(batch)[1])
     with jax.enable_x64():
-        double = jax.jit(y0)(0.3)
+        double = y0(0.3)
         assert double.dtype == jnp.float64 and double == approx(alone, rel=1e-3)
 
 

@@ -16,7 +16,7 @@ from experiments.extra_problems import extra_problems
 from tests.problems import KEY, SMALL, approx, assert_within, quiet_solve, slow
 
 EXPONENTIAL = jb.examples.get("exponential")
-solve = quiet_solve()
+solve = jax.jit(quiet_solve())
 small = quiet_solve(method=dataclasses.replace(SMALL, iterations=5))
 quick = quiet_solve(steps=7, method=jb.CorrectedPicard(3, 3, 4096, 5, 32_768))
 

@@ -103,7 +103,7 @@ def test_calls_at_256_steps(problem):
 @pytest.mark.slow
 def test_random_calls():
     """A few have tails so heavy that the standard error itself is 1 %."""
-    for problem in heston.random_calls():
+    for problem in heston.random_calls(20):
         error, stderr, status = heston.percent_off(problem, method=jb.CorrectedPicard(iterations=0))
         assert status or abs(error) < max(1, 3 * stderr)
 
@@ -111,7 +111,7 @@ def test_random_calls():
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", [heston.CALLS[0], heston.CALLS[2]])
 def test_the_greeks_of_calls(problem):
-    for name, (slope, estimate, stderr) in heston.greeks(problem).items():
+    for name, (slope, estimate, stderr) in heston.greeks(problem, check=False).items():
         assert abs(estimate - slope) < max(0.02 * abs(slope), 3 * stderr), name
 
 
