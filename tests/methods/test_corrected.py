@@ -16,9 +16,13 @@ from experiments.extra_problems import extra_problems
 from tests.problems import KEY, SMALL, approx, assert_within, quiet_solve, slow
 
 EXPONENTIAL = jb.examples.get("exponential")
-solve = jax.jit(quiet_solve())
+as_one_program = jax.jit(jb.solve)
 small = quiet_solve(method=dataclasses.replace(SMALL, iterations=5))
 quick = quiet_solve(steps=7, method=jb.CorrectedPicard(3, 3, 4096, 5, 32_768))
+
+
+def solve(problem, key=KEY):
+    return as_one_program(problem, key)
 
 
 def terminal(path, p):
