@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
+from experiments.references.formulas import normal_rule
 from experiments.references.systems import riccati, steered_put
 from tests.problems import KEY, approx, quiet_solve
 
@@ -94,8 +95,10 @@ def test_the_errors_see_what_a_poor_fit_does_to_the_paths():
             lambda x, y, z, u, step, p: x - p["gain"] * y * step.dt + 0.5 * step.brownian,
         ),
     )
-    x = np.linspace(-4, 5, 2001)
-    exact = np.average(np.sin(3 * x), weights=np.exp(4 * np.cos(3 * x) / 3 - 2 * (x - 0.5) ** 2))
+    (nodes, weights), p = normal_rule(0.5**2), problem.params
+    angles = p["frequency"] * (0.5 + nodes)
+    tilt = np.exp(p["gain"] * np.cos(angles) / (p["frequency"] * 0.5**2))
+    exact = np.average(np.sin(angles), weights=weights * tilt)
     solves = (quiet_solve(method=dataclasses.replace(SMALL, width=width)) for width in (64, 1))
     good, poor = ([solve(problem, key) for key in jax.random.split(KEY, 4)] for solve in solves)
     error = abs(np.mean([one.y0 for one in poor]) - exact)

@@ -1,7 +1,5 @@
 """Where the holder stops, what that does to the exposure, and its picture."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -81,10 +79,10 @@ def test_the_exposure_is_zero_after_the_holder_has_stopped(put):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxbsde.SolveWarning")
 def test_an_american_holder_stops_at_once_or_at_the_solves_own_times():
     problem = jb.examples.get("american_put").problem
-    with warnings.catch_warnings(action="ignore", category=jb.SolveWarning):
-        deep, usual = solved(problem.with_values(spot=20)), solved(problem)
+    deep, usual = solved(problem.with_values(spot=20)), solved(problem)
     assert deep.y0 == 20 and usual.status == jb.Status.STEP_TOO_LARGE  # Four steps lose over 1 %.
     assert deep.stops(deep.paths(KEY, 200, steps=8))[:, 0].all()
     assert deep.exposure(KEY, 200).positive.tolist() == approx([20, 0, 0, 0, 0])
