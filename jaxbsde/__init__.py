@@ -7,6 +7,7 @@ from jaxbsde._methods.corrected_picard.method import CorrectedPicard as Correcte
 from jaxbsde._methods.interface import Bounds as Bounds
 from jaxbsde._methods.interface import Method as Method
 from jaxbsde._methods.picard.method import Picard as Picard
+from jaxbsde._problem.curve import Curve as Curve
 from jaxbsde._problem.numbers import as_numbers as as_numbers
 from jaxbsde._problem.smoothing import indicator as indicator
 from jaxbsde._problem.smoothing import positive_part as positive_part
@@ -17,6 +18,7 @@ from jaxbsde._problem.statement import Bermudan as Bermudan
 from jaxbsde._problem.statement import CoupledForward as CoupledForward
 from jaxbsde._problem.statement import Forward as Forward
 from jaxbsde._problem.statement import Increment as Increment
+from jaxbsde._problem.statement import Intensity as Intensity
 from jaxbsde._problem.statement import JumpSize as JumpSize
 from jaxbsde._problem.statement import Path as Path
 from jaxbsde._problem.statement import Switching as Switching

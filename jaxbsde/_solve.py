@@ -184,6 +184,7 @@ def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict
     bias = estimate.time_error
     integrates = plan.method.takes_present_values and equation.is_linear and equation.varies
     has_bias = integrates or equation.is_approximate or equation.domain is not None
+    has_bias |= equation.has_closer_step
     if has_bias and not plan.method.halves_its_steps(equation):
         arguments = equation, estimate.values, seed, plan.batching, plan.method.y0_samples
         bias = by_halves(*arguments).plus(bias)

@@ -1,16 +1,19 @@
 """Ready drivers. Pass one as `driver`; it reads its numbers from `params` by name.
 
 The signs are those of `Y_t = ξ + ∫ f ds − …`, so discounting is `f = −rate·y`. With a
-`value_shape`, each driver acts on every component alone.
+`value_shape`, each driver acts on every component alone. Rates, spreads and slopes may be curves.
+Where the state has a short rate, a driver discounts at that in place of `params["rate"]`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxbsde import Curve
 
 __all__ = [
     "correlation_factor",
@@ -40,14 +43,45 @@ def _over_channels(terms: Array, y: Array) -> Array:
     return jnp.sum(terms, axis=tuple(range(jnp.ndim(y), jnp.ndim(terms))))
 
 
+def _at(t: Array, value: Any) -> Any:
+    """A number, or a curve at this time. The solver makes that the curve's mean over the step."""
+    return value(t) if isinstance(value, Curve) else value
+
+
+def _rate_in(t: Array, x: Any, p: Params) -> Any:
+    """The state's short rate, or its field or entry `rate`, or `None`."""
+    if hasattr(x, "_short_rate"):
+        return x._short_rate(t, p)
+    return x.get("rate") if isinstance(x, Mapping) else getattr(x, "rate", None)
+
+
+def _rate(t: Array, x: Any, p: Params) -> Any:
+    """The riskless rate. In a user's own state, `rate` may be another one, so `params` go first."""
+    in_state = _rate_in(t, x, p) if hasattr(x, "_short_rate") or "rate" not in p else None
+    return _at(t, p["rate"]) if in_state is None else in_state
+
+
+def volatility(p: Params, mean: Callable[[Curve], Array]) -> tuple[Any, Any]:
+    """The `sigma` and any `correlation` that give a step its covariance, from a curve's `mean`."""
+    sigma, correlation = p["sigma"], p.get("correlation")
+    if not isinstance(sigma, Curve):
+        return sigma, correlation
+    variance = mean(sigma.map(jnp.square))
+    root = jnp.sqrt(jnp.where(variance == 0, 1.0, variance))
+    if correlation is not None and root.ndim:
+        overlap = mean(sigma.map(lambda v: v[:, :, None] * v[:, None])) / jnp.outer(root, root)
+        correlation = correlation * jnp.where(jnp.eye(len(root), dtype=bool), 1.0, overlap)
+    return jnp.where(variance == 0, 0.0, root), correlation
+
+
 def discounting(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     """`f = −rate·y`."""
-    return -p["rate"] * y
+    return -_rate(t, x, p) * y
 
 
 def short_rate(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     """`f = −r·y`, where r is the state's field or entry `rate`, or the state if it is a scalar."""
-    rate = x.get("rate") if isinstance(x, Mapping) else getattr(x, "rate", x)
+    rate = x if (in_state := _rate_in(t, x, p)) is None else in_state
     if not isinstance(rate, float) and getattr(rate, "shape", None) != ():
         raise ValueError(
             "`short_rate` needs a `forward` state that is a scalar or has a scalar `rate`. Use "
@@ -58,8 +92,8 @@ def short_rate(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Arr
 
 def linear(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     """`f = alpha·y + beta·z + gamma·u`. `beta` and `gamma` are scalars or shaped like z and u."""
-    in_z, in_u = _by_channel(p["beta"], z), _by_channel(p["gamma"], u)
-    return p["alpha"] * y + _over_channels(in_z, y) + _over_channels(in_u, y)
+    in_z, in_u = _by_channel(_at(t, p["beta"]), z), _by_channel(_at(t, p["gamma"]), u)
+    return _at(t, p["alpha"]) * y + _over_channels(in_z, y) + _over_channels(in_u, y)
 
 
 def correlation_factor(correlation: Any) -> Array:
@@ -108,17 +142,18 @@ def two_rates(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Arra
     `correlation` and `drift`. The money held in the assets is z over their volatility. The hedge
     holds no asset whose `sigma` is 0, and none whose noise the assets before it already span.
     """
-    sigma = jnp.broadcast_to(p["sigma"], jnp.shape(z)[jnp.ndim(y) :])
+    rate, (sigma, correlation) = _rate(t, x, p), volatility(p, lambda curve: curve(t))
+    sigma = jnp.broadcast_to(sigma, jnp.shape(z)[jnp.ndim(y) :])
     risky = sigma != 0
     per_risk = jnp.where(risky, 1 / jnp.where(risky, sigma, 1.0), 0.0)
-    excess = p["drift"] + p.get("dividend", 0.0) - p["rate"] if "drift" in p else 0.0
+    excess = _at(t, p["drift"]) + _at(t, p.get("dividend", 0.0)) - rate if "drift" in p else 0.0
     # The money held and its excess return are linear in z, with weights that no sample enters.
     weights = jnp.stack([per_risk, excess * per_risk])
-    if "correlation" in p:
-        weights = _solve_for_held(p["correlation"], weights, risky)
-        weights = jnp.matmul(weights, correlation_factor(p["correlation"]), precision="highest")
+    if correlation is not None:
+        weights = _solve_for_held(correlation, weights, risky)
+        weights = jnp.matmul(weights, correlation_factor(correlation), precision="highest")
     held, earned = (_over_channels(_by_channel(weights[row], z), y) for row in range(2))
-    return -p["rate"] * y - earned + (p["borrowing_rate"] - p["rate"]) * jnp.maximum(held - y, 0)
+    return -rate * y - earned + (_at(t, p["borrowing_rate"]) - rate) * jnp.maximum(held - y, 0)
 
 
 def xva(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
@@ -127,22 +162,24 @@ def xva(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     `f = −rate·y − (counterparty_spread + funding_spread)·y⁺ + own_spread·y⁻`. A credit spread is
     the default intensity times the loss given default.
     """
-    asset_spread = p["counterparty_spread"] + p["funding_spread"]
-    return -(p["rate"] + jnp.where(y > 0, asset_spread, p["own_spread"])) * y
+    asset_spread = _at(t, p["counterparty_spread"]) + _at(t, p["funding_spread"])
+    return -(_rate(t, x, p) + jnp.where(y > 0, asset_spread, _at(t, p["own_spread"]))) * y
 
 
 def entropic(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Array:
     """The entropic risk of the loss ξ: `Y0 = log E[exp(a·ξ)]/a`, with `a = risk_aversion`.
 
     `f = a|z|²/2 + Σ κ·(exp(a·u) − 1 − a·u)/a`, where κ is `params["intensity"]`: 0 without jumps.
-    With `JumpSize` it sees each bin's mean of U, so it is exact only as the bins grow.
+    It follows a `Curve` or an `Intensity` by itself. With `JumpSize` it sees each bin's mean of U,
+    so it is exact only as the bins grow.
     """
-    if "intensity" not in p:
+    intensity = p.get("current_intensity", p.get("intensity"))
+    if intensity is None:
         raise ValueError(
             "`entropic` needs the `intensity` in `params`. Pass 0 without jumps. With them, also "
             'give the problem `intensity=lambda p: p["intensity"]`'
         )
-    a, rates = p["risk_aversion"], jnp.asarray(p["intensity"])
+    a, rates = p["risk_aversion"], jnp.asarray(_at(t, intensity))
     rates = rates if rates.ndim else rates / (u.size // jnp.size(y))
     # Each component may have an aversion of its own.
     scaled = (jnp.expand_dims(a, range(1, u.ndim)) if jnp.ndim(a) else a) * u

@@ -191,6 +191,8 @@ def _check_states(equation: Equation) -> list[Any]:
         values: tuple = x, *read, increment, params
         arguments = f"x, {'y, z, u, ' * equation.is_coupled}increment, params"
         states = [x, _same_state("forward.step", arguments, forward.step, x, *values)]
+        if forward.closer is not None:
+            states.append(_same_state("forward.closer", arguments, forward.closer, x, *values))
         terms = (
             problem.on_date,
             problem.cash_flow,

@@ -15,7 +15,8 @@ from jaxbsde._checks.functions import call
 from jaxbsde._checks.meaning import found, meaning_of
 from jaxbsde._checks.values import check_shard_map, count, flag, instance, within
 from jaxbsde._problem.equation import Equation
-from jaxbsde._problem.numbers import as_array, as_floats
+from jaxbsde._problem.labels import refuse_other_orders
+from jaxbsde._problem.numbers import as_array, as_floats, refuse_calendar
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import (
     BSDE,
@@ -40,6 +41,7 @@ def param_name(path: tuple) -> str:
 def _floats(name: str, value: Any) -> Any:
     """Floats take the working precision, so that no way of writing one recompiles."""
     if (floats := as_floats(value)) is None:
+        refuse_calendar(name, value)
         raise TypeError(f"`{name}` holds {value!r}. Pass real numbers or arrays of them.")
     return floats
 
@@ -65,8 +67,6 @@ def _resolved(name: str, value: Any, params: Any) -> tuple[Any, Any]:
     """The leaf to solve with, and the number that it stands for: on the host, if it is known."""
     with jax.ensure_compile_time_eval():
         number = call(name, "params", value, params) if callable(value) else value
-        if name == "dates":
-            times.refuse_calendar(number)
         number = _floats(name, number)
     return value if callable(value) else number, (
         number if is_traced(number) else jax.device_get(number)
@@ -122,6 +122,8 @@ def prepare(problem: Any, steps: int) -> tuple[BSDE, Outline]:
     instance("problem", problem, BSDE)
     check_shard_map("problem", problem)
     within(steps, MAX_INCREMENTS, "steps", "Lower `steps`.")
+    leaves = jax.tree.leaves_with_path(problem)
+    refuse_other_orders({jax.tree_util.keystr(at)[1:]: leaf for at, leaf in leaves})
     params = jax.tree_util.tree_map_with_path(
         lambda at, leaf: _param(param_name(at), leaf), problem.params
     )

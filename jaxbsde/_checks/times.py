@@ -11,26 +11,12 @@ from jax import Array
 
 from jaxbsde._checks.values import count, instance
 from jaxbsde._problem.equation import Equation
-from jaxbsde._problem.numbers import as_array
 from jaxbsde._problem.statement import JumpSize
 from jaxbsde._runtime.arrays import is_traced
 from jaxbsde._sampling.arrivals import DEFAULT_MAX_JUMPS, slots_for
 from jaxbsde._sampling.counts import MAX_MEAN
 
 MAX_JUMPS = 16_384
-
-
-def refuse_calendar(dates: Any) -> None:
-    """Show how to make year fractions of dates, durations, or strings."""
-    array = as_array(dates)
-    if not isinstance(array, np.ndarray) or not array.size:
-        return
-    first = array.flat[0]
-    if array.dtype.kind in "MmUS" or hasattr(first, "year") or hasattr(first, "days"):
-        raise TypeError(
-            f"`dates` holds calendar values, such as {first!r}. Pass year fractions from today: "
-            "`[(date - today).days / 365 for date in dates]`, with your contract's day count."
-        )
 
 
 def check_dates(dates: Any) -> None:

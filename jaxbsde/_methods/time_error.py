@@ -103,7 +103,7 @@ class TimeError(NamedTuple):
 def _whole_steps(coarse: Equation, halves: Paths) -> Paths:
     """The same paths on the `coarse` grid. Exact steps are not taken again, but at a barrier."""
     increments = halves.increments.merged(2)
-    if coarse.is_approximate or coarse.domain:
+    if coarse.is_approximate or coarse.has_closer_step or coarse.domain:
         return simulate(coarse, increments)
     path, arrivals = at(halves.path, slice(None, None, 2)), at(halves.arrivals, slice(1, None, 2))
     return along(coarse, increments, path, arrivals)
@@ -114,7 +114,7 @@ def by_halves(
 ) -> TimeError:
     """The coefficients' term, for a solve that found these `values` on so many `samples`."""
     coarse = equation.held()
-    fine = Equation(coarse.problem, coarse.steps, 2 * coarse.parts)
+    fine = coarse.halved()
     samplers = [Sampler(e, seed, batching.tile, stratified=True) for e in (coarse, fine)]
     around = None if coarse.is_linear else lax.stop_gradient(values)
     whole_fit, half_fit = (NoFit(sampler, around) for sampler in samplers)

@@ -27,6 +27,13 @@ class Equation(Structure):
         """The same equation, with its steps left whole."""
         return Equation(self.problem, self.steps)
 
+    def halved(self) -> Equation:
+        """The same equation with each step in two halves, which are `closer` ones if it has any."""
+        problem, forward = self.problem, self.problem.forward
+        if forward and forward.closer:
+            problem = replace(problem, forward=replace(forward, step=forward.closer))
+        return Equation(problem, self.steps, 2 * self.parts)
+
     def unwatched(self) -> Equation:
         """The same equation without its barrier, whose paths go wherever their noise leads."""
         if self.domain is None:

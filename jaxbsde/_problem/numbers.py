@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxbsde._problem.labels import aligned, labels_of
 from jaxbsde._runtime.arrays import is_traced
 
 
@@ -29,12 +31,30 @@ def as_floats(value: Any) -> Any:
     return array.astype(jnp.result_type(float)) if real else None
 
 
-def as_numbers(value: Any) -> Any:
+def refuse_calendar(name: str, value: Any) -> None:
+    """Show how to make year fractions of dates and durations, and of strings in place of times."""
+    array = as_array(value)
+    if not isinstance(array, np.ndarray) or not array.size:
+        return
+    first, kinds = array.flat[0], "MmUS" if name in ("dates", "times") else "Mm"
+    if array.dtype.kind in kinds or hasattr(first, "year") or hasattr(first, "days"):
+        raise TypeError(
+            f"`{name}` holds calendar values, such as {first!r}. Pass year fractions from today: "
+            "`[(date - today).days / 365 for date in dates]`, with your contract's day count."
+        )
+
+
+def as_numbers(value: Any, labels: Sequence[Hashable] | None = None) -> Any:
     """A Python integer as a float, and a list of numbers as an array of floats.
 
     `jax.grad` takes no integers, and a list would be a pytree of many leaves. Anything else is
     returned as it is. The ready models and `BSDE.with_values` treat their numbers this way.
+
+    Given `labels`, a Series or a DataFrame becomes an array, in their order along each axis that
+    has them. One that has other names in their place, or only some of them, is refused.
     """
+    if labels is not None and labels_of(value):
+        return as_numbers(aligned(value, labels).tolist())
     if not isinstance(value, list):
         return float(value) if type(value) is int else value
     array = as_array(value)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial, register_dataclass
 
+from jaxbsde._problem.curve import Curve
+from jaxbsde._problem.labels import labels_of
 from jaxbsde._problem.numbers import as_numbers
 
 _STATIC = {"static": True}
@@ -24,7 +26,7 @@ class Increment:
     Attributes:
         t: The start of the step.
         dt: Its length.
-        intensity: The problem's intensity, for compensators; 0 without jumps.
+        intensity: That of this step, for compensators; 0 without jumps.
         brownian: The Brownian increment, with the shape of `z`.
         counts: The number of jumps, not compensated, with the shape of `u`.
         jumps: The sum of the jump sizes; equal to `counts` without `jump_size`.
@@ -96,12 +98,17 @@ class Forward:
     `step` is a scheme for a continuous process, so that two half steps mean the same as one. A
     solve then estimates the scheme's bias, as `Solution.step_error`. Each step gets so many
     further `uniforms` in its `Increment`. They are noise that has no Z and cannot be hedged.
+
+    A step may have a bias that no shorter step removes, as where a Brownian motion stands for small
+    jumps. Give a `closer` step for the same state and noise, and `step_error` counts their
+    difference too.
     """
 
     init: Callable[[Any], Any]
     step: Callable[[Any, Increment, Any], Any]
     approximate: bool = False
     uniforms: int = 0
+    closer: Callable[[Any, Increment, Any], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -117,6 +124,20 @@ class CoupledForward:
 
     approximate: ClassVar[bool] = True
     uniforms: ClassVar[int] = 0
+    closer: ClassVar[None] = None
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Intensity:
+    """An intensity of the jumps that follows the time and the state: `rate(t, x, params)`.
+
+    It is a scalar or has the shape `(k,)`, and is at least 0. Each step holds it at the state where
+    the step starts and at the time in its middle. `Solution.step_error` states the bias of that.
+    A driver finds it as `params["current_intensity"]`, if `params` is a dictionary.
+    """
+
+    rate: Callable[..., Any] = field(metadata=_STATIC)
 
 
 @dataclass(frozen=True)
@@ -211,7 +232,8 @@ class BSDE:
         driver: `driver(t, x, y, z, u, params)`, the scalar f. `None` is zero.
         horizon: T, or a function of `params`. Give this or `dates`.
         params: Any pytree of numbers. A new value does not recompile.
-        intensity: `None`, a scalar, shape `(k,)`, or a function of `params`.
+        intensity: `None`, a scalar, shape `(k,)`, a `Curve`, or a function of `params` that gives
+            one of those. An `Intensity` follows the time and the state.
         brownian_shape: `()` for one Brownian motion, `(d,)` for d, `(0,)` for none.
         forward: The forward process: a `Forward`, or a `CoupledForward` that reads y, z and u.
         jump_size: The law of the jump sizes; needs a scalar `intensity`.
@@ -226,6 +248,8 @@ class BSDE:
         cancel: `Bermudan(value)` or `American(value)`, the other party's right to end the contract
             and pay `value`. Then `Y = max(exercise, min(cancel, going on))`.
         knock_out: A `Barrier`. The equation then holds up to the first exit from its domain.
+        ranges: `ranges(values, params)`, which `with_values` calls with the new entries and the old
+            `params`. It returns the new `params`, or raises. A ready model brings its own.
     """
 
     terminal: Callable[..., Any] = field(metadata=_STATIC)
@@ -244,12 +268,13 @@ class BSDE:
     value_shape: tuple[int, ...] = field(default=(), metadata=_STATIC)
     cancel: Bermudan | American | None = field(default=None, metadata=_STATIC)
     knock_out: Barrier | None = field(default=None, metadata=_STATIC)
+    ranges: Callable[..., Any] | None = field(default=None, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         # A bare function is no valid leaf, and a list cannot be hashed as a static field.
         for name in _NUMBERS:
             value = getattr(self, name)
-            if callable(value) and not isinstance(value, Partial):
+            if callable(value) and not isinstance(value, Partial | Curve):
                 object.__setattr__(self, name, Partial(value))
         if isinstance(self.dates, list | tuple | range):
             object.__setattr__(self, "dates", as_numbers(list(self.dates)))
@@ -261,19 +286,25 @@ class BSDE:
         """This problem with new entries of `params`, `horizon`, `intensity` or `dates`.
 
         Unlike `dataclasses.replace`, it refuses a name that the problem has no number for. An
-        integer or a list in place of floats becomes floats, so nothing compiles again.
+        integer or a list in place of floats becomes floats, so nothing compiles again. A ready
+        model's numbers must stay within their ranges.
         """
         params = self.params if isinstance(self.params, Mapping) else {}
         own = {name: getattr(self, name) for name in _NUMBERS}
-        old = {name: v for name, v in own.items() if v is not None and not callable(v)} | {**params}
+        own = {name: v for name, v in own.items() if not isinstance(v, Partial | Intensity | None)}
+        old = own | {**params}
         if unknown := values.keys() - old.keys():
             known = ", ".join(map(str, old))
             raise ValueError(f"The problem has no number `{min(unknown)}`. Choose from: {known}.")
         new = {name: _like(old[name], value) for name, value in values.items()}
         changes = {name: new.pop(name) for name in new.keys() - params.keys()}
-        return replace(self, **changes, params={**params, **new} if new else self.params)
+        if new:
+            changes["params"] = self.ranges(new, params) if self.ranges else {**params, **new}
+        return replace(self, **changes)
 
 
 def _like(old: Any, new: Any) -> Any:
+    if len(axes := labels_of(old)) == 1 and len(labels_of(new)) == 1:
+        return type(old)(as_numbers(new, axes[0]), old.index) if len(new) == len(old) else new
     floats = isinstance(old, float) or jnp.issubdtype(getattr(old, "dtype", int), jnp.floating)
-    return as_numbers(new) if floats else new
+    return as_numbers(new) if floats or isinstance(old, Curve) else new

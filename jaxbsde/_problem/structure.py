@@ -97,11 +97,17 @@ class Structure(Functions):
         return bool(self.problem.forward and self.problem.forward.approximate)
 
     @property
+    def has_closer_step(self) -> bool:
+        """Whether the forward step has a bias that no shorter one removes."""
+        return bool(self.problem.forward and self.problem.forward.closer)
+
+    @property
     def has_any_step_length(self) -> bool:
         """Whether two half steps mean the same as one. Otherwise a step may count itself."""
         forward = self.problem.forward
         on_its_grid = forward and self.problem.dates is None and self.domain is None
-        return not on_its_grid or self.is_approximate or bool(self.uniforms)
+        is_scheme = self.is_approximate or self.has_closer_step
+        return not on_its_grid or is_scheme or bool(self.uniforms)
 
     @cached_property
     def reads_state(self) -> bool:

@@ -79,9 +79,11 @@ def following_extremes(model: Forward, assets: int, jumps: bool) -> Forward:
 
     Several jumps in one step, and the joint extremes of several assets, are not exact.
     """
+    closer = _Extremes(replace(model, step=model.closer), jumps).step if model.closer else None
     return Forward(
         model.init,
         _Extremes(model, jumps).step,
         approximate=model.approximate or jumps or assets > 1,
         uniforms=model.uniforms + assets * (6 if jumps else 2),
+        closer=closer,
     )

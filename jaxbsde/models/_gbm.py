@@ -9,36 +9,43 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbsde import Forward, Increment
-from jaxbsde.drivers import Params, correlation_factor
-from jaxbsde.models._market import Market, growth, start
+from jaxbsde.drivers import Params, correlation_factor, volatility
+from jaxbsde.models._market import Market, growth, mean, start
 from jaxbsde.models._model import Model
-from jaxbsde.models._numbers import checked, nan_unless
+from jaxbsde.models._numbers import checked, nan_unless, shape_of
 
 
 def lognormal(x: Market, step: Increment, p: Params, jumps: Any = 0.0) -> Market:
     """The exact step, with `jumps` added to the logarithm."""
-    noise = step.brownian
-    if "correlation" in p:
-        noise = correlation_factor(p["correlation"]) @ noise
-    move = (growth(p) - p["sigma"] ** 2 / 2) * step.dt + p["sigma"] * noise
+    noise, (sigma, correlation) = step.brownian, volatility(p, lambda curve: mean(curve, step))
+    if correlation is not None:
+        noise = correlation_factor(correlation) @ noise
+    move = (growth(p, step) - sigma**2 / 2) * step.dt + sigma * noise
     return Market(x.spot * jnp.exp(move + jumps))
 
 
 def _correlation(matrix: Any) -> Any:
     xp: Any = jnp if isinstance(matrix, jax.core.Tracer) else np
-    valid = np.ndim(matrix) == 2 and xp.allclose(matrix, matrix.T) & xp.allclose(xp.diag(matrix), 1)
+    valid = xp.allclose(matrix, matrix.T) & xp.allclose(xp.diag(matrix), 1)
     if xp is jnp:
         return nan_unless(valid, matrix)  # The factor is NaN unless the matrix is semidefinite.
     if not valid:
         raise ValueError("`correlation` must be a symmetric matrix with 1 on its diagonal.")
     # Rounding moves each entry by up to ε, and so an eigenvalue by up to d·ε.
-    rounding = len(matrix) * float(jnp.finfo(jnp.result_type(matrix)).eps)
+    rounding = len(matrix) * float(jnp.finfo(jnp.result_type(np.asarray(matrix))).eps)
     if (least := np.linalg.eigvalsh(np.asarray(matrix, float))[0]) < -rounding:
         raise ValueError(
             f"`correlation` must be positive semidefinite, but has the eigenvalue {least:.2g}. "
             "Raise its negative eigenvalues to 0, and rescale its diagonal to 1."
         )
     return matrix
+
+
+def _with_valid_correlation(p: Params) -> Params:
+    """A batch of matrices is left to the factor, which is NaN for a bad one."""
+    if len(shape := np.shape(p.get("correlation", 0))) != 2 or shape[0] != shape[1]:
+        return p
+    return p | dict(correlation=_correlation(p["correlation"]))
 
 
 def gbm(
@@ -55,13 +62,18 @@ def gbm(
     For d assets, `spot` has shape `(d,)`, `sigma`, `dividend` and `drift` are scalars or have
     that shape, and `correlation` is a `(d, d)` matrix, by default the identity. It may be singular.
     `z` is then in independent Brownian motions: `L.T @ (sigma·spot·Δ)`, for Cholesky's factor L,
-    which `drivers.correlation_factor` gives.
+    which `drivers.correlation_factor` gives. Series and a DataFrame are aligned by their labels, in
+    the order of `spot`. `rate`, `dividend`, `sigma` and `drift` may each be a `Curve`.
 
     A real-world `drift` is for a driver that hedges, such as `drivers.two_rates`. With the default
     driver it gives a discounted expectation, which is not the price.
     """
     each = dict(spot=spot, sigma=sigma, dividend=dividend, correlation=correlation, drift=drift)
-    params = checked(each.keys(), rate=rate, **each)
+    curves = "rate", "dividend", "sigma", "drift"
+    params, ranges = checked(each, (), curves, _with_valid_correlation, rate=rate, **each)
+    for name, value in each.items():
+        if any(set(axis) != set(ranges.labels or ()) for axis in getattr(value, "axes", ())):
+            raise ValueError(f"`{name}` has other labels than {ranges.labels}. Give it those.")
     shape = np.shape(params["spot"])
     if shape and correlation is not None and not np.ndim(correlation):
         raise ValueError(
@@ -70,8 +82,8 @@ def gbm(
         )
     for name, value in params.items():
         allowed = [shape * 2] if name == "correlation" else [(), shape[:1]]
-        if np.shape(value) not in allowed:
-            raise ValueError(f"`{name}` has shape {np.shape(value)}. Pass shape {allowed[-1]}.")
-    if correlation is not None:
-        params["correlation"] = _correlation(params["correlation"])
-    return Model(Forward(start, lognormal), params, shape)
+        if shape_of(value) not in allowed:
+            raise ValueError(f"`{name}` has shape {shape_of(value)}. Pass shape {allowed[-1]}.")
+    if correlation is not None and not shape:
+        raise ValueError("`correlation` needs a vector of spots. Leave it out for one asset.")
+    return Model(Forward(start, lognormal), params, shape, ranges=ranges)

@@ -28,7 +28,7 @@ from jax import Array, lax
 
 from jaxbsde import Forward, Increment, JumpSize
 from jaxbsde.drivers import Params
-from jaxbsde.models._jumps import compensated_normal_jumps, normal_jump
+from jaxbsde.models._jumps import compensated_normal_jumps, normal_jump, with_jumps
 from jaxbsde.models._market import Market, growth, start
 from jaxbsde.models._model import Model
 from jaxbsde.models._numbers import checked, no_slope_where
@@ -114,7 +114,7 @@ def _skewed_exponent(z: Array, variance: Array, bend: Array, tails: Array) -> Ar
 
 def _heston_step(x: Market, step: Increment, p: Params, jumps: Any = 0.0) -> Market:
     law = {name: p[name] for name in ("reversion", "long_variance", "vol_of_vol", "correlation")}
-    return _stepped(x, step, law, growth(p), jumps)
+    return _stepped(x, step, law, growth(p, step), jumps)
 
 
 @jax.jit  # It is long, and every solve traces the step several times.
@@ -173,8 +173,8 @@ def heston(
     """
     law = dict(reversion=reversion, long_variance=long_variance, vol_of_vol=vol_of_vol)
     law |= dict(variance=variance, correlation=correlation)
-    params = checked(spot=spot, rate=rate, dividend=dividend, **law)
-    return Model(Forward(start, _heston_step, approximate=True), params, (2,))
+    params, ranges = checked(spot=spot, rate=rate, dividend=dividend, **law)
+    return Model(Forward(start, _heston_step, approximate=True), params, (2,), ranges=ranges)
 
 
 def bates(
@@ -199,7 +199,6 @@ def bates(
     """
     law = dict(reversion=reversion, long_variance=long_variance, vol_of_vol=vol_of_vol)
     law |= dict(variance=variance, correlation=correlation)
-    law |= dict(intensity=intensity, jump_mean=jump_mean, jump_std=jump_std)
-    params = checked(spot=spot, rate=rate, dividend=dividend, **law)
+    law |= dict(spot=spot, rate=rate, dividend=dividend, jump_mean=jump_mean, jump_std=jump_std)
     sizes = JumpSize(normal_jump, bins, max_jumps)
-    return Model(Forward(start, _bates_step, approximate=True), params, (2,), sizes)
+    return with_jumps(Forward(start, _bates_step, approximate=True), (2,), sizes, intensity, law)

@@ -7,12 +7,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde import Forward, Increment, JumpSize
+from jaxbsde import Forward, Increment, Intensity, JumpSize
 from jaxbsde.drivers import Params
 from jaxbsde.models._gbm import lognormal
 from jaxbsde.models._market import Market, start
 from jaxbsde.models._model import Model
 from jaxbsde.models._numbers import checked, no_slope_where
+
+
+def with_jumps(
+    forward: Forward, shape: tuple[int, ...], sizes: JumpSize, intensity: Any, numbers: Params
+) -> Model:
+    """The model whose `intensity` is one of its `numbers`, or else an `Intensity`."""
+    follows = intensity if isinstance(intensity, Intensity) else None
+    params, ranges = checked(**numbers, intensity=None if follows else intensity)
+    return Model(forward, params, shape, sizes, ranges=ranges, intensity=follows)
 
 
 def normal_jump(v: Array, p: Params) -> Array:
@@ -47,9 +56,10 @@ def merton(
 
     `bins` and `max_jumps` are those of `JumpSize`.
     """
-    jumps = dict(intensity=intensity, jump_mean=jump_mean, jump_std=jump_std)
-    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, **jumps)
-    return Model(Forward(start, _merton_step), params, (), JumpSize(normal_jump, bins, max_jumps))
+    law = dict(spot=spot, rate=rate, sigma=sigma, dividend=dividend)
+    law |= dict(jump_mean=jump_mean, jump_std=jump_std)
+    sizes = JumpSize(normal_jump, bins, max_jumps)
+    return with_jumps(Forward(start, _merton_step), (), sizes, intensity, law)
 
 
 def _double_exponential_jump(v: Array, p: Params) -> Array:
@@ -83,8 +93,7 @@ def kou(
 
     `bins` and `max_jumps` are those of `JumpSize`.
     """
-    jumps = dict(intensity=intensity, up_probability=up_probability)
-    jumps |= dict(up_decay=up_decay, down_decay=down_decay)
-    params = checked(spot=spot, rate=rate, sigma=sigma, dividend=dividend, **jumps)
+    law = dict(spot=spot, rate=rate, sigma=sigma, dividend=dividend)
+    law |= dict(up_probability=up_probability, up_decay=up_decay, down_decay=down_decay)
     sizes = JumpSize(_double_exponential_jump, bins, max_jumps)
-    return Model(Forward(start, _kou_step), params, (), sizes)
+    return with_jumps(Forward(start, _kou_step), (), sizes, intensity, law)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxbsde import Curve, Increment
 from jaxbsde.drivers import Params
 
 
@@ -16,9 +18,21 @@ class Market(NamedTuple):
     variance: Array | None = None  # Only `heston` and `bates` have one.
 
 
-def growth(p: Params) -> Any:
-    """The spot's expected rate of growth."""
-    return p["drift"] if "drift" in p else p["rate"] - p["dividend"]
+def mean(value: Any, step: Increment) -> Any:
+    """A number, or a curve's mean over the step."""
+    return value.mean(step.t, step.t + step.dt) if isinstance(value, Curve) else value
+
+
+def mean_square(value: Any, step: Increment) -> Any:
+    """The same of its square."""
+    return mean(value.map(jnp.square), step) if isinstance(value, Curve) else value**2
+
+
+def growth(p: Params, step: Increment) -> Any:
+    """The spot's expected rate of growth over the step."""
+    if "drift" in p:
+        return mean(p["drift"], step)
+    return mean(p["rate"], step) - mean(p["dividend"], step)
 
 
 def start(p: Params) -> Market:

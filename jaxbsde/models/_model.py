@@ -11,10 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxbsde import BSDE, American, Barrier, Bermudan, Forward, JumpSize, Switching, as_numbers
+from jaxbsde import (
+    BSDE,
+    American,
+    Barrier,
+    Bermudan,
+    Curve,
+    Forward,
+    Intensity,
+    JumpSize,
+    Switching,
+    as_numbers,
+)
 from jaxbsde.drivers import Params, discounting
 from jaxbsde.models._extremes import following_extremes
-from jaxbsde.models._numbers import checked
+from jaxbsde.models._numbers import Ranges, checked
 from jaxbsde.models._state import extended
 
 
@@ -22,9 +33,13 @@ def _intensity(p: Params) -> Any:
     return p["intensity"]
 
 
+def _is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, Curve)
+
+
 def _is_right(value: Any) -> bool:
     """A bare function counts, so that `solve` can say how to wrap it."""
-    return callable(value) or isinstance(value, Bermudan | American | Switching)
+    return _is_function(value) or isinstance(value, Bermudan | American | Switching)
 
 
 def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
@@ -34,8 +49,8 @@ def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
     """
     is_term: dict[str, Callable[[Any], bool]] = {
         "dates": lambda value: horizon is None,
-        "on_date": callable,
-        "cash_flow": callable,
+        "on_date": _is_function,
+        "cash_flow": _is_function,
         "exercise": _is_right,
         "cancel": _is_right,
         "knock_out": lambda value: isinstance(value, Barrier),
@@ -48,20 +63,32 @@ def _contract_terms(horizon: Any, keywords: Params) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A forward process with its noise, its numbers, and the driver that discounts under it."""
+    """A forward process with its noise, its numbers, and the driver that discounts under it.
+
+    Its intensity is the entry `intensity` of `params`, unless it has an `Intensity`.
+    """
 
     forward: Forward
     params: Params
     brownian_shape: tuple[int, ...] = ()
     jump_size: JumpSize | None = None
     driver: Callable[..., Any] = discounting
+    ranges: Ranges = Ranges()
+    intensity: Intensity | None = None
+
+    @property
+    def _jumps(self) -> Any:
+        return self.intensity or (_intensity if "intensity" in self.params else None)
 
     def _joined(self, params: Params) -> Params:
         if shared := sorted(params.keys() & self.params.keys()):
             raise ValueError(
                 f"{shared} already belong to the model. Set them there, or rename them."
             )
-        return {**self.params, **{name: as_numbers(value) for name, value in params.items()}}
+        return {
+            **self.params,
+            **{name: self.ranges.in_order(name, v) for name, v in params.items()},
+        }
 
     def with_state(self, **initial: Any) -> Model:
         """This model with further fields in its state, for `on_date` to keep a contract's record.
@@ -87,7 +114,10 @@ class Model:
                 "`with_extremes` needs an asset model, which has `spot` in its state and in its "
                 "`params`. For another process, write the step with `Forward(..., uniforms=k)`."
             )
-        given, shape = checked(("high", "low"), high=high, low=low), np.shape(self.params["spot"])
+        levels = {
+            name: self.ranges.in_order(name, v) for name, v in dict(high=high, low=low).items()
+        }
+        given, shape = checked(("high", "low"), **levels)[0], np.shape(self.params["spot"])
         for name, value in given.items():
             if np.shape(value) != shape:
                 raise ValueError(
@@ -95,7 +125,7 @@ class Model:
                 )
         starts = {name: name if name in given else "spot" for name in ("high", "low")}
         forward = extended(self.forward, self.params, starts)
-        forward = following_extremes(forward, math.prod(shape), "intensity" in self.params)
+        forward = following_extremes(forward, math.prod(shape), self._jumps is not None)
         return dataclasses.replace(self, forward=forward, params=self._joined(given))
 
     def problem(
@@ -123,9 +153,10 @@ class Model:
             self.driver if driver is discounting else driver,
             horizon=as_numbers(horizon),
             params=self._joined(params),
-            intensity=_intensity if "intensity" in self.params else None,
+            intensity=self._jumps,
             brownian_shape=self.brownian_shape,
             forward=self.forward,
             jump_size=self.jump_size,
+            ranges=self.ranges,
             **terms,
         )

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxbsde import Forward, Increment
-from jaxbsde.drivers import Params, short_rate
+from jaxbsde.drivers import Params, short_rate, volatility
+from jaxbsde.models._market import mean
 from jaxbsde.models._model import Model
 from jaxbsde.models._numbers import checked
 from jaxbsde.models._square_root import standardized, transition
@@ -18,6 +19,10 @@ class ShortRate(NamedTuple):
 
     rate: Array
 
+    def _short_rate(self, t: Array, p: Params) -> Array:
+        """What the ready drivers discount at."""
+        return self.rate
+
 
 def _start(p: Params) -> ShortRate:
     return ShortRate(p["rate"])
@@ -25,7 +30,8 @@ def _start(p: Params) -> ShortRate:
 
 def _cir_step(x: ShortRate, step: Increment, p: Params) -> ShortRate:
     z, root_dt = standardized(step.brownian, step.dt)
-    law = transition(x.rate, p["long_rate"], p["reversion"] * step.dt, p["sigma"] * root_dt)
+    sigma, _ = volatility(dict(sigma=p["sigma"]), lambda curve: mean(curve, step))
+    law = transition(x.rate, mean(p["long_rate"], step), p["reversion"] * step.dt, sigma * root_dt)
     return ShortRate(law.scale * law.root(z) ** 2)
 
 
@@ -36,5 +42,6 @@ def cir(*, rate: Any, reversion: Any, long_rate: Any, sigma: Any) -> Model:
     path. The step is approximate, and does not need Feller's condition.
     """
     numbers = dict(rate=rate, reversion=reversion, long_rate=long_rate, sigma=sigma)
-    params = checked(nonnegative=("rate",), **numbers)
-    return Model(Forward(_start, _cir_step, approximate=True), params, driver=short_rate)
+    params, ranges = checked(nonnegative=("rate",), curves=("sigma", "long_rate"), **numbers)
+    forward = Forward(_start, _cir_step, approximate=True)
+    return Model(forward, params, driver=short_rate, ranges=ranges)

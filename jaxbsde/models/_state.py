@@ -28,14 +28,22 @@ class _Extended:
         added = {name: p[start] for name, start in zip(self.added, self.starts, strict=True)}
         return self.record(**self._fields(self.model.init(p)), **added)
 
-    def step(self, x: Any, *arguments: Any) -> Any:
+    def _moved(self, step: Any, x: Any, *arguments: Any) -> Any:
         own = x.state if self.kind is None else self.kind(*x[: -len(self.added)])
-        return x._replace(**self._fields(self.model.step(own, *arguments)))
+        return x._replace(**self._fields(step(own, *arguments)))
+
+    def step(self, x: Any, *arguments: Any) -> Any:
+        return self._moved(self.model.step, x, *arguments)
+
+    def closer(self, x: Any, *arguments: Any) -> Any:
+        return self._moved(self.model.closer, x, *arguments)
 
 
 @functools.lru_cache(maxsize=256)  # With another class, an equal model would compile again.
-def _record(fields: tuple[str, ...]) -> Any:
-    return collections.namedtuple("State", fields)
+def _record(fields: tuple[str, ...], short_rate: Any) -> Any:
+    """It keeps the method by which the drivers know a state that has a short rate."""
+    methods = dict(_short_rate=short_rate) if short_rate else {}
+    return type("State", (collections.namedtuple("State", fields),), dict(methods, __slots__=()))
 
 
 @functools.lru_cache(maxsize=256)  # so that a user's own `jit` knows a model that is built again
@@ -43,8 +51,10 @@ def _forward(model: Forward, kind: Any, added: tuple[str, ...], starts: tuple[st
     own = ("state",) if kind is None else kind._fields
     if shared := sorted(set(own) & set(added)):
         raise ValueError(f"{shared} already belong to the model's state. Rename them.")
-    functions = _Extended(model, kind, _record(own + added), added, starts)
-    return replace(model, init=functions.init, step=functions.step)
+    record = _record(own + added, getattr(kind, "_short_rate", None))
+    functions = _Extended(model, kind, record, added, starts)
+    closer = functions.closer if model.closer else None
+    return replace(model, init=functions.init, step=functions.step, closer=closer)
 
 
 def extended(model: Forward, params: Params, added: dict[str, str]) -> Forward:

@@ -66,7 +66,7 @@ def by_half_steps(
 ) -> TimeError:
     """That of a `result` which the correction made of these `regressions`."""
     coarse = valuation.equation
-    fine, rows = Equation(coarse.problem, coarse.steps, 2 * coarse.parts), 2 * coarse.grid.steps
+    fine, rows = coarse.halved(), 2 * coarse.grid.steps
     layer, whole = at((regressions.layers, coarse.grid.each), np.arange(rows) // 2)
     layers: Any = _HalfLayer(layer=layer, whole=whole, is_middle=jnp.arange(rows) % 2 == 0)
     sampler = Sampler(fine, seed, batching.tile, stratified=True)
