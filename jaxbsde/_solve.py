@@ -22,14 +22,14 @@ from jaxbsde._checks.times import in_range
 from jaxbsde._checks.values import check_mesh, count, flag, seed_of
 from jaxbsde._methods.default import Choice, chosen, with_fit
 from jaxbsde._methods.interface import Method
-from jaxbsde._methods.time_error import by_halves
+from jaxbsde._methods.step_error import step_error
 from jaxbsde._methods.verdict import either, with_time_faults
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import SolveWarning, Status, first_fault, gravest
 from jaxbsde._problem.unknowns import Unknowns
-from jaxbsde._runtime.arrays import is_traced
+from jaxbsde._runtime.arrays import is_traced, real
 from jaxbsde._runtime.batching import Batching, tiles_per_chunk
 from jaxbsde._runtime.derivatives import at_full_precision, first_order_only
 from jaxbsde._runtime.in_turn import in_turn
@@ -181,13 +181,7 @@ def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict
         Status.INVALID_INPUT: ~in_range(equation),
         Status.NOT_FINITE: ~jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in leaves])).all(),
     }
-    bias = estimate.time_error
-    integrates = plan.method.takes_present_values and equation.is_linear and equation.varies
-    has_bias = integrates or equation.is_approximate or equation.domain is not None
-    has_bias |= equation.has_closer_step
-    if has_bias and not plan.method.halves_its_steps(equation):
-        arguments = equation, estimate.values, seed, plan.batching, plan.method.y0_samples
-        bias = by_halves(*arguments).plus(bias)
+    bias = step_error(plan.method, equation, estimate, seed, plan.batching)
     status = first_fault(with_time_faults(either(faults, estimate.faults), bias, estimate.values.y))
 
     # Under `grad` nobody sees the status, so a meaningless result must be NaN, and by
@@ -210,6 +204,7 @@ def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict
         status=status,
         step_error=bias and bias.size,
         _clear_step_error=bias and bias.at_least,
+        _unseen_step_error=bias and real(bias.unseen),
         bounds=scaled.bounds,
         _misfit=estimate.misfit,
     )

@@ -114,9 +114,10 @@ def _real(
 
 def _check_driver(equation: Equation, state: Any) -> Any:
     """What the driver returns. A sum over the components is nearly always a slip."""
-    due, driver, params = equation.components.shape, equation.problem.driver, equation.params
+    due, driver = equation.components.shape, equation.problem.driver
     assert driver is not None
     t, x, *unknowns = unfolded((real(0), state, *_unknowns(equation)))
+    params = equation.driver_params(t, x)
     result = _real(due, "driver", "t, x, y, z, u, params", driver, t, x, *unknowns, params)
     if result.shape != due and depends(lambda at: driver(t, x, *at, params), unknowns):
         raise ValueError(
@@ -186,7 +187,7 @@ def _check_states(equation: Equation) -> list[Any]:
     states = [equation.no_noise()]
     if (forward := problem.forward) is not None:
         x = _result("forward.init", "params", forward.init, params)
-        increment = equation.increment(step, states[0])
+        increment = equation.increment(step, x, states[0])
         read = unfolded(_unknowns(equation)) if equation.is_coupled else ()
         values: tuple = x, *read, increment, params
         arguments = f"x, {'y, z, u, ' * equation.is_coupled}increment, params"
@@ -241,6 +242,8 @@ def check_functions(equation: Equation) -> list[Any]:
         results.append(_check_distance(equation, barrier, state))
         if barrier.rebate is not None:
             payment("knock_out.rebate", "t, x, params", barrier.rebate, *unfolded((real(0), state)))
+    if equation.rates_vary:
+        results.append(equation.stated_intensity(*unfolded((blank_step(), state))))
     if problem.jump_size is not None:
         quantile = problem.jump_size.quantile
         results.append(_real((), "jump_size.quantile", "v, params", quantile, times[0], params))

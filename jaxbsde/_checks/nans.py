@@ -110,8 +110,8 @@ def _of_steps(equation: Equation, paths: Paths) -> dict[str, _Calls]:
     if (sizes := paths.increments.sizes) is not None:
         calls["jump_size.quantile"] = _Calls(~jnp.isfinite(sizes), steps.start, None, {}, sizes)
     if problem.forward is not None and jax.tree.leaves(before):
-        of_tile = jax.vmap(equation.increment, (None, -1, -1), -1)
-        given = jax.vmap(of_tile)(steps, noise, paths.increments.uniforms)
+        of_tile = jax.vmap(equation.increment, (None, -1, -1, -1), -1)
+        given = jax.vmap(of_tile)(steps, before, noise, paths.increments.uniforms)
         faulty = _turned(before, paths.arrivals)
         calls["forward.step"] = _Calls(
             faulty, steps.start, before, {"increment": given}, paths.arrivals

@@ -14,7 +14,9 @@ from jaxbsde._checks import times
 from jaxbsde._checks.functions import call
 from jaxbsde._checks.meaning import found, meaning_of
 from jaxbsde._checks.values import check_shard_map, count, flag, instance, within
+from jaxbsde._problem.curve import Curve
 from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.intensity import first_state
 from jaxbsde._problem.labels import refuse_other_orders
 from jaxbsde._problem.numbers import as_array, as_floats, refuse_calendar
 from jaxbsde._problem.outline import Outline
@@ -25,6 +27,8 @@ from jaxbsde._problem.statement import (
     Bermudan,
     CoupledForward,
     Forward,
+    Intensity,
+    JumpSize,
     Switching,
 )
 from jaxbsde._runtime.arrays import is_traced
@@ -94,6 +98,46 @@ def _time_leaves(problem: BSDE, params: Any) -> tuple[dict[str, Any], Any]:
     return dict(dates=leaf), dates[-1]
 
 
+def _varying_intensity(problem: BSDE, varying: Curve | Intensity, horizon: Any) -> Any:
+    """Its values at the first state, with a row for each of some times."""
+    if isinstance(varying, Curve):
+        rows = as_floats(varying.values)
+    else:
+        with jax.ensure_compile_time_eval():
+            if problem.forward is not None:
+                call("forward.init", "params", problem.forward.init, problem.params)
+            x, rate = first_state(problem, varying), varying.rate
+
+            def at_time(t: Array) -> Any:
+                value = call("intensity.rate", "t, x, params", rate, t, x, problem.params)
+                return jnp.asarray(_floats("intensity.rate", value))
+
+            # Only the first step surely starts at that state, so a later time may be out of range.
+            rows = jax.vmap(at_time)(horizon * as_floats([1e-6, 0.25, 0.5, 0.75]))
+            rows = rows.at[1:].set(jnp.where(rows[1:] > 0, jnp.fmin(rows[1:], 1e30), 0.0))
+    return rows if is_traced(rows) else jax.device_get(rows)
+
+
+def _with_jumps(problem: BSDE, horizon: Any, steps: int) -> BSDE:
+    """With its `intensity` and `jump_size` checked."""
+    changes, intensity, given = {}, None, problem.intensity
+    if isinstance(given, jax.tree_util.Partial):
+        with jax.ensure_compile_time_eval():
+            given = call("intensity", "params", given, problem.params)
+    if isinstance(given, Curve | Intensity):
+        rows = _varying_intensity(problem, given, horizon)
+        times.check_intensity(rows.min(axis=0), horizon, steps)
+        changes["intensity"] = jax.tree.map(as_floats, problem.intensity)
+        intensity = rows.max(axis=0)
+    elif given is not None:
+        changes["intensity"], intensity = _resolved("intensity", problem.intensity, problem.params)
+    if intensity is not None:
+        times.check_intensity(intensity, horizon, steps)
+    if problem.jump_size is not None:
+        changes["jump_size"] = times.complete_jump_size(problem.jump_size, intensity, horizon)
+    return dataclasses.replace(problem, **changes)
+
+
 def _check_static(problem: BSDE) -> None:
     if problem.forward is not None:
         instance("forward", problem.forward, Forward, CoupledForward)
@@ -109,6 +153,8 @@ def _check_static(problem: BSDE) -> None:
         raise ValueError(
             "`Switching` needs a value for each of its m modes. Pass `value_shape=(m,)`."
         )
+    if problem.jump_size is not None:
+        instance("jump_size", problem.jump_size, JumpSize)
     for field in dataclasses.fields(problem):
         try:
             hash(getattr(problem, field.name) if field.metadata.get("static") else None)
@@ -128,18 +174,13 @@ def prepare(problem: Any, steps: int) -> tuple[BSDE, Outline]:
         lambda at, leaf: _param(param_name(at), leaf), problem.params
     )
     changes, horizon = _time_leaves(problem, params)
-    intensity = None
-    if problem.intensity is not None:
-        changes["intensity"], intensity = _resolved("intensity", problem.intensity, params)
-        times.check_intensity(intensity, horizon, steps)
-    if problem.jump_size is not None:
-        changes["jump_size"] = times.complete_jump_size(problem.jump_size, intensity, horizon)
     changes["brownian_shape"] = _shape(
         "brownian_shape", problem.brownian_shape, "(), (d,) or (0,)", least=0
     )
     changes["value_shape"] = _shape("value_shape", problem.value_shape, "() or (m,)", least=1)
     problem = dataclasses.replace(problem, params=params, **changes)
     _check_static(problem)
+    problem = _with_jumps(problem, horizon, steps)
     meaning = meaning_of(problem, steps)
     outline = found("outline", lambda p: Outline.of(Equation(p, steps), meaning), problem, meaning)
     within(outline.steps * outline.channels, MAX_INCREMENTS, "steps × channels", "Lower `steps`.")
@@ -147,5 +188,10 @@ def prepare(problem: Any, steps: int) -> tuple[BSDE, Outline]:
         raise ValueError(
             "`knock_out.distance` has a row for each component, but they read each other or are "
             "modes, and so must end together. Return a scalar: `jnp.min` takes the nearest barrier."
+        )
+    if outline.is_coupled and outline.rates_read_state:
+        raise ValueError(
+            "`intensity` reads the state of a `CoupledForward`, whose paths are not known when the "
+            "jumps are drawn. Give a constant intensity κ, and add `(λ(t, x) − κ)·u` to the driver."
         )
     return problem, outline

@@ -9,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde._checks.values import count, instance
+from jaxbsde._checks.values import count
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import JumpSize
 from jaxbsde._runtime.arrays import is_traced
-from jaxbsde._sampling.arrivals import DEFAULT_MAX_JUMPS, slots_for
+from jaxbsde._sampling.arrivals import DEFAULT_MAX_JUMPS, MAX_JUMPS, slots_for
 from jaxbsde._sampling.counts import MAX_MEAN
-
-MAX_JUMPS = 16_384
 
 
 def check_dates(dates: Any) -> None:
@@ -64,9 +62,8 @@ def in_range(equation: Equation) -> Array:
     return jnp.all((lengths > 0) & jnp.isfinite(lengths)) & jnp.all(rates)
 
 
-def complete_jump_size(sizes: Any, intensity: Any, horizon: Any) -> JumpSize:
+def complete_jump_size(sizes: JumpSize, intensity: Any, horizon: Any) -> JumpSize:
     """`sizes`, checked and with its bound on the jumps chosen."""
-    instance("jump_size", sizes, JumpSize)
     if intensity is None or intensity.shape:
         raise ValueError("`jump_size` needs a scalar `intensity`. Pass one number for it.")
     if sizes.max_jumps is not None:

@@ -42,7 +42,9 @@ def one_step_means(ahead: StepAhead, rule: Rule, signs: Array | None = None) -> 
         noise = noise if signs is None else noise._replace(brownian=signs * noise.brownian)
         sizes = None if node.further_sizes is None else node.further_sizes[None]
         value, z, u = at_end(equation, ahead, noise, sizes)[1]
-        return Unknowns(value + matmul(equation.rates * dt - node.counts, u), z, u)
+        # The intensity of a coupled problem never reads the state.
+        rates = equation.rates_tile(ahead.step, ahead.origin.state)[:, 0]
+        return Unknowns(value + matmul(rates * dt - node.counts, u), z, u)
 
     nodes = lax.map(at_node, rule._replace(weights=None))  # type: ignore[arg-type]
     return jax.tree.map(lambda part: (part[0] + part[1]) / 2, nodes)
@@ -65,7 +67,7 @@ def fed_back(ahead: StepAhead, rule: Rule, guess: Unknowns, rounds: int) -> Step
     def one_round(carry: tuple[Unknowns, Unknowns, Unknowns], _: None) -> tuple[tuple, None]:
         q, last_move, last_miss = carry
         means = one_step_means(reading(q), rule)
-        driver = equation.driver_tile(step.start, ahead.origin.state, q)
+        driver = equation.driver_tile(step.opening, ahead.origin.state, q)
         misses = jax.tree.map(jnp.subtract, means._replace(y=means.y + step.dt * driver), q)
 
         def move(miss: Array, last_move: Array, last_miss: Array) -> Array:

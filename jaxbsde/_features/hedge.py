@@ -115,7 +115,7 @@ def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> U
         arrival = ahead(noise)
         arguments = held((arrival.state, guess._replace(y=arrival.landed)))
         return arrival.landed + integral * finite(
-            equation.driver_tile(step.end, *arguments) - linear
+            equation.driver_tile(step.closing, *arguments) - linear
         )
 
     def at_node(node: Rule) -> Unknowns:

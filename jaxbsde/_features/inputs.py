@@ -181,8 +181,11 @@ class Inputs:
             return as_rows(jax.tree.map(jnp.asarray, own)), payoffs, []
 
         at = equation.whole_zeros()._replace(y=found[0].result)
-        found.append(driver := summaries(lambda x: equation.whole_driver(step.end, x, at), x))
+        found.append(driver := summaries(lambda x: equation.whole_driver(step.closing, x, at), x))
         found.append(summaries(lambda x: equation.whole_cash(step, equation.settle(step, x)), x))
+        if equation.rates_read_state:
+            rate = summaries(partial(equation.stated_intensity, step), x)
+            found.append(rate._replace(narrow=[rate.result.ravel(), *rate.narrow]))
         if (domain := equation.domain) is not None:
             near = summaries(lambda x: domain.whole_distance(step.end, x).min(axis=-1), x)
             nearest = self._some(near.result) if near.result.ndim else near.result[None]

@@ -23,12 +23,12 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step, time_zero
 from jaxbsde._problem.statement import Path
 from jaxbsde._problem.unknowns import Slopes, Unknowns
-from jaxbsde._runtime.arrays import at, for_all, nonzero, prepend, real, row_sum
+from jaxbsde._runtime.arrays import at, for_all, prepend, real
 from jaxbsde._runtime.derivatives import without_derivative
 from jaxbsde._sampling.increments import Increments, no_increments
 from jaxbsde._sampling.paths import Paths, simulate, terminal_values
 from jaxbsde._sampling.quadrature import bin_sizes, fine_rule, two_point_rules
-from jaxbsde._sampling.tilts import count_density, expected_jumps
+from jaxbsde._sampling.tilts import expected_jumps
 
 _FINE_SIZES = 32  # in each bin, for U at the end of a step
 _INSTANT = 1e-4  # This share of a step moves no state, and is not 0, by which a step may divide.
@@ -116,23 +116,18 @@ class Readout:
     def _looking_ahead(self, ahead: StepAhead, samples: int) -> Unknowns:
         """Each pass takes the driver's slopes from the one before, and the first from no noise."""
         equation, step = self._equation, ahead.step
-        rule = fine_rule(equation, step.dt)
+        rule, rates = fine_rule(equation, step.dt), equation.rates_tile(step, ahead.origin.state)
 
         def one_pass(guess: Unknowns, _: None) -> tuple[Unknowns, None]:
             slopes = self._linearised(step, ahead.origin.state, guess)[1]
-            means = expected_jumps(equation, slopes.u, step.dt), equation.rates[:, None] * step.dt
-
-            def density(counts: Array) -> Array:
-                return count_density(*means, for_all(counts, samples))
-
-            weights = rule.weights * jax.vmap(density)(rule.counts)
-            tilted = rule._replace(weights=weights / nonzero(row_sum(weights))[None])
-            return at_start(ahead, tilted, guess, slopes), None
+            means = expected_jumps(rates, slopes.u, step.dt)
+            return at_start(ahead, rule.tilted(equation, step.dt, means), guess, slopes), None
 
         still = for_all(at(no_increments(equation), ..., 0), samples)
         _, guess = at_end(equation, ahead, still, bin_sizes(equation, 1))
         passes = 1 if equation.has_fixed_tilt else 2
-        return lax.scan(one_pass, guess, length=passes)[0]
+        y, z, u = lax.scan(one_pass, guess, length=passes)[0]
+        return Unknowns(y, z, jnp.where(rates == 0, 0.0, u))
 
     def _going_on(self, row: Array, place: Place) -> Array:
         """v at one of the solve's times. There is none at time 0, where this gives the start's."""

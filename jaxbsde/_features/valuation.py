@@ -118,12 +118,13 @@ class Valuation:
         equation = self.equation
         linearised = jax.vmap(equation.linearised_tile, (0, 0, None))
         zeros = equation.zeros(len(paths.terminal))
-        source, slopes = linearised(equation.grid.each.end, paths.arrivals, zeros)
+        source, slopes = linearised(equation.grid.each.closing, paths.arrivals, zeros)
         paid: tuple = paths.terminal[None], paths.cash, source, decided
         if isinstance(met := crossings(equation, paths.departures, paths.increments), Crossing):
             paid += (met.payments,)
         sides = jnp.stack([sum(real(~(s * part >= 0)).sum() for part in paid) for s in (1, -1)])
-        sides += real(slopes.u < -equation.rates[None, : slopes.u.shape[1], None]).sum()
+        rates = jax.vmap(equation.rates_tile)(equation.grid.each, paths.arrivals)
+        sides += real(slopes.u < -rates[:, : slopes.u.shape[1]]).sum()
         if equation.interacts:
             sides += self._incomparable(paths)
         if equation.interacts or equation.decision.switches:
@@ -133,15 +134,16 @@ class Valuation:
     def _incomparable(self, paths: Paths) -> Array:
         """A count of the slopes that void a system's comparison, at 0 and at what the paths pay."""
         equation, is_own = self.equation, self.equation.components.is_own[:, None] > 0
-        zeros, rates = equation.zeros(len(paths.terminal)), equation.rates[:, None]
+        zeros = equation.zeros(len(paths.terminal))
 
-        def at_one_time(t: Array, x: Any, y: Array) -> Array:
-            a, b, c = equation.jacobian_tile(t, x, zeros._replace(y=y))[1]
+        def at_one_time(step: Step, x: Any, y: Array) -> Array:
+            a, b, c = equation.jacobian_tile(step.closing, x, zeros._replace(y=y))[1]
+            rates = equation.rates_tile(step, x)
             of_others = real(a < 0) + real(b != 0).sum(axis=1) + real(c != 0).sum(axis=1)
             too_low = equation.components.own_row(c) < -rates[: c.shape[1]]
             return jnp.where(is_own, 0.0, of_others).sum() + real(too_low).sum()
 
-        ends = equation.grid.each.end, paths.arrivals
+        ends = equation.grid.each, paths.arrivals
         points = jnp.stack([zeros.y, paths.terminal + paths.cash.sum(axis=0)])
         at_both = jax.vmap(at_one_time, (None, None, 0))
         return lax.map(lambda end: at_both(end[0], end[1], points), ends).sum()
@@ -204,7 +206,7 @@ class StepAhead:
         if (domain := equation.domain) is not None:
             end = step.end, advance(equation, step, self.origin.state, noise)[1]
             landed = jnp.where(domain.is_outside(*end), domain.rebate(*end), value)
-        kept = kept._replace(weight=None, feedback=None)
+        kept = kept._replace(weight=None, feedback=None, law=None)
         return Arrival(
             value=value, going_on=going_on, state=state, place=place, noise=kept, landed=landed
         )

@@ -27,7 +27,7 @@ from jax import Array, lax
 from jaxbsde._methods.adjoint import StepWeights
 from jaxbsde._problem.components import in_mode
 from jaxbsde._problem.equation import Equation
-from jaxbsde._problem.grid import Step
+from jaxbsde._problem.grid import Moment, Step
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, fixed_signs, inverted, matmul, nonzero, real, row_sum
 from jaxbsde._sampling.increments import Increments
@@ -104,17 +104,17 @@ def _rows(
     components, noise = equation.components, around.noise
     rule, is_own = StepWeights.of(around.own.y[None], step.dt), components.is_own
 
-    def beyond_own(t: Array, x: Any, point: Unknowns) -> Slopes:
+    def beyond_own(t: Moment, x: Any, point: Unknowns) -> Slopes:
         row = equation.jacobian_tile(t, x, point)[1]
         return jax.tree.map(lambda r, own: r - jnp.tensordot(is_own, own, 0), row, around.own)
 
     def applied(row: Slopes, brownian: Array, jumps: Array) -> Array:
         return jax.vmap(lambda slopes: slopes.times(Unknowns(real(0), brownian, jumps)))(row)
 
-    first = beyond_own(step.start, states[0], around.start)
-    last = beyond_own(step.end, states[1], around.end)
-    rates = nonzero(equation.rates)[:, None]
-    jumps = jnp.where(equation.rates[:, None] == 0, 0.0, noise.counts / rates - step.dt)
+    first = beyond_own(step.opening, states[0], around.start)
+    last = beyond_own(step.closing, states[1], around.end)
+    never, rates = noise.rates(equation) == 0, nonzero(noise.rates(equation))
+    jumps = jnp.where(never, 0.0, noise.counts / rates - step.dt)
     of_z, of_u = jnp.split(signs[:, None], [equation.brownians])
     at_start, whole_noise = rule.early * first.y, applied(first, noise.brownian, jumps)
     driver_noise = whole_noise

@@ -26,7 +26,7 @@ def chosen(method: object, outline: Outline) -> Method:
     beyond_the_paper = (
         outline.value_shape,
         outline.is_coupled,
-        outline.has_barrier,
+        outline.has_no_chaos,
         outline.uniforms,
     )
     if method is None and any(beyond_the_paper):
@@ -45,8 +45,8 @@ def chosen(method: object, outline: Outline) -> Method:
 
 
 def with_fit(method: Method, outline: Outline) -> Method:
-    """What makes the fit that `method` has left out. No chaos expansion stops at a barrier."""
-    return BackwardRegression() if outline.has_barrier else method.with_fit()
+    """What makes the fit that `method` has left out."""
+    return BackwardRegression() if outline.has_no_chaos else method.with_fit()
 
 
 def for_a_search(outline: Outline) -> Method:
@@ -59,5 +59,5 @@ def alternatives(method: Method, outline: Outline) -> Iterator[Refinement]:
     """What to try where `method` fails."""
     if not isinstance(method, BackwardRegression):
         yield Refinement(BackwardRegression())
-    elif not (outline.has_choices or outline.is_coupled or outline.has_barrier):
+    elif not (outline.has_choices or outline.is_coupled or outline.has_no_chaos):
         yield Refinement(CorrectedPicard())

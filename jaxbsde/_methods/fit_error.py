@@ -33,7 +33,7 @@ from jaxbsde._methods.duality import gaps
 from jaxbsde._methods.fit import Linearised, Probe, Track
 from jaxbsde._methods.path_error import Deviations, path_remainder
 from jaxbsde._problem.equation import Equation
-from jaxbsde._problem.grid import Step
+from jaxbsde._problem.grid import Moment, Step
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import finite, fixed_signs, matmul, nonzero, row_sum, unit
 from jaxbsde._sampling.tilts import unit_moves_of_u
@@ -68,23 +68,24 @@ class FitError(NamedTuple):
 
 
 def _move(
-    equation: Equation, signs: Array, around: Linearised, size: Array, unseen_z: Array
+    equation: Equation, rates: Array, signs: Array, around: Linearised, size: Array, unseen_z: Array
 ) -> Unknowns:
-    """δ over one step, for a total residual of this `size` in that step's money."""
+    """δ over one step with these jump `rates`, for a total residual of this `size` in its money."""
     z, u = jnp.split(signs[:, None] * max(equation.channels, 1) ** -0.5, [equation.brownians])
     if equation.brownians > 1:
         # A move at random would miss the few directions that matter, so half of it goes along Z.
         along = unit(around.start.z)
         along *= jnp.sign(row_sum(along * z))[None]
         z = unit(unit(z) + along) * (equation.brownians / equation.channels) ** 0.5
-    u *= unit_moves_of_u(equation, around.slopes.u)
+    # The sampler draws at least the typical rate, so U is no less well known where jumps are rarer.
+    u *= unit_moves_of_u(jnp.maximum(rates, equation.rates[:, None]), around.slopes.u)
     per_root_time = size * lax.rsqrt(equation.grid.horizon)  # so that ∫ δ² dt = size²
     z_length = jnp.copysign(jnp.sqrt(per_root_time**2 + unseen_z), size)
     # On average over time, half of the residual's variance lies ahead, and is an error in y.
     return Unknowns(size * 0.5**0.5, z * z_length[None], u * per_root_time[None])
 
 
-def _misses(equation: Equation, t: Array, x: Any, around: Linearised, move: Unknowns) -> Array:
+def _misses(equation: Equation, t: Moment, x: Any, around: Linearised, move: Unknowns) -> Array:
     """The sum of the linearisation's absolute misses, with this move and its opposite."""
     up, down = (
         equation.driver_tile(t, x, jax.tree.map(side, around.start, move)) - around.driver
@@ -97,17 +98,18 @@ def _misses(equation: Equation, t: Array, x: Any, around: Linearised, move: Unkn
 def _remainder(equation: Equation, track: Track, probe: Probe, total: Array) -> Array:
     """The remainder, for the probed paths, whose residuals have this `total`."""
 
-    def one_step(t: Array, signs: Array, unseen_z: Array, along: tuple) -> Array:
+    def one_step(step: Step, signs: Array, unseen_z: Array, along: tuple) -> Array:
         x, around, discount = along
-        move = _move(equation, signs, around, total / discount, unseen_z)
-        return _misses(equation, t, x, around, move) / 2
+        rates = equation.rates_tile(step, x)
+        move = _move(equation, rates, signs, around, total / discount, unseen_z)
+        return _misses(equation, step.opening, x, around, move) / 2
 
     grid, signs = equation.grid, fixed_signs(equation.grid.steps, equation.channels)
     along = track.paths.departures, track.linearised, track.discounts[:-1]
     along, course = probe.few.of((along, track.course))
     if course.survival is not None:  # The total has gathered its terms with these weights.
         total *= lax.rsqrt(jnp.mean(course.survival[:-1] ** 2, axis=0))
-    misses = jax.vmap(one_step)(grid.times[:-1], signs, probe.unseen_z, along)
+    misses = jax.vmap(one_step)(grid.each, signs, probe.unseen_z, along)
     return matmul(grid.dt, course.while_alive(misses, along[2]))
 
 
@@ -121,8 +123,8 @@ def _coupled_remainder(equation: Equation, track: Track, probe: Probe) -> Array:
         x, around, noise, later = along
         # An error may die out on its way to time 0, and still be large at its own time.
         size = jnp.copysign(jnp.maximum(jnp.abs(errors[0]), jnp.abs(later)), errors[0])
-        move = _move(equation, signs, around, size, unseen_z)
-        misses = step.dt * _misses(equation, step.start, x, around, move) / 2
+        move = _move(equation, equation.rates_tile(step, x), signs, around, size, unseen_z)
+        misses = step.dt * _misses(equation, step.opening, x, around, move) / 2
         if equation.is_coupled:
             misses += path_remainder(equation, step, x, noise, move, deviations)
         return jnp.fmin(misses, jnp.abs(around.start.y) + jnp.abs(size))

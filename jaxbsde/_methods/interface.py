@@ -241,6 +241,7 @@ def refuse_what_needs_each_time(method: Method, outline: Outline, fits: bool = T
     limits = {
         "cannot decide, and the problem has `exercise` or `cancel`": outline.has_choices,
         "cannot fit a value that ends at a `knock_out`": outline.has_barrier and fits,
+        "needs a constant `intensity` for its chaos basis": outline.rates_vary and fits,
         "draws its paths without Y, and `forward` is a `CoupledForward`": outline.is_coupled,
     }
     for limit in itertools.compress(limits, limits.values()):
@@ -250,4 +251,5 @@ def refuse_what_needs_each_time(method: Method, outline: Outline, fits: bool = T
 
 def path_numbers(outline: Outline) -> int:
     """The share of `numbers_per_sample` that goes to drawing and following one path."""
-    return 8 * (outline.steps + 1) * (2 + outline.channels + outline.state + outline.uniforms) + 64
+    noise = outline.channels + outline.uniforms + 2 * outline.poissons * outline.rates_vary
+    return 8 * (outline.steps + 1) * (2 + noise + outline.state) + 64

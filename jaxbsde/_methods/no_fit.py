@@ -12,6 +12,7 @@ from jaxbsde._methods.adjoint import StepWeights, discounts, midstep_slopes, sou
 from jaxbsde._methods.coupling import Around
 from jaxbsde._methods.fit import Residual, Track
 from jaxbsde._problem.decision import Course
+from jaxbsde._problem.grid import Moment
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import at, for_all, row_sum
 from jaxbsde._sampling.crossing import crossings
@@ -36,7 +37,7 @@ class NoFit:
     def along(self, increments: Increments, index: Array) -> Track:
         return self.on(simulate(self._equation, increments))
 
-    def _linearised(self, times: Array, states: Any, samples: int) -> tuple[Array, Slopes]:
+    def _linearised(self, times: Moment, states: Any, samples: int) -> tuple[Array, Slopes]:
         """g and the slopes at one end of each step."""
         equation, around = self._equation, self._around
         of_tile = jax.vmap(equation.linearised, (None, -1, None), -1, axis_size=samples)
@@ -72,8 +73,8 @@ class NoFit:
         )
         columns = 1 if is_lean and not equation.reads_state else samples
         ends = at((paths.departures, paths.arrivals), ..., slice(columns))
-        early, early_slopes = self._linearised(steps.start, ends[0], columns)
-        late, late_slopes = self._linearised(steps.end, ends[1], columns)
+        early, early_slopes = self._linearised(steps.opening, ends[0], columns)
+        late, late_slopes = self._linearised(steps.closing, ends[1], columns)
         slopes = midstep_slopes(equation, early_slopes, late_slopes)
         rule = StepWeights.of(slopes.y, steps.dt[:, None])
         sources, to_zero = rule.early * early + rule.late * late, discounts(slopes.y, steps.dt)

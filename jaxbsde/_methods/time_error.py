@@ -1,4 +1,4 @@
-"""The time step's bias in Y0. It has three terms, which are added and judged as one.
+"""The time step's bias in Y0. Its terms are added and judged as one. `survey` has a further one.
 
 **The coefficients.** A forward scheme, and a linear driver that reads t or x, are approximated over
 each step. Taking every step in two halves on the same noise shows by how much. That needs no fit.
@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ _SOURCE_EVERY = 16  # In many dimensions, one path in so many gives the source's
 # Halving the step removes half of a first-order bias. Near a boundary, as for a square root at 0,
 # Euler's scheme is slower, and this allows for an order of 3/4.
 BIAS_OVER_CHANGE = 2.5
-_BIAS_OVER_LEADING_TERM = 1.5  # This allows for the source's higher derivatives.
+BIAS_OVER_LEADING_TERM = 1.5  # This allows for the source's higher derivatives.
 # An American right loses 2 to 3.5 times what half steps would gain. The first number decides the
 # status, and the second covers all of that range, with the gain's noise.
 _LOSS_OVER_GAIN = 3.0, 4.0
@@ -52,6 +52,7 @@ class TimeError(NamedTuple):
     size: Array  # the estimate, with its noise
     at_least: Array  # what is left of it beyond its noise
     scale: Array  # the size of the problem to judge it by
+    unseen: Any = 0.0  # what of `size` may stay the same on another grid, and so not show there
 
     @staticmethod
     def of(
@@ -76,7 +77,7 @@ class TimeError(NamedTuple):
     def of_source(groups: Groups, terms: Array) -> TimeError:
         """From the groups' means of `source_terms`."""
         across, within, *exchange = (
-            TimeError.of(groups, terms[:, np.array([bias, 1])], _BIAS_OVER_LEADING_TERM)
+            TimeError.of(groups, terms[:, np.array([bias, 1])], BIAS_OVER_LEADING_TERM)
             for bias in (0, *range(2, terms.shape[1]))
         )
         return (jax.tree.map(jnp.maximum, across, *exchange) if exchange else across).plus(within)
@@ -97,7 +98,15 @@ class TimeError(NamedTuple):
         if other is None:
             return self
         scale = jnp.maximum(self.scale, other.scale)
-        return TimeError(self.size + other.size, self.at_least + other.at_least, scale)
+        return jax.tree.map(jnp.add, self, other)._replace(scale=scale)
+
+    def or_else(self, other: TimeError | None) -> TimeError:
+        """The larger of two accounts of one error."""
+        return self if other is None else jax.tree.map(jnp.maximum, self, other)
+
+    def hidden(self) -> TimeError:
+        """The same error, where comparing grids need not show any of it."""
+        return self._replace(unseen=self.size)
 
 
 def _whole_steps(coarse: Equation, halves: Paths) -> Paths:
@@ -129,7 +138,10 @@ def by_halves(
         whole, halved = whole_fit.on(_whole_steps(coarse, halves)), half_fit.on(halves)
         on_whole = whole.tilt * with_hindsight(coarse, whole, every=1)
         on_halves = halved.tilt * with_hindsight(fine, halved, every=2)
-        terms = jnp.stack([on_whole - on_halves, jnp.abs(on_halves)])
+        change = on_whole - on_halves
+        if coarse.rates_vary:  # The two laws differ, and both their densities have the mean 1.
+            change -= lax.stop_gradient(values.y) * (whole.tilt - halved.tilt)
+        terms = jnp.stack([change, jnp.abs(on_halves)])
         return groups.summand(index, matmul(terms, mask)), None
 
     quiet = dataclasses.replace(batching, progress=False, chunk=max(batching.chunk // 3, 1))

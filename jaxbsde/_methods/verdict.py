@@ -16,7 +16,7 @@ from jaxbsde._methods.time_error import TimeError
 from jaxbsde._problem.status import Status
 from jaxbsde._runtime.arrays import at, matmul, nonzero
 from jaxbsde._runtime.batching import Largest
-from jaxbsde._sampling.paths import hides_nan
+from jaxbsde._sampling.paths import has_bad_intensity, hides_nan
 from jaxbsde._sampling.sampler import Sampler
 
 if TYPE_CHECKING:
@@ -26,7 +26,8 @@ Faults = dict[Status, Array]
 
 # Below this many sampled jumps in the first step, U0 and its error are guesses.
 FEWEST_FIRST_JUMPS = 10
-# Up to this probability, a NaN state that the payments hide is lost in the sampling error.
+# Up to this probability, a NaN state that the payments hide is lost in the sampling error, and so
+# is an intensity below 0, which counts as 0.
 MOST_NAN_STATES = 1e-4
 # The tilt's mean is known to be 1. Samples that miss it by more do not cover the tilted law.
 MOST_TILT_ERROR = 0.1
@@ -74,17 +75,19 @@ class Coverage(NamedTuple):
     discount: Array  # at the horizon, under Q
     overflow: Array  # the share of paths with more than `max_jumps`
     nan_states: Array  # the share on which a comparison read a NaN as "false"
+    bad_intensity: Array  # the share on which an intensity that varies was out of range
 
     @staticmethod
     def summand(sampler: Sampler, track: Track, shares: Array) -> Array:
         """One tile's, stacked."""
         paths, tilt = track.paths, track.tilt
-        own_law = sampler.density(paths.increments, sampler.equation.rates)
+        own_law = sampler.own_density(paths.increments)
         hidden = own_law * hides_nan(sampler.equation, paths)
         held, states = sampler.equation.held(), at(paths.path.state, slice(1, None))
         hidden += held.decision.passes_over_nan(held.grid.each, states, track.course)
         rows = tilt, tilt**2, tilt * track.discounts[-1], sampler.overflow(paths.increments), hidden
-        return matmul(lax.stop_gradient(jnp.stack(rows)), shares)
+        bad = jnp.where(has_bad_intensity(held, paths) > 0, jnp.fmin(own_law, 1.0), 0.0)
+        return matmul(lax.stop_gradient(jnp.stack([*rows, bad])), shares)
 
 
 def too_few_jumps(sampler: Sampler, samples: int) -> Array:
@@ -105,6 +108,7 @@ def sampling_faults(sampler: Sampler, result: Corrected, spread: Array, size: Ar
     most_stderr = size * max(MOST_RELATIVE_STDERR, MOST_EXCESS_NOISE * samples**-0.5)
     noisy = bad_weights | one_sample | (result.stderrs.y > most_stderr)
     return {
+        Status.INVALID_INPUT: coverage.bad_intensity > MOST_NAN_STATES,
         Status.TOO_MANY_JUMPS: coverage.overflow * samples >= 0.5,
         Status.NOT_FINITE: coverage.nan_states > MOST_NAN_STATES,
         Status.FEW_SAMPLES: noisy | too_few_jumps(sampler, samples),

@@ -195,30 +195,34 @@ class _Averaged(Curve):
 @_pytree
 @dataclass(frozen=True, eq=False)
 class _Timeless(Curve):
-    """One piece, whose integrals and means read no time."""
+    """One piece, whose integrals and means read no time. Only `curve(t)` is the `exact` curve's."""
 
-    def _overlaps(self, a: Any, b: Any) -> Array:
-        return jnp.ones((*jnp.broadcast_shapes(np.shape(a), np.shape(b)), 1))
+    dt: Array  # the length of every integral
+    exact: Curve | None  # `None` once it is averaged
 
-    def _holding(self, t: Any) -> Array:
-        return self._overlaps(t, t)
+    def __call__(self, t: Any) -> Array:
+        return self.mean(t, t) if self.exact is None else self.exact(t)
+
+    def map(self, function: Callable[[Any], Any]) -> Self:
+        exact = self.exact and self.exact.map(function)
+        return _unchecked(type(self), self.times, function(self.values), self.dt, exact)
 
     def averaged(self, a: Any, b: Any) -> Curve:
-        return _unchecked(_Constant, self.times, self.values)
+        return _unchecked(_Timeless, self.times, self.values, self.dt, None)
 
+    def _overlaps(self, a: Any, b: Any) -> Array:
+        return jnp.full((*jnp.broadcast_shapes(np.shape(a), np.shape(b)), 1), self.dt)
 
-@_pytree
-@dataclass(frozen=True, eq=False)
-class _Constant(_Timeless):
-    def __call__(self, t: Any) -> Array:
-        return self.mean(t, t)
+    def _holding(self, t: Any) -> Array:
+        return jnp.ones((*np.shape(t), 1))
 
 
 def is_curve(value: Any) -> bool:
     return isinstance(value, Curve)
 
 
-def _each_curve(function: Callable[[Curve], Curve], tree: Any) -> Any:
+def each_curve(function: Callable[[Curve], Curve], tree: Any) -> Any:
+    """`tree`, with this `function` of each of its curves."""
     if not any(map(is_curve, jax.tree.leaves(tree, is_leaf=is_curve))):
         return tree
     return jax.tree.map(lambda x: function(x) if is_curve(x) else x, tree, is_leaf=is_curve)
@@ -226,9 +230,16 @@ def _each_curve(function: Callable[[Curve], Curve], tree: Any) -> Any:
 
 def averaged(tree: Any, a: Array, b: Array) -> Any:
     """`tree`, with each of its curves `averaged` from a to b."""
-    return _each_curve(lambda curve: curve.averaged(a, b), tree)
+    return each_curve(lambda curve: curve.averaged(a, b), tree)
 
 
-def timeless(tree: Any) -> Any:
-    """To trace with. A function that then reads no time only integrates the curves of `tree`."""
-    return _each_curve(lambda one: _unchecked(_Timeless, one.times[:1], one.values[:1]), tree)
+def timeless(tree: Any, a: Array, b: Array, dt: Array) -> Any:
+    """`tree`, where a mean of a curve is that from a to b, and an integral is dt times that.
+
+    A function that integrates these curves then depends on time only where it reads a point.
+    """
+
+    def flat(curve: Curve) -> Curve:
+        return _unchecked(_Timeless, curve.times[:1], curve.mean(a, b)[None], dt, curve)
+
+    return each_curve(flat, tree)

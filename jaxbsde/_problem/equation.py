@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbsde._problem.functions import Time
+from jaxbsde._problem.grid import Grid
 from jaxbsde._problem.structure import Structure
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import finite
@@ -21,7 +24,14 @@ class Equation(Structure):
 
     def held(self) -> Equation:
         """The same equation, with no derivative in any of its numbers."""
-        return Equation(jax.lax.stop_gradient(self.problem), self.steps, self.parts)
+        held = Equation(jax.lax.stop_gradient(self.problem), self.steps, self.parts)
+        return held if self.grid.readings is None else held.on(self.grid)
+
+    def on(self, grid: Grid) -> Equation:
+        """The same equation on a grid that has no derivatives, and has `readings`."""
+        other = copy.copy(self)
+        other.grid = grid
+        return other
 
     def coarse(self) -> Equation:
         """The same equation, with its steps left whole."""
@@ -40,7 +50,7 @@ class Equation(Structure):
             return self
         return Equation(replace(self.problem, knock_out=None), self.steps, self.parts)
 
-    def linearised(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+    def linearised(self, t: Time, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """f and its slopes."""
         if self.interacts:
             return self._shared_slopes(*self._jacobian(t, x, at))
@@ -48,7 +58,7 @@ class Equation(Structure):
         value, slopes = self.components.own(found)
         return value, self._usable(slopes, self.rates)
 
-    def linearised_tile(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+    def linearised_tile(self, t: Time, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """The same for a tile. Differentiating after the `vmap` keeps its samples last."""
         if self.interacts:
             return self._shared_slopes(*self.jacobian_tile(t, x, at))
@@ -59,13 +69,13 @@ class Equation(Structure):
             return jax.vmap(self.linearised, (None, -1, -1), -1)(t, x, at)
         return value, self._usable(slopes, self.rates[:, None])
 
-    def _jacobian(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+    def _jacobian(self, t: Time, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """f, and its slopes in each of the components, which are their first axis."""
         listed = self.components.on_lists(partial(self.whole_driver, t, x))
         value, rows = self.components.own_row(value_and_rows(listed, self.components.listed(at)))
         return value, jax.vmap(self._usable, (0, None))(rows, self.rates)
 
-    def jacobian_tile(self, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+    def jacobian_tile(self, t: Time, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
         """The same for a tile."""
         listed = self.components.on_lists(partial(self._whole_tile, t, x))
         try:
@@ -83,9 +93,7 @@ class Equation(Structure):
         a, b, c = self.components.own_row(row)
         return value, Slopes(a, self.components.common(b), jnp.zeros(c.shape, c.dtype))
 
-    def linear_change(
-        self, t: Array, x: Any, at: Unknowns, slopes: Slopes, move: Unknowns
-    ) -> Array:
+    def linear_change(self, t: Time, x: Any, at: Unknowns, slopes: Slopes, move: Unknowns) -> Array:
         """Of f for a tile, from where it has these `slopes`, as every component makes its move."""
         if not self.interacts:
             return slopes.times(move)

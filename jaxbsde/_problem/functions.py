@@ -11,37 +11,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxbsde._problem import intensity
 from jaxbsde._problem.barrier import Domain
 from jaxbsde._problem.components import components_of
+from jaxbsde._problem.curve import Curve, averaged
 from jaxbsde._problem.decision import Decision
-from jaxbsde._problem.grid import Grid, Step, blank_step
-from jaxbsde._problem.statement import BSDE, CoupledForward, Increment, Noise, Path
+from jaxbsde._problem.grid import Grid, Moment, Step, blank_step
+from jaxbsde._problem.statement import BSDE, CoupledForward, Increment, Intensity, Noise, Path
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import real
 
+Time = Array | Moment  # A bare time belongs to no step.
+
 
 def _resolve(value: Any, params: Any) -> Array:
-    """The number behind `horizon`, `intensity` or `dates`, which may be functions of `params`."""
+    """The number behind `horizon` or `dates`, which may be functions of `params`."""
     return real(value(params) if callable(value) else value)
-
-
-@jax.custom_jvp
-def _no_slope_at_zero(intensity: Array) -> Array:
-    """The identity, with a NaN derivative at 0, where no sample shows what a jump does."""
-    return intensity
-
-
-@_no_slope_at_zero.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (intensity,), (tangent,) = primals, tangents
-    return _no_slope_at_zero(intensity), tangent * jnp.where(intensity == 0, jnp.nan, 1.0)
 
 
 class Functions:
     """The values, shapes and functions of a `BSDE` on a grid. The functions take one sample.
 
     A *channel* is one Brownian motion, one Poisson process, or one bin of the jump sizes.
-    `rates` holds the intensity of each of the `poissons` jump channels.
+    `rates` holds the intensity of each of the `poissons` jump channels. If `rates_vary`, those
+    are mere typical values above 0, and `rates_tile` gives the true ones.
 
     Y, Z, U and the payments are those of one of the `components`, unless a name says *whole*.
 
@@ -61,14 +54,11 @@ class Functions:
         else:
             self.grid = Grid.through(_resolve(problem.dates, self.params), steps).split(parts)
         self.z_shape = problem.brownian_shape
-        self.u_shape: tuple[int, ...] = ()
-        self.intensity, self.rates = real(0), real([])
-        if problem.intensity is not None:
-            self.intensity = _no_slope_at_zero(_resolve(problem.intensity, self.params))
-            self.u_shape, self.rates = self.intensity.shape, self.intensity.reshape(-1)
-        if problem.jump_size is not None:
-            self.u_shape = (problem.jump_size.bins,)
-            self.rates = jnp.full(self.u_shape, self.intensity / problem.jump_size.bins)
+        self.intensity = intensity.resolved(problem)
+        self.rates_vary = isinstance(self.intensity, Curve | Intensity)
+        typical = self._typical_intensity()
+        self.u_shape = typical.shape if problem.jump_size is None else (problem.jump_size.bins,)
+        self.rates = real([]) if problem.intensity is None else self._by_channel(typical)
         self.jumps_shape = self.u_shape if problem.jump_size is None else ()
         self.brownians, self.poissons = math.prod(self.z_shape), self.rates.size
         self.channels = self.brownians + self.poissons
@@ -77,6 +67,35 @@ class Functions:
         # A step's uniforms are the forward's, then those that place its jumps for a barrier.
         self.uniforms = problem.forward.uniforms if problem.forward else 0
         self.uniforms += 1 + self.brownians if self.domain and self.poissons else 0
+
+    def _typical_intensity(self) -> Array:
+        """One that varies is averaged at the first state, and raised to half a jump a path."""
+        if not isinstance(self.intensity, Curve | Intensity):
+            return self.intensity
+        x = intensity.first_state(self.problem, self.intensity)
+        by_step = jax.vmap(self.stated_intensity, (0, None))(self.grid.each, x)
+        return jnp.fmax(by_step.mean(axis=0), 0.5 / self.grid.horizon / by_step[0].size)
+
+    def _by_channel(self, rate: Array) -> Array:
+        sizes = self.problem.jump_size
+        return rate.reshape(-1) if sizes is None else jnp.full(sizes.bins, rate / sizes.bins)
+
+    def stated_intensity(self, step: Step, x: Any) -> Array:
+        """Over a step that starts at x, as the user gave it, and so perhaps below 0."""
+        ends = (step.start, step.start + step.dt) if step.reading is None else (step.reading,) * 2
+        return intensity.over(self.intensity, *ends, x, self.params)
+
+    def _intensity(self, step: Step, x: Any) -> Array:
+        stated = self.stated_intensity(step, x)
+        return jnp.where(stated < 0, 0.0, stated) if self.rates_vary else stated
+
+    def rates_tile(self, step: Step, x: Any) -> Array:
+        """The intensities over a step that a tile starts at x: (poissons, samples or 1)."""
+        if not self.rates_vary:
+            return self.rates[:, None]
+        if not jax.tree.leaves(x):
+            return self._by_channel(self._intensity(step, x))[:, None]
+        return jax.vmap(lambda x: self._by_channel(self._intensity(step, x)), -1, -1)(x)
 
     def as_z(self, flat: Array, axis: int = 0) -> Array:
         """`flat` with its axis of Brownian channels in the user's shape."""
@@ -110,32 +129,45 @@ class Functions:
         """ξ."""
         return self.components.filled(self.problem.terminal(path, self.params))
 
-    def whole_driver(self, t: Array, x: Any, whole: Unknowns) -> Array:
+    def driver_params(self, when: Time, x: Any) -> Any:
+        """`params` with each curve averaged over the step, and with an intensity that varies."""
+        ends = when[1:] if isinstance(when, Moment) else (when, when)
+        params = averaged(self.params, *ends) if isinstance(when, Moment) else self.params
+        if not (self.rates_vary and isinstance(params, dict)):
+            return params
+        current = intensity.over(self.intensity, ends[0], ends[1], x, self.params)
+        return params | dict(current_intensity=current)
+
+    def whole_driver(self, when: Time, x: Any, whole: Unknowns) -> Array:
         """f."""
         if self.problem.driver is None:
             return self.components.filled(0)
-        return self.components.filled(self.problem.driver(t, x, *self.shaped(whole), self.params))
+        t, params = when.t if isinstance(when, Moment) else when, self.driver_params(when, x)
+        return self.components.filled(self.problem.driver(t, x, *self.shaped(whole), params))
 
-    def driver(self, t: Array, x: Any, at: Unknowns) -> Array:
+    def driver(self, t: Time, x: Any, at: Unknowns) -> Array:
         """f."""
         return self.components.own(self.whole_driver(t, x, self.components.whole(at)))
 
-    def driver_tile(self, t: Array, x: Any, at: Unknowns) -> Array:
+    def driver_tile(self, t: Time, x: Any, at: Unknowns) -> Array:
         """f for a tile."""
         return self.components.own(self._whole_tile(t, x, self.components.whole(at)))
 
-    def _whole_tile(self, t: Array, x: Any, whole: Unknowns) -> Array:
+    def _whole_tile(self, t: Time, x: Any, whole: Unknowns) -> Array:
         return self.components.on_tile(partial(self.whole_driver, t), x, whole)
 
     def no_noise(self) -> Noise:
         """The driving processes at time 0."""
         return Noise(*map(jnp.zeros, (self.z_shape, self.u_shape, self.jumps_shape)))
 
-    def increment(self, step: Step, noise: Noise, uniforms: Array | None = None) -> Increment:
+    def increment(
+        self, step: Step, x: Any, noise: Noise, uniforms: Array | None = None
+    ) -> Increment:
         """What the forward step receives. Uniforms that are left out are ½."""
         count = self.problem.forward.uniforms if self.problem.forward else 0
         uniforms = jnp.full(count, real(0.5)) if uniforms is None else uniforms[:count]
-        return Increment(step.start, step.dt, self.intensity, *noise, uniforms if count else None)
+        t = step.start if step.reading is None else step.reading
+        return Increment(t, step.dt, self._intensity(step, x), *noise, uniforms if count else None)
 
     def advance(
         self,
@@ -151,7 +183,7 @@ class Functions:
         """
         if self.problem.forward is None:
             return jax.tree.map(jnp.add, x, noise)
-        increment = self.increment(step, noise, uniforms)
+        increment = self.increment(step, x, noise, uniforms)
         solution = self.shaped(feedback or self.whole_zeros()) if self.is_coupled else ()
         move: Callable[..., Any] = self.problem.forward.step
         return move(x, *solution, increment, self.params)

@@ -12,6 +12,14 @@ from jax import Array, lax
 from jaxbsde._runtime.arrays import prepend, real
 
 
+class Moment(NamedTuple):
+    """A time at which the driver is read, and the step whose mean its curves then give."""
+
+    t: Array
+    start: Array
+    end: Array
+
+
 class Step(NamedTuple):
     """One step of a grid, or all of them with time as the first axis."""
 
@@ -20,6 +28,18 @@ class Step(NamedTuple):
     dt: Array
     date: Array  # the number of the next date, counted from 0
     at_date: Array  # whether the step ends at that date
+    reading: Array | None = None  # a time that the forward step and the intensity read instead
+
+    def moment(self, t: Array) -> Moment:
+        return Moment(t, self.start, self.end)
+
+    @property
+    def opening(self) -> Moment:
+        return self.moment(self.start)
+
+    @property
+    def closing(self) -> Moment:
+        return self.moment(self.end)
 
     @property
     def dates_reached(self) -> Array:
@@ -46,11 +66,13 @@ class Grid:
         lengths: (steps,), or (1,) where all the steps are known to be equal. What is worked out
             from it is then worked out once, and broadcasts.
         date_rows: (dates + 1,): 0, and the place of each date in `times`.
+        readings: (steps,): each step's `Step.reading`, if any.
     """
 
     times: Array
     lengths: Array
     date_rows: Any
+    readings: Array | None = None
 
     @staticmethod
     def even(horizon: Array, steps: int) -> Grid:
@@ -113,7 +135,8 @@ class Grid:
         """All the steps, to scan or to map over."""
         date = _next_dates(self.date_rows, self.steps)
         at_date = self.date_rows[date + 1] == np.arange(1, self.steps + 1)
-        return Step(self.times[:-1], self.times[1:], self.dt, *map(jnp.asarray, (date, at_date)))
+        date, at_date = jnp.asarray(date), jnp.asarray(at_date)
+        return Step(self.times[:-1], self.times[1:], self.dt, date, at_date, self.readings)
 
     def at_dates(self, rows: Array) -> Array:
         """Of an array with a row for each time, the rows of time 0 and of the dates."""

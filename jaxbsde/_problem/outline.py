@@ -32,6 +32,9 @@ class Outline:
     has_barrier: bool = False
     uniforms: int = 0
     has_own_barriers: bool = False  # whether each component has
+    rates_vary: bool = False  # as in `Equation`, and so are the next two
+    rates_read_state: bool = False
+    is_approximate: bool = False
 
     @staticmethod
     def of(equation: Equation, meaning: Fingerprint) -> Outline:
@@ -56,6 +59,9 @@ class Outline:
                 domain and domain.whole_distance(real(0), equation.initial_state).ndim > 1
             ),
             uniforms=equation.uniforms,
+            rates_vary=equation.rates_vary,
+            rates_read_state=equation.rates_read_state,
+            is_approximate=equation.is_approximate,
         )
 
     @property
@@ -70,6 +76,11 @@ class Outline:
     def work(self) -> int:
         """Roughly how many times a scalar's work and memory all the components take."""
         return self.components**2 if self.interacts else self.components
+
+    @property
+    def has_no_chaos(self) -> bool:
+        """Whether no chaos expansion can fit it. Its basis needs one law, up to the horizon."""
+        return self.has_barrier or self.rates_vary
 
     @property
     def only_discounts(self) -> bool:

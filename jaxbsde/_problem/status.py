@@ -35,15 +35,16 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: ("No fault was detected.", ""),
     Status.INVALID_INPUT: (
-        "A traced `horizon`, `intensity` or `dates` is out of range, or a mode of `Switching` has "
-        "no allowed move in some state.",
+        "A traced `horizon`, `intensity` or `dates` is out of range, an `Intensity` is negative or "
+        "not finite on some paths, or a mode of `Switching` has no allowed move in some state.",
         "Pass a finite horizon above 0, increasing dates above 0, and a finite intensity of at "
-        "least 0; for a huge intensity, raise `steps`. Give each row of `reward` a finite entry in "
-        "every state: `find_nan` shows where one has none.",
+        "least 0, as `jnp.maximum(rate, 0)` makes it; for a huge intensity, raise `steps`. Give "
+        "each row of `reward` a finite entry in every state: `find_nan` shows where one has none.",
     ),
     Status.TOO_MANY_JUMPS: (
         "A path had more jumps than `max_jumps`.",
-        "Raise it in `JumpSize(..., max_jumps=...)`.",
+        "Raise it in `JumpSize(..., max_jumps=...)`. Under an intensity that varies, it is 16,384 "
+        "without a `JumpSize`: check that the jumps do not excite themselves without bound.",
     ),
     Status.NOT_FINITE: (
         "The estimate or the forward state is not finite. Check `params`, and your functions for "

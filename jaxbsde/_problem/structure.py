@@ -8,10 +8,11 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxbsde._problem.curve import each_curve, timeless
 from jaxbsde._problem.functions import Functions
-from jaxbsde._problem.grid import blank_step
+from jaxbsde._problem.grid import Moment, blank_step
 from jaxbsde._problem.smoothing import calls_indicator
-from jaxbsde._problem.statement import Noise, Path
+from jaxbsde._problem.statement import BSDE, Intensity, Noise, Path
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.derivatives import value_and_slopes
@@ -93,8 +94,43 @@ class Structure(Functions):
 
     @property
     def is_approximate(self) -> bool:
-        """Whether the user marked the forward scheme so."""
-        return bool(self.problem.forward and self.problem.forward.approximate)
+        """Whether the user marked the forward scheme so, or a step holds an `Intensity` fixed."""
+        marked = bool(self.problem.forward and self.problem.forward.approximate)
+        return marked or isinstance(self.intensity, Intensity)
+
+    @cached_property
+    def rates_read_state(self) -> bool:
+        """Whether the intensity may depend on x."""
+        of_state = partial(self.stated_intensity, blank_step())
+        return self.rates_vary and depends(of_state, self.initial_state)
+
+    def _timeless(self, problem: BSDE) -> Functions:
+        return Functions(timeless(problem, real(0), real(1), real(1)), 1)
+
+    @cached_property
+    def step_reads_time(self) -> bool:
+        """Whether the forward step or the intensity may, other than to integrate a curve."""
+        flat, x = self._timeless(self.problem), self.initial_state
+
+        def at_time(t: Array) -> Any:
+            step = blank_step()._replace(reading=t)
+            return flat.advance(step, x, self.no_noise()), flat.stated_intensity(step, x)
+
+        return depends(at_time, real(0))
+
+    @cached_property
+    def driver_reads_time(self) -> bool:
+        """Whether the driver's mean over a step may be other than what its curves' means give."""
+        x, zeros = self.initial_state, self.whole_zeros()
+
+        def driver(t: Array, factor: Array) -> Array:
+            scaled = each_curve(lambda curve: curve.map(lambda v: factor * v), self.problem)
+            return self._timeless(scaled).whole_driver(Moment(t, t, t), *unfolded((x, zeros)))
+
+        if not self.varies:
+            return False
+        at_a_point = depends(partial(driver, factor=real(1)), real(0))
+        return at_a_point or not is_affine(partial(driver, real(0)), real(1))
 
     @property
     def has_closer_step(self) -> bool:
@@ -106,7 +142,7 @@ class Structure(Functions):
         """Whether two half steps mean the same as one. Otherwise a step may count itself."""
         forward = self.problem.forward
         on_its_grid = forward and self.problem.dates is None and self.domain is None
-        is_scheme = self.is_approximate or self.has_closer_step
+        is_scheme = self.is_approximate or self.has_closer_step or self.rates_vary
         return not on_its_grid or is_scheme or bool(self.uniforms)
 
     @cached_property

@@ -24,6 +24,7 @@ from jaxbsde._sampling.uniforms import uniform
 
 SLOTS = 64  # without jump sizes, paths that may need more are drawn step by step
 DEFAULT_MAX_JUMPS = 256
+MAX_JUMPS = 16_384  # on one path, where they are drawn one by one
 _GROUP = 8  # sizes are computed for this many slots at a time
 
 
@@ -45,10 +46,13 @@ class Arrivals(NamedTuple):
     most: Array  # the slots that any sample uses
     table: Array  # (slots, 2, samples): the design's words for the marks and the times
     shift: Array  # (slots, 2, 1)
+    reached: Array | None = None  # (steps, samples): the jumps so far, if a `Clock` has timed them
 
     def _slot(self, slot: Array) -> tuple[Array, Array]:
         """The mark and the step of each sample's jump in this slot."""
         mark, time = uniform(self.table[slot] ^ self.shift[slot])
+        if self.reached is not None:
+            return mark, real(self.reached[:-1] <= real(slot)).sum(axis=0)
         if self.grid.is_even:
             return mark, jnp.minimum(jnp.floor(time * self.grid.steps), self.grid.steps - 1)
         edges = lax.stop_gradient(self.grid.times[1:-1] / self.grid.horizon)

@@ -1,4 +1,4 @@
-"""Poisson counts, by inverting the distribution function."""
+"""Poisson counts: their draw, by inverting the distribution function, and their density."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbsde._runtime.arrays import matmul, real
+from jaxbsde._runtime.arrays import matmul, nonzero, real, row_sum
 from jaxbsde._runtime.batching import batch_max
 
 _ATOMS = 4096
@@ -58,3 +58,21 @@ class PoissonTable:
         start = jnp.int32(0), jnp.broadcast_to(self._lowest[None, channels], level.shape)
         atoms, counts = lax.while_loop(lambda c: batch_max(least < survival(c[0])), climb, start)
         return counts, atoms + batch_max(self._lowest[channels]).astype(jnp.int32)
+
+
+def _power(base: Array, count: Array) -> Array:
+    """`base ** count` for a whole count and any base, with two right derivatives at base 0."""
+    magnitude = jnp.exp(count * jnp.log(jnp.abs(nonzero(base))))
+    negative = (base < 0) & (count != 2 * jnp.floor(count / 2))
+    many = jnp.where(base == 0, 0.0, jnp.where(negative, -magnitude, magnitude))
+    few = jnp.where(count == 0, 1.0, jnp.where(count == 1, base, base * base))
+    return jnp.where(count > 2, many, few)
+
+
+def count_density(means: Array, drawn: Array, counts: Array) -> Array:
+    """For one step, the density of Poisson counts with these `means` against those `drawn`.
+
+    The axes are (channel, sample). A mean may be negative, which makes the law a signed one.
+    """
+    ratios = _power(jnp.broadcast_to(means / nonzero(drawn), counts.shape), counts)
+    return jnp.exp(-row_sum(jnp.broadcast_to(means - drawn, counts.shape))) * ratios.prod(axis=0)

@@ -12,6 +12,14 @@ from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Step
 from jaxbsde._problem.statement import Noise
 from jaxbsde._problem.unknowns import Unknowns
+from jaxbsde._runtime.arrays import nonzero, row_sum
+
+
+class JumpLaw(NamedTuple):
+    """Of an intensity that varies. Both are shaped like the counts."""
+
+    drawn: Array  # the means that the sampler drew the counts at
+    rates: Array  # the problem's own intensities, along the paths that these increments drive
 
 
 class Increments(NamedTuple):
@@ -23,6 +31,11 @@ class Increments(NamedTuple):
     weight: Any = 1.0  # (samples,), which undoes the widening of a draw
     feedback: Unknowns | None = None  # the whole y, z and u that a coupled forward step reads
     uniforms: Array | None = None  # (steps, `Equation.uniforms`, samples); `None` stands for ½
+    law: JumpLaw | None = None  # if the `Equation.rates_vary`
+
+    def rates(self, equation: Equation) -> Array:
+        """The intensities of one step: (poissons, samples or 1)."""
+        return equation.rates[:, None] if self.law is None else self.law.rates
 
     def shaped(self, equation: Equation, axis: int = 1) -> Noise:
         """With the channels, which are on `axis`, in the user's shapes."""
@@ -44,10 +57,17 @@ class Increments(NamedTuple):
 
         Uniforms have no sum, so each step takes those of its first part.
         """
-        noise = jax.tree.map(lambda x: x.reshape(len(x) // parts, parts, *x.shape[1:]), self[:3])
-        brownian, counts, sizes = jax.tree.map(lambda x: x.sum(axis=1), noise)
+        rows = *self[:3], self.law
+        noise = jax.tree.map(lambda x: x.reshape(len(x) // parts, parts, *x.shape[1:]), rows)
+        brownian, counts, sizes, law = jax.tree.map(lambda x: x.sum(axis=1), noise)
         uniforms = None if self.uniforms is None else self.uniforms[::parts]
-        return Increments(brownian, counts, sizes, self.weight, uniforms=uniforms)
+        if law is None:
+            return Increments(brownian, counts, sizes, self.weight, uniforms=uniforms)
+        # The parts were drawn at unequal means, and this weight spreads the jumps evenly over them.
+        ratios = nonzero(law.drawn[:, None] / parts) / nonzero(noise[3].drawn)
+        weight = self.weight * jnp.exp(row_sum(lax.collapse(noise[1] * jnp.log(ratios), 0, 3)))
+        law = law._replace(rates=law.rates / parts)
+        return Increments(brownian, counts, sizes, weight, uniforms=uniforms, law=law)
 
     def without_jumps(self, where: Array | bool = True) -> Increments:
         """For one step, with no jump on these samples."""

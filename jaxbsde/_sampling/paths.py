@@ -95,6 +95,10 @@ def simulate(equation: Equation, increments: Increments) -> Paths:
 def along(equation: Equation, increments: Increments, path: Path, arrivals: Any = None) -> Paths:
     """`Paths` whose states are known. Without `on_date`, the `arrivals` are those states."""
     later = at(path.state, np.s_[1:])
+    if increments.law is not None:
+        rates = jax.vmap(equation.rates_tile)(equation.grid.each, at(path.state, np.s_[:-1]))
+        rates = jnp.broadcast_to(rates, increments.counts.shape)
+        increments = increments._replace(law=increments.law._replace(rates=rates))
     cash = jnp.zeros(increments.brownian.shape[::2])
     if equation.problem.cash_flow is not None:
         of_step = partial(equation.cash_tile, samples=cash.shape[1])
@@ -106,6 +110,15 @@ def along(equation: Equation, increments: Increments, path: Path, arrivals: Any 
 def terminal_values(equation: Equation, at_dates: Path) -> Array:
     """ξ for each sample."""
     return equation.components.own(jax.vmap(equation.whole_terminal, (PATH_AXES,), -1)(at_dates))
+
+
+def has_bad_intensity(equation: Equation, paths: Paths) -> Array:
+    """1 for each sample on which an intensity that varies was below 0, or not finite."""
+    if not equation.rates_vary:
+        return jnp.zeros_like(paths.terminal)
+    of_tile = jax.vmap(equation.stated_intensity, (None, -1), -1, axis_size=len(paths.terminal))
+    stated = jax.vmap(of_tile)(equation.grid.each, paths.departures)
+    return real(~((stated >= 0) & (stated < jnp.inf)).reshape(-1, stated.shape[-1]).all(axis=0))
 
 
 def hides_nan(equation: Equation, paths: Paths) -> Array:

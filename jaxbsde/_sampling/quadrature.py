@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from jaxbsde._problem.equation import Equation
-from jaxbsde._runtime.arrays import finite, fixed_signs, for_all, matmul, nonzero, real
+from jaxbsde._runtime.arrays import finite, fixed_signs, for_all, matmul, nonzero, real, row_sum
 from jaxbsde._sampling import sobol
 from jaxbsde._sampling.arrivals import SLOTS
-from jaxbsde._sampling.counts import PoissonTable
+from jaxbsde._sampling.counts import PoissonTable, count_density
 from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.sampler import wide_variance
 
@@ -43,6 +43,16 @@ class Rule(NamedTuple):
         """Of one node, for a tile that takes a step of this length."""
         noise = jnp.sqrt(dt) * self.normals, self.counts, self.sizes
         return for_all(Increments(*noise, weight=None, uniforms=self.uniforms), samples)
+
+    def tilted(self, equation: Equation, dt: Array, means: Array) -> Rule:
+        """With weights for these `means` of the counts, which are (poissons, samples or 1)."""
+
+        def density(counts: Array) -> Array:
+            own = equation.rates[:, None] * dt
+            return count_density(means, own, for_all(counts, means.shape[1]))
+
+        weights = self.weights * jax.vmap(density)(self.counts)
+        return self._replace(weights=weights / nonzero(row_sum(weights))[None])
 
 
 def bin_sizes(equation: Equation, count: int) -> Array | None:

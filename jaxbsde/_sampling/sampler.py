@@ -8,16 +8,29 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import Grid
-from jaxbsde._runtime.arrays import dot, expand, matmul, mixed, nonzero, real, row_sum
+from jaxbsde._runtime.arrays import (
+    dot,
+    expand,
+    matmul,
+    mixed,
+    nonzero,
+    real,
+    row_sum,
+    running_product,
+    running_sum,
+)
+from jaxbsde._runtime.batching import batch_max
 from jaxbsde._sampling import uniforms
-from jaxbsde._sampling.arrivals import SLOTS, Arrivals, likely_most
-from jaxbsde._sampling.counts import MAX_MEAN, PoissonTable
+from jaxbsde._sampling.arrivals import MAX_JUMPS, SLOTS, Arrivals, likely_most
+from jaxbsde._sampling.clock import Clock
+from jaxbsde._sampling.counts import MAX_MEAN, PoissonTable, count_density
 from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.uniforms import Design
 
@@ -53,7 +66,7 @@ def _assign_rows(equation: Equation, directions: int, slots: int) -> _Rows:
         return np.fromiter(counter, np.int32, int(np.prod(shape))).reshape(shape)
 
     modes, jumps = [take(min(directions, 1), equation.brownians)], []
-    total = take(1, min(slots, 1))
+    total = take(1, 0 if equation.rates_vary else min(slots, 1))
     for level in range(_LEVELS):
         jumps.append(take(min(slots, 1), 2))
         modes.append(take(int(level + 1 < directions), equation.brownians))
@@ -107,7 +120,8 @@ class Sampler:
     told not to `widen`, it also draws the end points from a wider law, as polynomials need.
 
     Counts have no pathwise derivative. They are drawn at `means`, the expected jumps by step and
-    channel. That carries no derivative, and `density` supplies it instead.
+    channel. That carries no derivative, and `density` supplies it instead. If the intensity varies,
+    a `Clock` draws them, and each sample has means of its own, in `Increments.law`.
     """
 
     FOR_PATHS = 1023  # the stream of `Solution.paths`, which no solve uses
@@ -116,24 +130,24 @@ class Sampler:
         self, equation: Equation, seed: Array, tile: int, *, stratified: bool, widen: bool = True
     ) -> None:
         self.equation, self.grid, self.tile = equation, equation.grid, tile
-        rates = equation.rates
+        rates, floor = equation.rates, real(0)
         if stratified and equation.poissons:
             floor = _FEWEST_JUMPS / (self.grid.horizon * equation.poissons)
             rates = jnp.maximum(rates, jnp.minimum(floor, _MOST_OVERSAMPLING * rates))
-        self.rates = lax.stop_gradient(rates)
+        self.rates, self._floor = lax.stop_gradient((rates, floor))
         self.means = lax.stop_gradient(self.grid.lengths[:, None] * rates[None])
         self._total = lax.stop_gradient(rates.sum() * self.grid.horizon)
         self._poisson = PoissonTable(jnp.append(self.means, self._total))
 
         sizes = equation.problem.jump_size
-        slots = SLOTS if stratified and equation.poissons else 0
+        slots = SLOTS if equation.rates_vary or (stratified and equation.poissons) else 0
         if sizes is not None:
             slots = max(SLOTS, sizes.max_jumps or 0)
         directions = 0
         if stratified and equation.brownians:
             directions = int(np.clip(uniforms.SOBOL_ROWS // 2 // equation.brownians, 1, _LEVELS))
         self._columns = _directions(self.grid, min(directions, self.grid.steps) or 1)
-        ends = equation.brownians + min(equation.poissons, 1)
+        ends = equation.brownians + (0 if equation.rates_vary else min(equation.poissons, 1))
         self._widens = stratified and widen and ends > 0
         self._variance = wide_variance(ends) if self._widens else 1.0
         self._rows = rows = _assign_rows(equation, directions, slots)
@@ -146,10 +160,13 @@ class Sampler:
 
     def held(self) -> Sampler:
         """The same draws, with no derivative in the problem's numbers."""
-        held = copy.copy(self)
-        held.equation = self.equation.held()
-        held.grid = held.equation.grid
-        return held
+        return self.for_equation(self.equation.held())
+
+    def for_equation(self, equation: Equation) -> Sampler:
+        """The same random numbers, for an equation whose steps have the same lengths."""
+        other = copy.copy(self)
+        other.equation, other.grid = equation, equation.grid
+        return other
 
     def draw(self, stream: Array | int, index: Array) -> Increments:
         """Tile number `index` of one of several independent streams."""
@@ -167,9 +184,34 @@ class Sampler:
         if self._widens:  # this is the density of the narrow law against the wide one
             exponent = (self._variance - 1) * dot(jnp.ones(len(ends)), ends**2)
             weight = self._variance ** (len(ends) / 2) * jnp.exp(-exponent / 2)
-        counts, sizes = self._jumps(words, shift, ends)
         further = uniforms.uniform(words(rows.uniforms)) if rows.uniforms.size else None
+        if self.equation.rates_vary:
+            return self._by_the_clock(self._brownian(normals), weight, further, shift[rows.jumps])
+        counts, sizes = self._jumps(words, shift, ends)
         return Increments(self._brownian(normals), counts, sizes, weight, uniforms=further)
+
+    @property
+    def _most_jumps(self) -> int:
+        """That a path can have where they are drawn one by one."""
+        return len(self._rows.jumps) if self.equation.problem.jump_size else MAX_JUMPS
+
+    def _by_the_clock(
+        self, brownian: Array, weight: Array, further: Array | None, shift: Array
+    ) -> Increments:
+        equation, law = self.equation, self.equation.problem.jump_size
+        counts = jnp.zeros((self.grid.steps, equation.poissons, self.tile))
+        sizes = None if law is None else counts[:, 0]
+        quiet = Increments(brownian, counts, sizes, weight, uniforms=further)
+        clock = Clock(self._jump_table ^ shift, shift[-1, :, 0], self._most_jumps)
+        drawn = clock.with_jumps(equation.held(), quiet, self._floor)
+        if law is None:
+            return drawn
+        # The sizes are worked out again, with their derivatives.
+        reached = running_sum(drawn.counts.sum(axis=1))
+        most = jnp.minimum(batch_max(reached[-1]).astype(jnp.int32), self._most_jumps)
+        arrivals = Arrivals(self.grid, reached[-1], most, self._jump_table, shift, reached)
+        sizes = arrivals.sizes(lambda v: real(law.quantile(v, equation.params)))
+        return drawn._replace(sizes=sizes)
 
     def _brownian(self, normals: Array) -> Array:
         """Normals for each step, with their components along the leading directions replaced."""
@@ -234,6 +276,14 @@ class Sampler:
         excess = jnp.sum(means - self.means) * (self.grid.steps / len(means))
         return increments.weight * jnp.exp(matmul(log_ratios.ravel(), counts) - excess)
 
+    def own_density(self, increments: Increments) -> Array:
+        """The same of the problem's own law."""
+        if (law := increments.law) is None:
+            return self.density(increments, self.equation.rates)
+        means = law.rates * self.grid.dt[:, None, None]
+        factors = jax.vmap(count_density)(means, law.drawn, increments.counts)
+        return increments.weight * running_product(factors)[-1]
+
     def overflow(self, increments: Increments) -> Array:
         """For each path, how many paths of the problem's own law it shows to exceed `max_jumps`.
 
@@ -242,9 +292,7 @@ class Sampler:
         sizes = self.equation.problem.jump_size
         jumps = row_sum(lax.collapse(increments.counts, 0, 2))
         if sizes is None or sizes.max_jumps is None:
-            return jnp.zeros_like(jumps)
-        weight = jnp.where(
-            jumps > sizes.max_jumps, self.density(increments, self.equation.rates), 0
-        )
+            return real(jumps > MAX_JUMPS) if self.equation.rates_vary else jnp.zeros_like(jumps)
+        weight = jnp.where(jumps > sizes.max_jumps, self.own_density(increments), 0)
         lost = (jumps > len(self._rows.jumps)) | (self._total > MAX_MEAN)
         return jnp.where(lost, 1.0, weight)

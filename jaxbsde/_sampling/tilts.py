@@ -7,8 +7,6 @@ b and c may differ from step to step and path to path, but must be known when th
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,8 @@ from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.unknowns import Slopes, Unknowns
-from jaxbsde._runtime.arrays import first_row, nonzero, real, row_sum
+from jaxbsde._runtime.arrays import at, first_row, nonzero, real, row_sum
+from jaxbsde._sampling.counts import count_density
 from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.sampler import Sampler
 
@@ -24,33 +23,14 @@ from jaxbsde._sampling.sampler import Sampler
 LEAST_RATE = 0.25
 
 
-def _power(base: Array, count: Array) -> Array:
-    """`base ** count` for a whole count and any base, with two right derivatives at base 0."""
-    magnitude = jnp.exp(count * jnp.log(jnp.abs(nonzero(base))))
-    negative = (base < 0) & (count != 2 * jnp.floor(count / 2))
-    many = jnp.where(base == 0, 0.0, jnp.where(negative, -magnitude, magnitude))
-    few = jnp.where(count == 0, 1.0, jnp.where(count == 1, base, base * base))
-    return jnp.where(count > 2, many, few)
-
-
-def count_density(means: Array, drawn: Array, counts: Array) -> Array:
-    """For one step, the density of Poisson counts with these `means` against those `drawn`.
-
-    The axes are (channel, sample). A mean may be negative, which makes the law a signed one.
-    """
-    ratios = _power(jnp.broadcast_to(means / nonzero(drawn), counts.shape), counts)
-    return jnp.exp(-row_sum(jnp.broadcast_to(means - drawn, counts.shape))) * ratios.prod(axis=0)
-
-
-def expected_jumps(equation: Equation, c: Array, dt: Array) -> Array:
+def expected_jumps(rates: Array, c: Array, dt: Array) -> Array:
     """`(κ + c)·h`: each channel's mean count over one step under Q."""
-    return (equation.rates[:, None] + c if len(c) else equation.rates[:, None]) * dt
+    return (rates + c if len(c) else rates) * dt
 
 
-def unit_moves_of_u(equation: Equation, c: Array) -> Array:
+def unit_moves_of_u(rates: Array, c: Array) -> Array:
     """Each channel's δu with `(κ + c)·δu² = 1`, or 0 for a channel that never jumps."""
-    rates = expected_jumps(equation, c, real(1))
-    rates = jnp.maximum(rates, LEAST_RATE * equation.rates[:, None])
+    rates = jnp.maximum(expected_jumps(rates, c, real(1)), LEAST_RATE * rates)
     return jnp.where(rates == 0, 0.0, lax.rsqrt(nonzero(rates)))
 
 
@@ -62,8 +42,12 @@ def brownian_tilt(b: Array, dt: Array, brownian: Array) -> Array:
 def step_tilt(
     equation: Equation, dt: Array, drawn: Array, b: Array, c: Array, noise: Increments
 ) -> Array:
-    """One step's factor of L, against a sampler that expects the `drawn` jumps in each channel."""
-    jumps = count_density(expected_jumps(equation, c, dt), drawn[:, None], noise.counts)
+    """One step's factor of L, against a sampler that expects the `drawn` jumps in each channel.
+
+    A `noise` that has its own `law` knows better what was drawn.
+    """
+    drawn = drawn[:, None] if noise.law is None else noise.law.drawn
+    jumps = count_density(expected_jumps(noise.rates(equation), c, dt), drawn, noise.counts)
     return jumps * brownian_tilt(b, dt, noise.brownian)
 
 
@@ -74,19 +58,20 @@ def weights(sampler: Sampler, slopes: Slopes, increments: Increments) -> Array:
     are taken as the derivatives of L in that step's slopes, over h, since κ + c can be 0.
     """
     equation, dt = sampler.equation, sampler.grid.dt
-    rates = equation.rates[:, None]
+    noise = Increments(increments.brownian, increments.counts, weight=None, law=increments.law)
+    rates = at(noise, 0).rates(equation)
     if not slopes.z.size + slopes.u.size:  # Then Q is the problem's own law.
-        tilt = sampler.density(increments, equation.rates)
+        tilt = sampler.own_density(increments)
         for_u = jnp.where(rates == 0, 0.0, increments.counts[0] / nonzero(rates * dt[0]) - 1)
         malliavin = Unknowns(jnp.ones_like(tilt), first_row(increments.brownian) / dt[0], for_u)
         return malliavin.stacked() * tilt[None]
 
-    def factor(b: Array, c: Array, dt: Array, drawn: Array, *noise: Any) -> Array:
-        return step_tilt(equation, dt, drawn, b, c, Increments(*noise))
+    def factor(b: Array, c: Array, dt: Array, drawn: Array, noise: Increments) -> Array:
+        return step_tilt(equation, dt, drawn, b, c, noise)
 
     drawn = jnp.broadcast_to(sampler.means, increments.counts.shape[:2])
-    steps = slopes.z, slopes.u, dt, drawn, increments.brownian, increments.counts
-    b, c, *others = map(first_row, steps)
+    steps = slopes.z, slopes.u, dt, drawn, noise
+    b, c, *others = jax.tree.map(first_row, steps)
     first, pullback = jax.vjp(lambda b, c: factor(b, c, *others), b, c)
     factors = jnp.where(np.arange(len(dt))[:, None] == 0, 1.0, jax.vmap(factor)(*steps))
     later = lax.scan(lambda product, row: (product * row, None), increments.weight, factors)[0]

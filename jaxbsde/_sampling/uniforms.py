@@ -49,6 +49,11 @@ def derived(seed: Array, number: Array | int) -> Array:
     return jnp.stack(_threefry(tuple(seed), jnp.uint32(number)))
 
 
+def pairs(seed: Array, counters: Array) -> Array:
+    """Two independent words for each counter, as the first axis."""
+    return jnp.stack(_threefry(tuple(seed), counters.astype(jnp.uint32)))
+
+
 def stream(seed: Array, index: Array | int, count: int) -> Array:
     """So many independent words, for one reader. XLA would draw them anew for each."""
     key = _threefry(tuple(seed), jnp.uint32(index))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbsde._checks.problem import prepare
+from jaxbsde._problem.curve import is_curve
 from jaxbsde._problem.numbers import as_array, as_floats
 from jaxbsde._problem.statement import BSDE
 
@@ -56,6 +57,14 @@ def positions(problem: BSDE) -> BSDE:
         for leaf, end in zip(leaves, ends, strict=True)
     ]
     return jax.tree.unflatten(structure, places)
+
+
+def are_knots(problem: BSDE) -> np.ndarray:
+    """For each entry of the `vector`, whether it is one of the `times` of a curve."""
+    flags = np.zeros(len(vector(problem)), bool)
+    for leaf in filter(is_curve, jax.tree.leaves(positions(problem), is_leaf=is_curve)):
+        flags[leaf.times] = True
+    return flags
 
 
 def on_device(values: Any) -> Any:

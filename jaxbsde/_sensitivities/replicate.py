@@ -21,6 +21,7 @@ from jaxbsde._sensitivities import hessian
 from jaxbsde._sensitivities.bias import Derivatives, of_the_time_step, with_refits
 from jaxbsde._sensitivities.differences import not_finite, suspects
 from jaxbsde._sensitivities.numbers import (
+    are_knots,
     integers_as_floats,
     mean_and_error,
     on_device,
@@ -88,6 +89,7 @@ def _checked(solves: Solves, runs: _Runs) -> tuple[Derivatives, tuple[str, ...]]
     """The first derivatives with their bias, and the names of those that are contradicted."""
     summary, exists = runs.summaries[0], np.isfinite(runs.rows).all(axis=0)
     wanted = np.isfinite(solves.point) & (exists | runs.refused) & solves.may_matter
+    wanted &= ~are_knots(solves.problem)  # A bump could carry one past the next.
     corrected = np.zeros_like(wanted)
     first = Derivatives(*mean_and_error(runs.rows), bias=np.full(len(wanted), np.nan))
     # A method that states no error of Y0, such as `Picard`, has none to take the slope of.

@@ -45,7 +45,8 @@ def _own_leaves(problem: BSDE, steps: int) -> list[bool]:
             step, equation.advance(step, equation.initial_state, equation.no_noise())
         )
         sizes = equation.problem.jump_size and equation.jump_sizes(step.dt[None] / 2)
-        return equation.grid.times, equation.rates, equation.initial_state, x, sizes
+        rates = equation.stated_intensity(*unfolded((step, x)))
+        return equation.grid.times, rates, equation.initial_state, x, sizes
 
     def payments(place: int, leaf: Array) -> Any:
         equation = equation_with(place, leaf)

@@ -83,6 +83,7 @@ class Solution:
     _constants: bytes = field(default=b"", metadata={"static": True})  # of the solve's fingerprint
     _statuses: Any = None  # that of each component of a vector Y
     _clear_step_error: Any = None  # what of `step_error` is beyond its own noise
+    _unseen_step_error: Any = None  # what of it a comparison of grids need not show
 
     @property
     @sending_numbers()

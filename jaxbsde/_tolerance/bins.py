@@ -84,7 +84,9 @@ def _loss(fitted: Fitted) -> Array:
             x, end = at((arrival.state, parts), 0)
             binned = jnp.broadcast_to(parts.u.mean(axis=0), parts.u.shape)
             exact, rough = (
-                fine.driver_tile(step.end, x, end._replace(u=lax.collapse(u.swapaxes(0, 1), 0, 2)))
+                fine.driver_tile(
+                    step.closing, x, end._replace(u=lax.collapse(u.swapaxes(0, 1), 0, 2))
+                )
                 for u in (parts.u, binned)
             )
             return jnp.abs(finite(exact - rough)), arrival.going_on[0]

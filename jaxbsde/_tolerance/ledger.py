@@ -76,7 +76,9 @@ class Ledger:
             return
         share = entry(iteration_share(self.main.first), place)
         rounding = (8 + own.steps) * float(np.finfo(self.main.first.y0.dtype).eps) * abs(own.y0)
+        unseen = entry(self.main["_unseen_step_error"], place)
         for error, at_least, reach in step_biases(levels, own, self._stated.fastest):
+            error, at_least = max(error, unseen), max(at_least, unseen)
 
             def carried(of_pool: Callable[[Pool], np.ndarray], reach: float = reach) -> float:
                 """An error that both grids have, after the extrapolation."""

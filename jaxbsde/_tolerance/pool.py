@@ -16,7 +16,8 @@ from jaxbsde._methods.interface import Bounds, Method
 from jaxbsde._problem.status import Status
 from jaxbsde._solution.solution import Solution
 
-_MEANS = "y0", "z0", "u0", "nonlinear_error", "step_error", "_clear_step_error"
+_MEANS: tuple[str, ...] = "y0", "z0", "u0", "nonlinear_error", "step_error"
+_MEANS += "_clear_step_error", "_unseen_step_error"
 _STDERRS = "y0_stderr", "z0_stderr", "u0_stderr"
 
 

@@ -31,7 +31,7 @@ class Stated:
     """
 
     def __init__(self, problem: BSDE, outline: Outline, fixed: bool) -> None:
-        is_scheme = bool(problem.forward and problem.forward.approximate)
+        is_scheme = outline.is_approximate
         self._is_whole = (fixed and problem.dates is None) or (
             not _follows_the_grid(problem, outline)
             and (is_scheme or has_exact_steps(problem, outline))

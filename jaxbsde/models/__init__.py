@@ -8,6 +8,7 @@ whole. Drifts are risk-neutral, `rate − dividend`, unless a `drift` is given.
 from jaxbsde.models._euler import jump_diffusion
 from jaxbsde.models._gbm import gbm
 from jaxbsde.models._heston import bates, heston
+from jaxbsde.models._hull_white import bond_price, hull_white
 from jaxbsde.models._jumps import kou, merton
 from jaxbsde.models._market import Market
 from jaxbsde.models._model import Model
@@ -18,9 +19,11 @@ __all__ = [
     "Model",
     "ShortRate",
     "bates",
+    "bond_price",
     "cir",
     "gbm",
     "heston",
+    "hull_white",
     "jump_diffusion",
     "kou",
     "merton",

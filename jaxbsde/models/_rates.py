@@ -1,4 +1,4 @@
-"""Models of the short rate."""
+"""Cox, Ingersoll and Ross's model of the short rate."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbsde import BSDE, Switching, Trajectories
+from jaxbsde import BSDE, Curve, Intensity, Path, Switching, Trajectories
 
 
 def payoff(problem: BSDE, date_rows: Array, one: Trajectories) -> Array:
@@ -24,11 +24,21 @@ def payoff(problem: BSDE, date_rows: Array, one: Trajectories) -> Array:
     return jnp.broadcast_to(paid, one.y.shape[1:])
 
 
-def _rates(problem: BSDE) -> Array:
-    """κ for each entry of u."""
-    rate = problem.intensity(problem.params) if callable(problem.intensity) else problem.intensity
+def _over_a_step(problem: BSDE, start: Path, end: Path) -> tuple[Any, Array]:
+    """The `params` that the driver gets, and κ for each entry of u."""
+    a, b, rate = start.times, end.times, problem.intensity
+    params = jax.tree.map(
+        lambda leaf: leaf.averaged(a, b) if isinstance(leaf, Curve) else leaf,
+        problem.params,
+        is_leaf=lambda leaf: isinstance(leaf, Curve),
+    )
+    rate = rate(params) if isinstance(rate, jax.tree_util.Partial) else rate
+    if isinstance(rate, Curve | Intensity):
+        read = (a + b) / 2, start.state, params
+        rate = rate.mean(a, b) if isinstance(rate, Curve) else rate.rate(*read)
+        params = params | dict(current_intensity=rate) if isinstance(params, dict) else params
     bins = 1 if problem.jump_size is None else problem.jump_size.bins
-    return jnp.asarray(0 if rate is None else rate, float) / bins
+    return params, jnp.asarray(0 if rate is None else rate, float) / bins
 
 
 def _in_modes(modes: Array | None) -> Callable[[Array, Array | int], Array]:
@@ -54,9 +64,10 @@ def shortfall(
     def one_step(wealth: Array, row: Array) -> tuple[Array, Array]:
         start, end = (jax.tree.map(lambda rows, i=i: rows[i], path) for i in (row, row + 1))
         z, u, dt = one.z[row], one.u[row], end.times - start.times
+        for_driver, rates = _over_a_step(problem, start, end)
 
         def whole_driver(t: Array, x: Any, y: Array) -> Array:
-            f = problem.driver(t, x, y, z, u, params) if problem.driver else 0
+            f = problem.driver(t, x, y, z, u, for_driver) if problem.driver else 0
             return jnp.broadcast_to(jnp.asarray(f, float), y.shape)
 
         def driver(t: Array, x: Any, y: Array) -> Array:
@@ -69,7 +80,7 @@ def shortfall(
             return taken(jnp.tensordot(hedge, moves, moves.ndim, precision="highest"), row)
 
         gain = held(z, end.brownian - start.brownian)
-        gain += held(u, end.counts - start.counts - _rates(problem) * dt)
+        gain += held(u, end.counts - start.counts - rates * dt)
         early = driver(start.times, start.state, wealth)
         late = driver(end.times, end.state, wealth + gain - dt * early)
         wealth += gain - dt * (early + late) / 2

@@ -35,7 +35,7 @@ def _first_half(noise: Increments) -> Increments:
 def gain_in_the_middle(ahead: StepAhead, noise: Increments, start: Unknowns) -> Array:
     """For a few samples, which took this step with this `noise`, from the fit's `start`."""
     valuation, equation, step = ahead.valuation, ahead.valuation.equation, ahead.step
-    dt, first = step.dt / 2, _first_half(noise._replace(feedback=ahead.feedback))
+    dt, first = step.dt / 2, _first_half(noise._replace(feedback=ahead.feedback, law=None))
     early = step._replace(end=step.start + dt, dt=dt, at_date=jnp.asarray(False))
     middle, rule = valuation.moved(early, ahead.origin, first)[1], fine_rule(equation, dt)
     nodes, samples = len(rule.normals), len(start.y)
@@ -54,8 +54,10 @@ def gain_in_the_middle(ahead: StepAhead, noise: Increments, start: Unknowns) -> 
     onward = replace(ahead, step=late, origin=origin, feedback=feedback)
     values = onward.watch()(rest).mean(onward(rest).value).reshape(nodes, samples)
 
-    mean = row_sum(rule.weights * values)
-    waiting = mean + dt * equation.driver_tile(early.end, middle.state, start._replace(y=mean))
+    if equation.rates_vary:
+        rule = rule.tilted(equation, dt, equation.rates_tile(late, middle.state) * dt)
+    mean, when = row_sum(rule.weights * values), step._replace(start=early.end).opening
+    waiting = mean + dt * equation.driver_tile(when, middle.state, start._replace(y=mean))
     gain = finite(jnp.abs(equation.decision.value(early, middle.state, waiting) - waiting))
     if equation.domain is None:
         return gain

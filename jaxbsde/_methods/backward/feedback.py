@@ -94,7 +94,7 @@ def feedback_terms(ahead: StepAhead, rule: Rule, signs: Array, start: Unknowns) 
     equation, dt = ahead.valuation.equation, ahead.step.dt
     components, response = equation.components, Response.of(ahead, rule, signs)
     zeros = jax.tree.map(jnp.zeros_like, components.listed(start))
-    _, b, c = equation.jacobian_tile(ahead.step.start, ahead.origin.state, start)[1]
+    _, b, c = equation.jacobian_tile(ahead.step.opening, ahead.origin.state, start)[1]
     if not equation.reads_integrands:
         _, b, c = zeros
     weights = _flat(Unknowns(zeros.y + components.is_own[:, None] / dt, b, c))

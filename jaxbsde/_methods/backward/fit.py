@@ -91,7 +91,7 @@ class RegressionFit:
         equation, sampler = self._equation, self._sampler
         if not equation.decision.has_choices:
             return Probed.first(self._probed)
-        density = lax.stop_gradient(sampler.density(increments, equation.rates))
+        density = lax.stop_gradient(sampler.own_density(increments))
         own = priorities(density * jnp.sqrt(row_sum(unhedged**2)))
         words = uniforms.stream(uniforms.derived(self._seed, 0), index, sampler.tile)
         return Probed.by_priority(
@@ -178,13 +178,14 @@ class RegressionFit:
         return evidence._replace(unsettled=length(fed.unsettled), feedback=length(start))
 
     def along(self, increments: Increments, index: Array) -> Track:
-        equation, steps, noise = self._equation, self._equation.grid.each, increments.by_step()
+        equation, steps = self._equation, self._equation.grid.each
         fitted = walk(self._valuation, self._fit, lax.stop_gradient(increments))
         # The drift is held in deviations of a step, so that it does not move with the grid.
         drift = fitted.drift * jnp.sqrt(lax.stop_gradient(steps.dt) / steps.dt)[:, None, None]
         drifted = increments.drifted(drift, steps.dt)
         paths = simulate(equation, drifted._replace(feedback=fitted.feedback))
-        places = self._valuation.places(paths.path)
+        increments = increments._replace(law=paths.increments.law)
+        places, noise = self._valuation.places(paths.path), increments.by_step()
         crossing = crossings(equation, paths.departures, paths.increments)
         taken = TakenStep(
             step=steps,

@@ -46,13 +46,13 @@ def missed_flow(
     frozen = linear.slopes.times(start._replace(y=jnp.zeros_like(level)))
 
     def one_part(y: Array, place: Array) -> tuple[Array, None]:
-        t = step.start + place * step.dt
+        t = step.moment(step.start + place * step.dt)
         value, slopes = equation.linearised_tile(t, x, start._replace(y=y))
         rule = StepWeights.of(slopes.y, step.dt / parts)
         return y + (rule.early + rule.late) * (value - frozen), None
 
     exact = lax.scan(one_part, level, real((np.arange(parts) + 0.5) / parts), reverse=True)[0]
-    late = equation.driver_tile(step.end, x, start._replace(y=level)) - frozen - a * level
+    late = equation.driver_tile(step.closing, x, start._replace(y=level)) - frozen - a * level
     by_the_rule = linear.discount * level + linear.early + StepWeights.of(a, step.dt).late * late
     early = linear.driver - frozen - a * start.y
     missed = exact - by_the_rule, level - start.y, late - early

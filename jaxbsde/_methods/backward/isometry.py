@@ -30,7 +30,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation
-from jaxbsde._problem.grid import Step
+from jaxbsde._problem.grid import Moment, Step
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import finite, nonzero, row_sum, safe_sqrt, unit
 from jaxbsde._sampling.increments import Increments
@@ -60,7 +60,7 @@ class MissedBend(NamedTuple):
     beyond: Array  # the size of what that leaves
 
 
-def _driver(equation: Equation, t: Array, ends: Ends, move: Array) -> Array:
+def _driver(equation: Equation, t: Moment, ends: Ends, move: Array) -> Array:
     return equation.driver_tile(t, ends.x, ends.start._replace(z=ends.start.z + move))
 
 
@@ -68,14 +68,14 @@ def _along(direction: Array) -> Array:
     return unit(jnp.where(row_sum(direction**2)[None] == 0, 1.0, direction))
 
 
-def _bend(equation: Equation, t: Array, ends: Ends, direction: Array, reach: Array) -> Array:
+def _bend(equation: Equation, t: Moment, ends: Ends, direction: Array, reach: Array) -> Array:
     """κ in this direction, as a second difference over this `reach`, so that a kink counts too."""
     along = _along(direction)
     below, here, above = (_driver(equation, t, ends, side * reach * along) for side in (-1, 0, 1))
     return finite(below - 2 * here + above) / nonzero(reach**2)
 
 
-def _of_all(equation: Equation, t: Array, ends: Ends, reach: Array, excess: Array) -> Array:
+def _of_all(equation: Equation, t: Moment, ends: Ends, reach: Array, excess: Array) -> Array:
     """`Σ κ_k/2·excess_k` over the components k, from the driver's slopes a `reach` to each side."""
     start, along = ends.start, _along(ends.start.z)
     move = jax.tree.map(jnp.zeros_like, start)._replace(z=along * (excess / nonzero(reach))[None])
@@ -109,24 +109,24 @@ def missed_bend(equation: Equation, step: Step, ends: Ends, means: Means) -> Mis
     variance = square - (means.level - means.centre) * (own - means.centre)
     # Z typically moves by this much, on the paths where it moves most.
     reach = jnp.sqrt(jnp.sum(square**2) / nonzero(jnp.sum(square) * dt))
-    bend = _bend(equation, step.start, ends, z, reach)
-    other = _bend(equation, step.start, ends, move, _FURTHER * reach)
+    bend = _bend(equation, step.opening, ends, z, reach)
+    other = _bend(equation, step.opening, ends, move, _FURTHER * reach)
     both = jnp.abs(bend) + jnp.abs(other)
     varies = jnp.abs(bend - other) / nonzero(both)
     # Each order is smaller by the change of the drift over the step, in the step's deviations.
     doubt = varies + (bend * reach) ** 2 * dt
 
-    here, half, whole = (_driver(equation, step.start, ends, s * move) for s in (0, 1 / 2, 1))
+    here, half, whole = (_driver(equation, step.opening, ends, s * move) for s in (0, 1 / 2, 1))
     in_z = jax.tree.map(jnp.zeros_like, ends.start)._replace(z=move)
     linear, length = row_sum(ends.slopes.z * move), row_sum(move**2)
     if equation.interacts:
-        linear = equation.linear_change(step.start, ends.x, ends.start, ends.slopes, in_z)
+        linear = equation.linear_change(step.opening, ends.x, ends.start, ends.slopes, in_z)
     # A kink within reach may be one that Z never crosses, so the path's own move must show it too.
     shown, excess = 2 * finite(whole - here - linear), variance - dt / 2 * length
     if equation.interacts and equation.components.count > 1:
         share = jnp.sum(jnp.sign(bend) * shown) / nonzero(jnp.sum(jnp.abs(bend) * length))
         share = jnp.clip(finite(share), 0, 1)
-        bend, payment = share * bend, share * _of_all(equation, step.start, ends, reach, excess)
+        bend, payment = share * bend, share * _of_all(equation, step.opening, ends, reach, excess)
     else:
         is_long = length > (_LEAST_MOVE * reach) ** 2
         seen = jnp.where(is_long, shown / nonzero(length), bend * (1 - 2 * varies))

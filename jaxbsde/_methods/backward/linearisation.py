@@ -47,7 +47,7 @@ def half_step(equation: Equation, step: Step, x: Any, frozen: Unknowns) -> Array
     """
     if not equation.reads_state:
         return jnp.zeros_like(frozen.y)
-    return step.dt / 2 * finite(equation.driver_tile(step.end, x, frozen))
+    return step.dt / 2 * finite(equation.driver_tile(step.closing, x, frozen))
 
 
 class Linearisation:
@@ -58,7 +58,7 @@ class Linearisation:
 
     def at_start(self, step: Step, x: Any, start: Unknowns) -> tuple[Array, Slopes]:
         """f and its slopes."""
-        return self._equation.linearised_tile(step.start, x, start)
+        return self._equation.linearised_tile(step.opening, x, start)
 
     def _last_a(self, at_start: Slopes, at_end: Slopes) -> Array:
         return at_end.y
@@ -83,7 +83,7 @@ class Linearisation:
         """From the states and the fit at the step's two ends. Any `b` may replace the driver's."""
         first, slopes = self.at_start(step, departure, start)
         slopes = slopes if b is None else slopes._replace(z=b)
-        last, end_slopes = self._equation.linearised_tile(step.end, arrival, end)
+        last, end_slopes = self._equation.linearised_tile(step.closing, arrival, end)
         last_a = self._last_a(slopes, end_slopes)
         early, late = first - slopes.times(start), last - slopes._replace(y=last_a).times(end)
         mean_a = (slopes.y + last_a) / 2

@@ -110,7 +110,8 @@ def martingale(
     dt, counts, held = taken.step.dt, taken.noise.counts, lax.stop_gradient(taken)
     half = half_step(valuation.equation, held.step, held.arrival, held.fitted.start)
     value = held.crossing.mean(held.fitted.end.y + half)
-    jumps = expected_jumps(equation, linear.slopes.u, dt)
+    rates = taken.noise.rates(equation)
+    jumps = expected_jumps(rates, linear.slopes.u, dt)
     law = lax.stop_gradient((linear.discount, jumps))
     means, probed = _means(valuation, limits, inner, few, held, *law)
 
@@ -144,7 +145,7 @@ def martingale(
         deviations = jax.tree.map(lambda one: _under_the_tilt(one, *own, dt), deviations)
     return Martingale(
         increment=increment,
-        jumps=jnp.where(equation.rates[:, None] == 0, 0.0, per_jump),
+        jumps=jnp.where(rates == 0, 0.0, per_jump),
         flow=jax.tree.map(held.crossing.where_clear, flow),
         bend=held.crossing.where_clear(missed.payment),
         probed_bend=bend,

@@ -37,12 +37,13 @@ from jaxbsde._methods.interface import History
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, finite, inverted, matmul, real, row_sum, safe_sqrt
 from jaxbsde._runtime.batching import Batching
+from jaxbsde._sampling.counts import count_density
 from jaxbsde._sampling.crossing import Crossings
 from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.inner import Inner
 from jaxbsde._sampling.paths import simulate
 from jaxbsde._sampling.sampler import MAX_TILES, Sampler
-from jaxbsde._sampling.tilts import count_density, expected_jumps
+from jaxbsde._sampling.tilts import expected_jumps
 
 # A sweep's coupled paths read a feedback that is off by up to this share. The fit then knows the
 # states to which another feedback would lead, even where no noise goes.
@@ -97,7 +98,9 @@ class Sweeps:
             increments = increments._replace(feedback=walked.feedback)
         increments = increments.drifted(drift, equation.grid.dt)
         paths, weights = simulate(equation, increments), mask * increments.weight
-        stored = _Stored(self.valuation.places(paths.path), increments.by_step(), drift, start)
+        stored = _Stored(
+            self.valuation.places(paths.path), paths.increments.by_step(), drift, start
+        )
         decided = self.valuation.decided_on_nothing(paths)
         sums = _Counts(
             overflow=jnp.sum(mask * self.sampler.overflow(increments)),
@@ -114,7 +117,7 @@ class Sweeps:
         equation, components, step = self.equation, self.equation.components, ahead.step
         if not equation.interacts or components.count == 1:
             return values
-        row = equation.jacobian_tile(step.start, ahead.origin.state, start)[1].y
+        row = equation.jacobian_tile(step.opening, ahead.origin.state, start)[1].y
         is_own = components.is_own[:, None]
         others = (1 - is_own) * row * StepWeights.of(linear.mean_a, step.dt).early[None]
         inverse = components.own(inverted(components.whole(is_own - others)))
@@ -148,7 +151,8 @@ class Sweeps:
         hints = end._replace(z=end.z[:0])  # The fit can afford the noise that a hint of Z saves.
         means = self.inner.means(after, step.dt, here.drift, hints, shift)
         # A later sweep is a Newton step from the one before, and keeps that one's b, Z and U here.
-        own_jumps = equation.rates[:, None] * step.dt
+        rates = here.noise.rates(equation)
+        own_jumps = rates * step.dt
         guess = jax.tree.map(partial(jnp.where, sweep == 0), end, here.start or end)
         guess = guess._replace(y=means.after(own_jumps))
         # A book's paths follow no component's own b, so there the step takes Z and U anew.
@@ -158,7 +162,7 @@ class Sweeps:
         linear = self.linearisation.over(step, *states, start, end, crossing, b=here.drift)
 
         # The paths' jumps have the problem's own law, so what they show is tilted to Q.
-        jumps = expected_jumps(equation, linear.slopes.u, step.dt)
+        jumps = expected_jumps(rates, linear.slopes.u, step.dt)
         tilt, level = count_density(jumps, own_jumps, counts), means.after(jumps)
         deviation = means.deviation(followed(arrival, crossing), counts, jumps)
         mean = level + tilt * (crossing.mean(end.y) - level - deviation)
@@ -173,7 +177,8 @@ class Sweeps:
         going_on = jnp.where(row == equation.grid.steps - 1, later.values, arrival.going_on)
         target = self.valuation.realised(step, arrival.place.state, going_on, later.values)
         missed = jnp.minimum(linear.discount, 1.0) * crossing.of_survivors(target - arrival.value)
-        density = count_density(own_jumps, self.sampler.rates[:, None] * step.dt, counts)
+        drawn = here.noise.law.drawn if here.noise.law else self.sampler.rates[:, None] * step.dt
+        density = count_density(own_jumps, drawn, counts)
         values = mean + self.linearisation.clipped(driven - mean) + missed
         return _Targets(values=values, weights=later.weights * density)
 

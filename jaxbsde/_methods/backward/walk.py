@@ -161,7 +161,7 @@ def walk(
             is_right=hedges.carry_over(ahead, arrival, at(steps, next_row)),
             layer=at(fit.layers, next_row),
         )
-        jumps = noise.counts - equation.rates[:, None] * step.dt
+        jumps = noise.counts - equation.rates_tile(step, last.place.state) * step.dt
         hedged = row_sum(start.z * noise.brownian) + row_sum(start.u * jumps) - driver * step.dt
         return now, Walk(
             drift=drift,

@@ -25,6 +25,7 @@ from jax import Array, lax
 from jaxbsde._methods.corrected_picard.guard import clipped
 from jaxbsde._methods.corrected_picard.march import March, Marched
 from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import Moment
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import at, finite, fixed_signs, matmul, nonzero, real, row_sum, unit
 from jaxbsde._sampling.paths import Paths
@@ -44,7 +45,7 @@ def _directions(equation: Equation, z: Array, c: Array, turn: Array) -> tuple[Ar
         # The axes would miss the few directions that matter, so every other move goes along Z.
         is_along = ((place // channels + turn) % 2 == 1) & (row_sum(z**2) > 0)
         of_z = jnp.where(is_along[None], unit(z) * row_sum(of_z)[None], of_z)
-    return of_z, of_u * unit_moves_of_u(equation, c)
+    return of_z, of_u * unit_moves_of_u(equation.rates[:, None], c)
 
 
 class Probes(NamedTuple):
@@ -73,17 +74,17 @@ class Probes(NamedTuple):
         squares = residual**2 + jnp.finfo(residual.dtype).eps * run.last**2
         size = jnp.sqrt(matmul(squares, weight) / nonzero(weight.sum()))
 
-        def one_step(turn: Array, sign: Array, t: Array, scale: Array, along: Any) -> Array:
+        def one_step(turn: Array, sign: Array, when: Moment, scale: Array, along: Any) -> Array:
             x, fit, c = along
             fit = clipped(equation, box, fit)
             z, u = _directions(equation, fit.z, c, turn)
             # What arises at this time stays in δy for the rest of the horizon.
-            move = Unknowns(jnp.full_like(fit.y, sign * jnp.sqrt(grid.horizon - t)), z, u)
+            move = Unknowns(jnp.full_like(fit.y, sign * jnp.sqrt(grid.horizon - when.t)), z, u)
             reach = scale * size * lax.rsqrt(grid.horizon)
 
             def driver(side: Array) -> Array:
                 moved = jax.tree.map(lambda at, by: at + side * reach * by, fit, move)
-                return equation.driver_tile(t, x, moved)
+                return equation.driver_tile(when, x, moved)
 
             values = jax.vmap(driver)(real([0, -1, 1, -_FURTHER, _FURTHER]))
             bends = values[1::2] - 2 * values[:1] + values[2::2]
@@ -92,7 +93,7 @@ class Probes(NamedTuple):
         few = slice(max(len(weight) // _PROBE_EVERY, 2))
         along = at((states, run.start, run.slopes.u), ..., few)
         turns = jnp.asarray(np.arange(grid.steps)), fixed_signs(grid.steps)
-        alphas = jax.vmap(one_step)(*turns, grid.times[:-1], scale, along) / scale[0]
+        alphas = jax.vmap(one_step)(*turns, grid.each.opening, scale, along) / scale[0]
         near, far = alphas[:, 0], alphas[:, 1]
         rows = jnp.stack([jnp.ones_like(near), near, near**2, far])
         return Probes(*matmul(matmul(rows, weight[few]), grid.dt))

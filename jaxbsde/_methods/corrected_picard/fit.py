@@ -68,7 +68,7 @@ class ChaosFit:
         run = march.run(martingale, paths)
         residual = Residual.at_horizon(run.last, run.first_response)
 
-        own_law = self._sampler.density(increments, equation.rates)
+        own_law = self._sampler.own_density(increments)
         paid = lax.stop_gradient(paths.terminal + paths.cash.sum(axis=0))
         paid -= paid[0]  # Rounding then gives certain payments no variance.
         deviation = jnp.abs(paid - matmul(own_law, paid) / own_law.sum())

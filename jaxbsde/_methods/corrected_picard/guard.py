@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.functions import Time
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import real
 
@@ -88,7 +89,7 @@ def clipped(equation: Equation, box: Array, at: Unknowns) -> Unknowns:
     return jax.tree.map(clip, at, equation.unstacked(-box[1]), equation.unstacked(box[0]))
 
 
-def guarded(equation: Equation, box: Array, t: Array, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
+def guarded(equation: Equation, box: Array, t: Time, x: Any, at: Unknowns) -> tuple[Array, Slopes]:
     """f and its slopes for each sample."""
     linearised = jax.vmap(equation.linearised, (None, -1, -1), -1)
     if equation.is_linear:

@@ -22,6 +22,7 @@ from jaxbsde._methods.corrected_picard.frame import Frame, scales
 from jaxbsde._methods.corrected_picard.guard import guarded
 from jaxbsde._methods.corrected_picard.truncation import truncated
 from jaxbsde._problem.equation import Equation
+from jaxbsde._problem.grid import Moment
 from jaxbsde._problem.unknowns import Slopes, Unknowns
 from jaxbsde._runtime.arrays import dot, expand, first_row, real
 from jaxbsde._sampling.paths import Paths
@@ -92,12 +93,13 @@ class March:
             noise = paths.increments
             martingale = truncated(self.equation, self.fit.frame, limits, martingale, noise)
 
-        def side(rows: slice, x: Any, integrands: Integrands) -> tuple:
+        def side(rows: slice, when: Moment, x: Any, integrands: Integrands) -> tuple:
             zu = jax.tree.map(lambda part: expand(self.scale[rows, None], part) * part, integrands)
-            return self._growth, self.equation.grid.times[rows], x, zu
+            return self._growth, when, x, zu
 
-        starts = side(np.s_[:-1], paths.departures, martingale.start)
-        ends = side(np.s_[1:], paths.arrivals, martingale.end)
+        steps = self.equation.grid.each
+        starts = side(np.s_[:-1], steps.opening, paths.departures, martingale.start)
+        ends = side(np.s_[1:], steps.closing, paths.arrivals, martingale.end)
         changes = expand(self.scale[1:], martingale.increments) * martingale.increments
         cash = None if self.equation.problem.cash_flow is None else paths.cash
         inputs = self._weights, changes, cash, starts, ends

@@ -90,7 +90,8 @@ class CorrectedPicard(WithTestSamples, Method):
         samples: The paths of each iteration.
         iterations: The number of iterations. A driver that is linear in y, z and u may take 0:
             the fit then waits until `paths` or `residual` needs it, and Y0 comes far sooner.
-            That is the default for a book whose driver only discounts. A `knock_out` needs it.
+            That is the default for a book whose driver only discounts. A `knock_out` needs it,
+            and so does an intensity that varies.
         test_samples: The paths of the correction, which set the standard errors.
     """
 
@@ -134,7 +135,7 @@ class CorrectedPicard(WithTestSamples, Method):
             test_samples *= 4 if outline.brownians == 1 else 2
         # A book's components share their paths, and could not share this fit. It can wait.
         waits = outline.components > 1 and self._needs_no_fit(outline)
-        iterations = 0 if waits or outline.has_barrier else _ITERATIONS
+        iterations = 0 if waits or outline.has_no_chaos else _ITERATIONS
         defaults = dict(samples=samples, iterations=iterations, test_samples=test_samples)
         method = replace(self, **{**defaults, **given, "order": order, "blocks": blocks})
         if not (method.iterations or outline.is_linear):
@@ -179,7 +180,7 @@ class CorrectedPicard(WithTestSamples, Method):
         return per_sample * (self.test_samples + 1.5 * self.samples * (WARM_UP + self.iterations))
 
     def refinements(self, source: str, outline: Outline) -> Iterator[Refinement]:
-        if source == "sampling" and not (self.iterations or outline.has_barrier):
+        if source == "sampling" and not (self.iterations or outline.has_no_chaos):
             yield Refinement(replace(self, iterations=_ITERATIONS))
         if source == "iteration":
             yield Refinement(replace(self, iterations=2 * self.iterations))

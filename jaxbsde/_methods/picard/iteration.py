@@ -62,7 +62,7 @@ def _drift(equation: Equation, blocks: int, samples: _Samples, values: Unknowns)
     """
     grid = equation.grid
     driver = jax.vmap(jax.vmap(equation.driver, (None, -1, -1)))
-    terms = driver(grid.times[1:], samples.arrivals, values) * grid.lengths[:, None]
+    terms = driver(grid.each.closing, samples.arrivals, values) * grid.lengths[:, None]
     if grid.steps > blocks:
         parts = terms.reshape(blocks, grid.steps // blocks, -1)
         elapsed = real(np.arange(1, parts.shape[1] + 1))[None, :, None]
@@ -136,7 +136,7 @@ class Passes:
     def _draw(self, stream: Array | int, index: Array, mask: Array) -> _Samples:
         paths = simulate(self.equation, self.sampler.draw(stream, index))
         lost = self.sampler.overflow(paths.increments), hides_nan(self.equation, paths)
-        weight = mask * self.sampler.density(paths.increments, self.equation.rates)
+        weight = mask * self.sampler.own_density(paths.increments)
         return _kept(self.equation, paths, weight, matmul(jnp.stack(lost), mask))
 
     def _share(self, features: Features, samples: _Samples, drift: Array, last: Array) -> Means:
