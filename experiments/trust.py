@@ -30,6 +30,7 @@ from experiments.families import (
     DECISIONS,
     FAMILIES,
     MANY_DIMENSIONS,
+    MARKETS,
     SYSTEMS,
     WHOLE_PATH,
     Case,
@@ -74,6 +75,9 @@ def solves(case: Case, seed: int, methods: list[str]) -> Iterator[tuple[str, jb.
         is_coupled = isinstance(case.problem.forward, jb.CoupledForward)
         has_decision = case.problem.exercise or case.problem.cancel
         needs_fit = case.problem.knock_out and "borrowing_rate" in case.problem.params
+        needs_fit = needs_fit or (
+            case.problem.driver and type(case.problem.intensity) is jb.Intensity
+        )
         if name == "corrected" and (has_decision or case.hedge or is_coupled or needs_fit):
             continue
         options = dict(steps=case.steps, method=METHODS[name])
@@ -135,7 +139,7 @@ def report(found: list[Trial]) -> None:
         if group := [t for t in found if (t.family, t.method) == (family, method)]:
             summarise(family, method, group)
     kinds = {"whole path": WHOLE_PATH, "systems and coupled": SYSTEMS, "decisions": DECISIONS}
-    kinds["barriers"] = BARRIERS
+    kinds |= {"barriers": BARRIERS, "markets": MARKETS}
     for kind, method in itertools.product(kinds, METHODS):
         if group := [t for t in found if t.family in kinds[kind] and t.method == method]:
             summarise(kind, method, group)
@@ -157,6 +161,7 @@ def main() -> None:
         ("--systems", SYSTEMS, "only the systems and the coupled equations"),
         ("--decisions", DECISIONS, "only the games and the switching problems"),
         ("--barriers", BARRIERS, "only the barriers"),
+        ("--markets", MARKETS, "only the curves, the Lévy models and the intensities that vary"),
     ):
         families = [family for family in FAMILIES if family in kind]
         parser.add_argument(flag, action="store_const", dest="families", const=families, help=words)

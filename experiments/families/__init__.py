@@ -19,6 +19,7 @@ from experiments.families import (
     hedged,
     kinked,
     linear,
+    markets,
     ordinary,
     path_drivers,
     path_entropic,
@@ -35,6 +36,7 @@ __all__ = [
     "DECISIONS",
     "FAMILIES",
     "MANY_DIMENSIONS",
+    "MARKETS",
     "ON_ITS_GRID",
     "SYSTEMS",
     "WHOLE_PATH",
@@ -82,6 +84,15 @@ _BARRIERS = (
     watched.american_barrier,
 )
 
+_MARKETS = (
+    markets.merton_on_curves,
+    markets.xva_on_curves,
+    markets.bermudan_swaption,
+    markets.cox_bond,
+    markets.cox_entropic,
+    markets.hawkes_count,
+)
+
 FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
     family.__name__: family
     for family in (
@@ -122,6 +133,7 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
         watched.american_put,
         watched.american_put_with_jumps,
         watched.started_lookback,
+        *_MARKETS,
     )
 }
 
@@ -133,5 +145,7 @@ SYSTEMS = {family.__name__ for family in _SYSTEMS}
 # The other party may cancel, or the holder switches between modes.
 DECISIONS = {family.__name__ for family in _DECISIONS}
 BARRIERS = {family.__name__ for family in _BARRIERS}
+# Curves, Lévy models, and intensities that vary.
+MARKETS = {family.__name__ for family in _MARKETS}
 # The steps are the contract's dates, so other steps would have another answer.
 ON_ITS_GRID = WHOLE_PATH | {"lookback_hedge"}

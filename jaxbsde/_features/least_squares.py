@@ -33,6 +33,7 @@ NOISE_RIDGE = 10.0
 # Up to so many, a Cholesky factor for each is quicker than the eigenvectors that all could share.
 # Those took 140 ms at 149 features while other work kept the cores busy (jaxlib 0.10.2).
 _FEW_COMPONENTS = 12
+_MOST_RIDGES = 1000  # A matrix that so many times `LEAST_RIDGE` does not mend is no Gram matrix.
 
 
 class Moments(NamedTuple):
@@ -43,17 +44,33 @@ class Moments(NamedTuple):
     square: Array  # of the target
 
 
+def _cholesky(matrix: Array) -> Array:
+    """With a larger ridge wherever rounding has left the matrix indefinite.
+
+    Jumps alone lead to few distinct states, and the rounding errors of equal terms do not cancel.
+    """
+    unit = LEAST_RIDGE * jnp.trace(matrix) * jnp.eye(len(matrix))
+
+    def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return 4 * carry[0] + 3, jnp.linalg.cholesky(matrix + carry[0] * unit)
+
+    def has_failed(carry: tuple[Array, Array]) -> Array:
+        return jnp.isnan(carry[1][-1, -1]) & (carry[0] < _MOST_RIDGES)
+
+    return lax.while_loop(has_failed, again, (real(0), jnp.full_like(matrix, jnp.nan)))[1]
+
+
 # A batched call of LAPACK waits for the CPU's thread pool from within it. With a device on every
 # core, that never ends (jaxlib 0.10.2). So under `vmap` these take one matrix after another.
 @sequential_vmap
 def _by_cholesky(matrix: Array, right: Array) -> Array:
-    return cho_solve((jnp.linalg.cholesky(matrix), True), right)
+    return cho_solve((_cholesky(matrix), True), right)
 
 
 @sequential_vmap
 def _factored(matrix: Array, rough: Array) -> tuple[Array, Array, Array]:
     """L, Λ and V of `_SharedFactor`."""
-    factor = jnp.linalg.cholesky(matrix)
+    factor = _cholesky(matrix)
     scaled = solve_triangular(factor, jnp.diag(rough), lower=True)
     values, vectors = jnp.linalg.eigh(matmul(scaled, scaled.T))
     return factor, jnp.maximum(values, 0.0), vectors
