@@ -50,7 +50,7 @@ def bermudan_swaption(
 def square_root_transform(
     weight: float, *, initial: float, reversion: float, level: float, sigma: float, horizon: float
 ) -> float:
-    """`E exp(weight·∫ λ dt)` for `dλ = reversion·(level − λ) dt + sigma·√λ dB`, by its Riccati pair.
+    """`E exp(weight·∫ λ dt)` for `dλ = reversion·(level − λ) dt + sigma·√λ dB`, by Riccati.
 
     For a Cox process N with that intensity, `E[q^N]` is this at the weight q − 1.
     """
