@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbsde import Curve
@@ -142,6 +143,11 @@ def two_rates(t: Array, x: Any, y: Array, z: Array, u: Array, p: Params) -> Arra
     `correlation` and `drift`. The money held in the assets is z over their volatility. The hedge
     holds no asset whose `sigma` is 0, and none whose noise the assets before it already span.
     """
+    if "sigma" not in p or ("correlation" in p and not np.ndim(p["correlation"])):
+        raise ValueError(
+            "`two_rates` needs a `sigma` for each asset, as `models.gbm` has. Where the volatility "
+            "is random, z does not tell the money that is held, so write the driver for your hedge."
+        )
     rate, (sigma, correlation) = _rate(t, x, p), volatility(p, lambda curve: curve(t))
     sigma = jnp.broadcast_to(sigma, jnp.shape(z)[jnp.ndim(y) :])
     risky = sigma != 0

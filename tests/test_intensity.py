@@ -43,7 +43,7 @@ def test_a_chaos_fit_refuses_it(method):
 
 
 def test_jumps_that_excite_themselves():
-    """The scheme's own mean follows a recursion. A path may have more jumps than there are slots."""
+    """The scheme's own mean follows a recursion. Some paths have more jumps than slots."""
     solve = quiet_solve(method=FEW)
     for base, flagged in (1.0, True), (8.0, True), (1.0, False):
         horizon, decay = (10.0, 2.0) if flagged else (1.0, 2.0)

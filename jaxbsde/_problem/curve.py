@@ -195,20 +195,24 @@ class _Averaged(Curve):
 @_pytree
 @dataclass(frozen=True, eq=False)
 class _Timeless(Curve):
-    """One piece, whose integrals and means read no time. Only `curve(t)` is the `exact` curve's."""
+    """One piece with the mean of the `exact` curve, so that its integrals read no time."""
 
+    exact: _Averaged
     dt: Array  # the length of every integral
-    exact: Curve | None  # `None` once it is averaged
+
+    @classmethod
+    def of(cls, exact: Any, dt: Array, factor: Any = 1.0) -> Self:
+        mean = factor * exact.mean(exact.start, exact.end)
+        return _unchecked(cls, exact.times[:1], mean[None], exact, dt)
 
     def __call__(self, t: Any) -> Array:
-        return self.mean(t, t) if self.exact is None else self.exact(t)
+        return Curve.__call__(self.exact, t)
 
     def map(self, function: Callable[[Any], Any]) -> Self:
-        exact = self.exact and self.exact.map(function)
-        return _unchecked(type(self), self.times, function(self.values), self.dt, exact)
+        return self.of(self.exact.map(function), self.dt)
 
     def averaged(self, a: Any, b: Any) -> Curve:
-        return _unchecked(_Timeless, self.times, self.values, self.dt, None)
+        return _unchecked(_Flat, self.times, self.values, self.exact, self.dt)
 
     def _overlaps(self, a: Any, b: Any) -> Array:
         return jnp.full((*jnp.broadcast_shapes(np.shape(a), np.shape(b)), 1), self.dt)
@@ -217,11 +221,18 @@ class _Timeless(Curve):
         return jnp.ones((*np.shape(t), 1))
 
 
+@_pytree
+@dataclass(frozen=True, eq=False)
+class _Flat(_Timeless):
+    def __call__(self, t: Any) -> Array:
+        return self.mean(t, t)
+
+
 def is_curve(value: Any) -> bool:
     return isinstance(value, Curve)
 
 
-def each_curve(function: Callable[[Curve], Curve], tree: Any) -> Any:
+def _each_curve(function: Callable[[Curve], Curve], tree: Any) -> Any:
     """`tree`, with this `function` of each of its curves."""
     if not any(map(is_curve, jax.tree.leaves(tree, is_leaf=is_curve))):
         return tree
@@ -230,16 +241,13 @@ def each_curve(function: Callable[[Curve], Curve], tree: Any) -> Any:
 
 def averaged(tree: Any, a: Array, b: Array) -> Any:
     """`tree`, with each of its curves `averaged` from a to b."""
-    return each_curve(lambda curve: curve.averaged(a, b), tree)
+    return _each_curve(lambda curve: curve.averaged(a, b), tree)
 
 
-def timeless(tree: Any, a: Array, b: Array, dt: Array) -> Any:
+def timeless(tree: Any, a: Array, b: Array, dt: Array, factor: Any = 1.0) -> Any:
     """`tree`, where a mean of a curve is that from a to b, and an integral is dt times that.
 
-    A function that integrates these curves then depends on time only where it reads a point.
+    A function that integrates these curves then depends on time only where it reads a point. The
+    `factor` scales each curve's own mean, and not that of a function of it.
     """
-
-    def flat(curve: Curve) -> Curve:
-        return _unchecked(_Timeless, curve.times[:1], curve.mean(a, b)[None], dt, curve)
-
-    return each_curve(flat, tree)
+    return _each_curve(lambda curve: _Timeless.of(curve.averaged(a, b), dt, factor), tree)

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxbsde._problem.curve import each_curve, timeless
+from jaxbsde._problem.curve import timeless
 from jaxbsde._problem.functions import Functions
 from jaxbsde._problem.grid import Moment, blank_step
 from jaxbsde._problem.smoothing import calls_indicator
-from jaxbsde._problem.statement import BSDE, Intensity, Noise, Path
+from jaxbsde._problem.statement import Intensity, Noise, Path
 from jaxbsde._problem.unknowns import Unknowns
 from jaxbsde._runtime.arrays import real
 from jaxbsde._runtime.derivatives import value_and_slopes
@@ -104,13 +104,13 @@ class Structure(Functions):
         of_state = partial(self.stated_intensity, blank_step())
         return self.rates_vary and depends(of_state, self.initial_state)
 
-    def _timeless(self, problem: BSDE) -> Functions:
-        return Functions(timeless(problem, real(0), real(1), real(1)), 1)
+    def _timeless(self, factor: Array) -> Functions:
+        return Functions(timeless(self.problem, real(0), real(1), real(1), factor), 1)
 
     @cached_property
     def step_reads_time(self) -> bool:
         """Whether the forward step or the intensity may, other than to integrate a curve."""
-        flat, x = self._timeless(self.problem), self.initial_state
+        flat, x = self._timeless(real(1)), self.initial_state
 
         def at_time(t: Array) -> Any:
             step = blank_step()._replace(reading=t)
@@ -124,8 +124,7 @@ class Structure(Functions):
         x, zeros = self.initial_state, self.whole_zeros()
 
         def driver(t: Array, factor: Array) -> Array:
-            scaled = each_curve(lambda curve: curve.map(lambda v: factor * v), self.problem)
-            return self._timeless(scaled).whole_driver(Moment(t, t, t), *unfolded((x, zeros)))
+            return self._timeless(factor).whole_driver(Moment(t, t, t), *unfolded((x, zeros)))
 
         if not self.varies:
             return False

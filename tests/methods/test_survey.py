@@ -71,6 +71,7 @@ def test_one_day_of_an_intensity_and_the_search_for_a_tolerance():
     [
         (lambda t, p: p["c"](t), False, False),
         (lambda t, p: p["c"](t) ** 2, False, True),
+        (lambda t, p: jnp.sqrt(p["c"].map(jnp.square)(t)), False, False),
         (lambda t, p: p["c"](t) * t, True, True),
     ],
 )

@@ -34,7 +34,6 @@ MODELS = dict(
 def test_each_driver_discounts_at_the_models_rate(name, driver):
     model, changes, rate = MODELS[name]
     terms = dict(counterparty_spread=0, funding_spread=0, own_spread=0, borrowing_rate=0.1)
-    terms |= {} if "sigma" in model.params else dict(sigma=0.2)
     function = jax.tree_util.Partial(getattr(jb.drivers, driver))  # not the default, by identity
     problem = model.with_state(total=0).problem(markets.one, function, horizon=0.2, **terms)
 
@@ -45,7 +44,11 @@ def test_each_driver_discounts_at_the_models_rate(name, driver):
         x = equation.initial_state._replace(**changes)
         return equation.whole_driver(when, x, equation.whole_zeros()._replace(y=jnp.ones(())))
 
-    assert at_one(problem) == approx(-rate, rel=1e-5)
+    if driver == "two_rates" and "variance" in model.params:
+        with pytest.raises(ValueError, match="`two_rates` needs a `sigma`"):
+            at_one(problem)
+    else:
+        assert at_one(problem) == approx(-rate, rel=1e-5)
 
 
 def test_a_rate_in_a_state_of_ones_own_serves_where_params_have_none():

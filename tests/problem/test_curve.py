@@ -48,7 +48,7 @@ def test_the_forward_curves_give_back_their_quotes():
         (jb.Curve, [], [], "at least 1"),
         (jb.Curve, [1, 2], [1, math.nan], "`values` .* NaN"),
         (jb.Curve, [1, math.nan], [1, 1], "`times` .* NaN"),
-        (jb.Curve, [datetime.date(2030, 1, 1)], [1], r"`times` .* \(date - today\).days / 365"),
+        (jb.Curve, [datetime.date(2030, 1, 1)], [1], r"`times` .*\(date - today\).days / 365"),
         (jb.Curve.from_zero_rates, [1, 2], [1], "`rates` of shape"),
         (jb.Curve.from_volatilities, [1, 2], [0.3, 0.2], r"`implied\[1\]` .* variance .* falls"),
         (jb.Curve.from_volatilities, [1], [-0.2], r"`implied\[0\]` is negative"),
