@@ -111,11 +111,19 @@ def _stepped(
 
     rho = no_slope_where(jnp.abs(p["correlation"]) == 1, p["correlation"])
     loading = rho * jnp.exp(-(eta**2) * unknown / 8)
-    explained = loading**2 * (1 + slope**2 / 2)
-    linear = size * loading - explained * slope * size**2 / (1 + size**2) / 2
+    share = jnp.maximum(1 - loading**2 * (1 + slope**2 / 2), 1e-6)
+    q = slope**2 * (1 + 1 / (1 + 2 * jnp.sin(math.pi * hurst)))
+    import os
+    V = os.environ["V"]
+    if V == "3":
+        r = jnp.clip((jnp.exp(q / 2) - loading**2 * (1 + slope**2 / 3)) / share, 0, 4)
+        delta = 2 * slope * r / (1 + jnp.sqrt(1 + 2 * slope**2 * r))
+    else:
+        delta = slope * jnp.minimum((1 - loading**2 * (2 - jnp.exp(q / 4))) / share, 2)
+    linear = size * loading - (slope - share * delta) * size**2 / (1 + size**2) / 2
     bend = jnp.minimum(size * loading * slope / 2, MOST_CURVATURE)
     shared = (linear + bend * z[1]) * z[1] - linear**2 / (2 - 4 * bend) + jnp.log1p(-2 * bend) / 2
-    own = size * jnp.sqrt(jnp.maximum(1 - explained, TINY)) * jnp.exp(slope * (z[1] - slope / 2) / 2)
+    own = size * jnp.sqrt(share) * jnp.exp(delta * (z[1] - delta / 2) / 2)
     spot = x.spot * jnp.exp(drift * dt + shared + own * (z[0] - own / 2))
     return RoughMarket(spot, level * jnp.exp(exponent), factors, ages, x.clock + dt)
 
