@@ -85,7 +85,9 @@ def calls(
         limit = fine + (fine - coarse) / (_COARSER**power - 1)
         return np.hstack([limit, fine]), np.hstack([controls, more])
 
-    values, controls = map(np.vstack, zip(*(batch() for _ in range(samples // _BATCH)), strict=True))
+    values, controls = map(
+        np.vstack, zip(*(batch() for _ in range(samples // _BATCH)), strict=True)
+    )
     (value, on_grid), (stderr, on_grid_stderr) = (
         np.split(part, 2) for part in _controlled(values, controls)
     )

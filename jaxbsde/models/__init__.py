@@ -13,6 +13,7 @@ from jaxbsde.models._jumps import kou, merton
 from jaxbsde.models._market import Market
 from jaxbsde.models._model import Model
 from jaxbsde.models._rates import ShortRate, cir
+from jaxbsde.models._rough import rough_bergomi
 
 __all__ = [
     "Market",
@@ -27,4 +28,5 @@ __all__ = [
     "jump_diffusion",
     "kou",
     "merton",
+    "rough_bergomi",
 ]

@@ -19,6 +19,7 @@ _NONNEGATIVE = ("at least 0", lambda v: v >= 0)
 _RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "spot": ("above 0", lambda v: v > 0),
     "correlation": ("between −1 and 1", lambda v: abs(v) <= 1 + 1e-6),
+    "hurst": ("above 0 and at most ½", lambda v: (v > 0) & (v <= 0.5)),
     "up_probability": ("between 0 and 1", lambda v: (v >= 0) & (v <= 1)),
     "up_decay": ("above 1, or the asset has no mean", lambda v: v > 1),
     "down_decay": ("above 0", lambda v: v > 0),
