@@ -53,7 +53,9 @@ def test_the_mean_variance_is_the_forward_variance_on_an_uneven_grid(hurst):
     params = jb.models.rough_bergomi(**NUMBERS | dict(hurst=hurst, variance=curve)).params
     centre, loadings = log_variances(params, UNEVEN, np.diag(np.sqrt(UNEVEN)))
     means = np.exp(centre + (loadings**2).sum(axis=0) / 2)
-    assert means[[0, 1, 2, 3, 5, 6, 7]] == approx([0.04, 0.06, 0.06, 0.06, 0.09, 0.09, 0.09], rel=2e-5)
+    assert means[[0, 1, 2, 3, 5, 6, 7]] == approx(
+        [0.04, 0.06, 0.06, 0.06, 0.09, 0.09, 0.09], rel=2e-5
+    )
 
 
 @pytest.mark.parametrize("hurst", [0.005, 0.07, 0.3, 0.5])
@@ -141,16 +143,17 @@ def test_extremes_and_a_record_join_the_state_even_where_the_variance_is_huge():
 
 
 def test_the_reference_has_black_s_price_without_vol_of_vol():
+    """One of its controls is then the call itself, so no sampling error is left."""
     law = dict(variance=0.04, vol_of_vol=0.0, hurst=0.1, correlation=-0.7)
-    found = calls([1.0], 1.0, **law, steps=16, samples=10_000)
-    assert abs(found.value - (2 * norm.cdf(0.1) - 1)) < 3 * found.stderr
+    found = calls([1.0], 1.0, **law, steps=16, samples=500)
+    assert found.value == approx([2 * norm.cdf(0.1) - 1], rel=1e-9)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", rough.CASES)
 def test_the_calls_are_those_of_the_hybrid_scheme(name):
     case = rough.CASES[name]
-    found = jb.solve(rough.book(case), KEY, steps=32)
+    found = jb.solve(rough.book(case), KEY, steps=32, method=jb.CorrectedPicard(test_samples=65536))
     miss = np.abs(np.asarray(found.y0) - case.values)
     stderr = np.hypot(found.y0_stderr, case.stderrs)
     assert found.ok and (miss <= np.asarray(found.step_error) + 2 * stderr).all()
