@@ -10,6 +10,7 @@ from jaxbsde.models._gbm import gbm
 from jaxbsde.models._heston import bates, heston
 from jaxbsde.models._hull_white import bond_price, hull_white
 from jaxbsde.models._jumps import kou, merton
+from jaxbsde.models._levy import cgmy, levy, variance_gamma
 from jaxbsde.models._market import Market
 from jaxbsde.models._model import Model
 from jaxbsde.models._rates import ShortRate, cir
@@ -21,12 +22,15 @@ __all__ = [
     "ShortRate",
     "bates",
     "bond_price",
+    "cgmy",
     "cir",
     "gbm",
     "heston",
     "hull_white",
     "jump_diffusion",
     "kou",
+    "levy",
     "merton",
     "rough_bergomi",
+    "variance_gamma",
 ]

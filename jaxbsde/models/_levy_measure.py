@@ -85,14 +85,17 @@ def _(masses: Callable[..., Array], numbers: tuple, tangents: tuple) -> tuple[Ar
     return value, sum(moves, jnp.zeros_like(value))
 
 
-def cell_masses(density: Density, p: Params) -> Array:
+def tabulated(density: Density, p: Params) -> Array:
     """The expected jumps a year in each cell."""
+    values = jax.vmap(lambda size: table(density(size, p)))(table(SIZES.ravel()))
+    if values.ndim > 1:
+        raise ValueError(f"`density` returned shape {values.shape[1:]}. Return one number.")
+    return values.reshape(SIZES.shape) * table(np.abs(WIDTHS))
 
-    def masses() -> Array:
-        values = jax.vmap(lambda size: table(density(size, p)))(table(SIZES.ravel()))
-        return values.reshape(SIZES.shape) * table(np.abs(WIDTHS))
 
-    closed, numbers = jax.closure_convert(masses)
+def cell_masses(density: Density, p: Params) -> Array:
+    """The same, to be differentiated."""
+    closed, numbers = jax.closure_convert(lambda: tabulated(density, p))
     return _by_forward_mode(closed, *numbers)
 
 
