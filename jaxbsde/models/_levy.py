@@ -24,15 +24,17 @@ from jaxbsde.drivers import Params, discounting
 from jaxbsde.models._levy_checks import Condition, DensityCheck
 from jaxbsde.models._levy_measure import Density, table
 from jaxbsde.models._levy_shape import shaped_move
-from jaxbsde.models._levy_split import HEADROOM, Split
+from jaxbsde.models._levy_split import Split
 from jaxbsde.models._market import Market, growth, mean_square, start
 from jaxbsde.models._model import Model
 from jaxbsde.models._numbers import checked, shape_of
 
 # The default intensity gives a path so many jumps. The small jumps' bias depends on that count far
 # more than on the horizon, and so do the cost and the chance of several jumps in one step.
-JUMPS = 16.0
+# More jumps add sampling error: with 16 that of a call is twice as large.
+JUMPS = 4.0
 BINS = 4
+_HEADROOM = 1.25  # By default a finite mass may grow by this factor before any jump is cut off.
 _LEAST_VARIANCE = 1e-14  # It keeps a root's derivative finite where nothing diffuses.
 
 
@@ -114,7 +116,7 @@ def _model(
     if given:
         return Model(forward, params, (), jump_size, ranges=ranges)
     with jax.ensure_compile_time_eval():
-        most = HEADROOM * check.masses(params).sum()
+        most = _HEADROOM * check.masses(params).sum()
         params["intensity"] = _default_intensity(most, 1.0)
     return _WithDefaultIntensity(forward, params, (), jump_size, ranges=ranges, most=most)
 
@@ -145,7 +147,7 @@ def levy(
         rate: A number or a `Curve`, as are `sigma` and `dividend`.
         sigma: The volatility of a further Brownian part.
         dividend: The yield.
-        intensity: The simulated jumps a year. By default `problem` sets it to 16 over the horizon,
+        intensity: The simulated jumps a year. By default `problem` sets it to 4 over the horizon,
             or to 1.25 times a finite mass if that is less. Jumps beyond the mass have the size 0.
         bins: That of `JumpSize`. `u` belongs to the simulated jumps, and `z` to all the rest.
         max_jumps: That of `JumpSize`.

@@ -6,7 +6,8 @@ depend on the density's numbers, and a jump's size is a continuous function of t
 cut-off would not do: jumps would then leap from −ε to ε, which no path's derivative shows.
 
 The small jumps become a Brownian motion with their variance, `∫ x² ν(dx)` over `|x| < ε`. That is
-the approximation of Asmussen and Rosiński (2001).
+the approximation of Asmussen and Rosiński (2001). Its leading error is their third cumulant, so the
+shares are those at which that vanishes. Any shares are valid, and no derivative is taken in them.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from jaxbsde.models._levy_measure import (
     CELLS,
     OUTER,
     SIZES,
+    SMALLEST,
     WIDTHS,
     Density,
     cell_masses,
@@ -31,9 +33,8 @@ from jaxbsde.models._levy_measure import (
     with_further_falls,
 )
 
-# A finite mass gets so much more intensity where there is room, and may grow with no jump cut off.
-HEADROOM = 1.25
-
+_GROUP = 4  # The shares need no precision, so they are found on groups of so many cells.
+_SHARES = np.linspace(0, 1, 17)
 _POWERS = np.stack([SIZES**2 + WIDTHS**2 / 12, SIZES**3, SIZES**4])
 _RETURNS = np.exp(SIZES) * np.sinh(WIDTHS / 2) / (WIDTHS / 2) - 1  # each cell's mean of eˣ − 1
 
@@ -45,6 +46,19 @@ class Moments(NamedTuple):
     variance: Array  # ∫ x² ν(dx) over the small ones
     third: Array
     fourth: Array
+
+
+def _share_of_falls(masses: Array, beyond: Array, intensity: Array) -> Array:
+    """That at which the small jumps have no skewness, or each side's own if all the jumps fit."""
+    cubes = (masses * table(np.abs(SIZES / SMALLEST) ** 3)).reshape(2, -1, _GROUP).sum(axis=2)
+    edges = beyond[None, :, ::_GROUP]
+    wanted = intensity * table(np.stack([_SHARES, 1 - _SHARES], axis=1)[..., None])
+    small = jnp.clip(quotient(edges[..., 1:] - wanted, jnp.diff(edges)), 0, 1)
+    lean = jnp.sum(small * (cubes * table([[1], [-1]]))[None], axis=(1, 2))
+    # The lean falls as the share rises. Its root is the length of the range where it is positive.
+    positive = jnp.where(lean[1:] > 0, 1.0, quotient(jnp.maximum(lean[:-1], 0), -jnp.diff(lean)))
+    down, total = beyond[0, -1], beyond[:, -1].sum()
+    return jnp.where(total <= intensity, quotient(down, total), positive.mean())
 
 
 class Split(NamedTuple):
@@ -59,10 +73,7 @@ class Split(NamedTuple):
     def of(density: Density, p: Params) -> Split:
         masses, intensity = with_further_falls(cell_masses(density, p)), table(p["intensity"])
         beyond = jnp.cumsum(jnp.pad(masses, ((0, 0), (1, 0))), axis=1)
-        (down, up), room = lax.stop_gradient((beyond[:, -1], intensity))
-        # The sides share equally, unless one cannot use its half or both fit whole.
-        half = jnp.clip(0.5, 1 - quotient(HEADROOM * up, room), quotient(HEADROOM * down, room))
-        falls = jnp.where(down + up <= room, quotient(down, down + up), half)
+        falls = _share_of_falls(*lax.stop_gradient((masses, beyond, intensity)))
         return Split(masses=masses, beyond=beyond[:, :-1], intensity=intensity, falls=falls)
 
     def quantile(self, v: Array) -> Array:
