@@ -9,32 +9,24 @@ where v is `sigma²` plus the variance of the small jumps. `_levy_split` says wh
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxbsde import BSDE, Forward, Increment, JumpSize
-from jaxbsde.drivers import Params, discounting
+from jaxbsde import Forward, Increment, JumpSize
+from jaxbsde.drivers import Params
 from jaxbsde.models._levy_checks import Condition, DensityCheck
-from jaxbsde.models._levy_measure import Density, table
+from jaxbsde.models._levy_defaults import BINS, JUMPS, LevyModel, default_intensity
+from jaxbsde.models._levy_measure import Density
 from jaxbsde.models._levy_shape import shaped_move
 from jaxbsde.models._levy_split import Split
 from jaxbsde.models._market import Market, growth, mean_square, start
 from jaxbsde.models._model import Model
 from jaxbsde.models._numbers import checked, shape_of
 
-# The default intensity gives a path so many jumps. The small jumps' bias depends on that count far
-# more than on the horizon, and so do the cost and the chance of several jumps in one step.
-# More jumps add sampling error: with 16 that of a call is twice as large.
-JUMPS = 4.0
-BINS = 4
-_HEADROOM = 1.25  # By default a finite mass may grow by this factor before any jump is cut off.
 _LEAST_VARIANCE = 1e-14  # It keeps a root's derivative finite where nothing diffuses.
 
 
@@ -68,41 +60,12 @@ class _LargeJump:
         return Split.of(self.density, p).quantile(v)
 
 
-def _default_intensity(most: Any, horizon: Any) -> Any:
-    """It is a setting of the scheme, so no derivative passes through it."""
-    return lax.stop_gradient(jnp.minimum(table(most), JUMPS / table(horizon)))
-
-
-@dataclass(frozen=True, eq=False)
-class _WithDefaultIntensity(Model):
-    """A model whose problems choose their `intensity` by their horizon."""
-
-    most: Any = np.inf  # the intensity that takes in all the jumps
-
-    def problem(
-        self,
-        payoff: Callable[..., Any],
-        driver: Callable[..., Any] | None = discounting,
-        *,
-        horizon: Any = None,
-        **params: Any,
-    ) -> BSDE:
-        problem = super().problem(payoff, driver, horizon=horizon, **params)
-        times = problem.dates if problem.horizon is None else problem.horizon
-        with jax.ensure_compile_time_eval():
-            try:
-                last = table(times(problem.params) if callable(times) else times).max()
-            except (TypeError, ValueError, KeyError):
-                return problem  # `solve` says what is wrong with such times.
-            intensity = _default_intensity(self.most, jnp.where(last > 0, last, 1.0))
-        return dataclasses.replace(problem, params=problem.params | dict(intensity=intensity))
-
-
 def _model(
     density: Density,
     own: Params,
     market: Params,
-    sizes: tuple[int, int | None],
+    bins: int | None,
+    max_jumps: int | None,
     conditions: tuple[Condition, ...] = (),
 ) -> Model:
     """The model of a `density` with its `own` numbers. Only `levy`'s may be arrays."""
@@ -112,13 +75,13 @@ def _model(
     curves = ("rate", "dividend", "sigma") if diffuses else ("rate", "dividend")
     params, ranges = checked(own if diffuses else (), (), curves, check, **market, **own)
     forward = Forward(start, _Step(density, diffuses), closer=_Step(density, diffuses, True))
-    jump_size = JumpSize(_LargeJump(density), *sizes)
-    if given:
-        return Model(forward, params, (), jump_size, ranges=ranges)
-    with jax.ensure_compile_time_eval():
-        most = _HEADROOM * check.masses(params).sum()
-        params["intensity"] = _default_intensity(most, 1.0)
-    return _WithDefaultIntensity(forward, params, (), jump_size, ranges=ranges, most=most)
+    sizes = JumpSize(_LargeJump(density), BINS if bins is None else bins, max_jumps)
+    mass = None
+    if not given:
+        with jax.ensure_compile_time_eval():
+            mass = check.masses(params).sum()
+        params["intensity"] = default_intensity(mass, 1.0)
+    return LevyModel(forward, params, (), sizes, ranges=ranges, mass=mass, picks_bins=bins is None)
 
 
 def levy(
@@ -129,7 +92,7 @@ def levy(
     sigma: Any = 0.0,
     dividend: Any = 0.0,
     intensity: Any = None,
-    bins: int = BINS,
+    bins: int | None = None,
     max_jumps: int | None = None,
     **params: Any,
 ) -> Model:
@@ -150,6 +113,7 @@ def levy(
         intensity: The simulated jumps a year. By default `problem` sets it to 4 over the horizon,
             or to 1.25 times a finite mass if that is less. Jumps beyond the mass have the size 0.
         bins: That of `JumpSize`. `u` belongs to the simulated jumps, and `z` to all the rest.
+            The default is 4, or 16 under `drivers.entropic`.
         max_jumps: That of `JumpSize`.
         params: The numbers that `density` reads.
     """
@@ -158,7 +122,7 @@ def levy(
     market = dict(spot=spot, rate=rate, sigma=sigma, dividend=dividend, intensity=intensity)
     own = {name: value for name, value in params.items() if value is not None}
     try:
-        return _model(density, own, market, (bins, max_jumps))
+        return _model(density, own, market, bins, max_jumps)
     except (TypeError, KeyError) as error:
         remedy = "Write it with `jax.numpy` as `density(size, params)`, and pass its numbers here."
         raise TypeError(f"`density` failed with {error!r}. {remedy}") from error
@@ -191,7 +155,7 @@ def variance_gamma(
     theta: Any,
     dividend: Any = 0.0,
     intensity: Any = None,
-    bins: int = BINS,
+    bins: int | None = None,
     max_jumps: int | None = None,
 ) -> Model:
     """The variance gamma model of Madan, Carr and Chang: `L = theta·G + sigma·W(G)`, less a drift.
@@ -201,7 +165,7 @@ def variance_gamma(
     """
     market = dict(spot=spot, rate=rate, dividend=dividend, intensity=intensity)
     own = dict(sigma=sigma, nu=nu, theta=theta)
-    return _model(_variance_gamma_density, own, market, (bins, max_jumps), _VARIANCE_GAMMA)
+    return _model(_variance_gamma_density, own, market, bins, max_jumps, _VARIANCE_GAMMA)
 
 
 def _cgmy_density(size: Array, p: Params) -> Array:
@@ -233,7 +197,7 @@ def cgmy(
     y: Any,
     dividend: Any = 0.0,
     intensity: Any = None,
-    bins: int = BINS,
+    bins: int | None = None,
     max_jumps: int | None = None,
 ) -> Model:
     """The model of Carr, Geman, Madan and Yor, whose density is `c·exp(−decay·|x|)/|x|^(1 + y)`.
@@ -241,4 +205,4 @@ def cgmy(
     The decay is `g` for falls and `m` for rises. The other arguments are those of `levy`.
     """
     market = dict(spot=spot, rate=rate, dividend=dividend, intensity=intensity)
-    return _model(_cgmy_density, dict(c=c, g=g, m=m, y=y), market, (bins, max_jumps), _CGMY)
+    return _model(_cgmy_density, dict(c=c, g=g, m=m, y=y), market, bins, max_jumps, _CGMY)
