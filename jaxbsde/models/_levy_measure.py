@@ -126,4 +126,4 @@ def variance_below(masses: Array) -> Array:
 def with_further_falls(masses: Array) -> Array:
     """The falls beyond the grid join its first cell, since either leaves nothing of the spot."""
     further = masses[0, 0] / jnp.expm1(LOG_WIDTH * jnp.maximum(decay_of_falls(masses), 1e-3))
-    return masses + further * table(SIZES == SIZES[0, 0])
+    return masses + further * table(SIZES[0, 0] == SIZES)

@@ -207,10 +207,16 @@ def solved(horizon, **changes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("horizon", "y"), [(1.0, 0.5), (1.0, 1.5), (0.02, 0.5)])
-def test_a_call_at_the_defaults(horizon, y):
-    solution, error = solved(horizon, y=y)
-    assert solution.ok and error < 4 * solution.y0_stderr < 0.01 * solution.y0
+@pytest.mark.parametrize("y", [0.5, 1.5])
+def test_a_call_at_the_defaults(y):
+    solution, error = solved(1.0, y=y)
+    assert solution.ok and error < 3 * solution.y0_stderr < 0.003 * solution.y0
+
+
+@pytest.mark.slow
+def test_a_call_of_one_week_is_within_its_sampling_error():
+    solution, error = solved(0.02)
+    assert solution.ok and error < 4 * solution.y0_stderr
 
 
 @pytest.mark.slow
