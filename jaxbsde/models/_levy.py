@@ -102,6 +102,9 @@ def levy(
     `Solution.step_error` states the bias of that, which a higher `intensity` lowers and more steps
     do not. The discounted spot is a martingale at any intensity.
 
+    Derivatives in the density's numbers are taken along each path. One that would move jumps
+    across a gap in the density, as the mass of a narrow peak far from 0 does, is not finite.
+
     Args:
         density: `density(size, params)`, the jumps a year per unit of size, for one jump in the
             log-price. Its mass may be infinite, and it may be 0 on one side. It is read for sizes
@@ -113,7 +116,8 @@ def levy(
         intensity: The simulated jumps a year. By default `problem` sets it to 4 over the horizon,
             or to 1.25 times a finite mass if that is less. Jumps beyond the mass have the size 0.
         bins: That of `JumpSize`. `u` belongs to the simulated jumps, and `z` to all the rest.
-            The default is 4, or 16 under `drivers.entropic`.
+            The default is 4, or 16 under `drivers.entropic`. A driver that is not linear in `u`
+            has a bias from the bins, which `solve` does not state and `solve_to_tolerance` does.
         max_jumps: That of `JumpSize`.
         params: The numbers that `density` reads.
     """
