@@ -68,6 +68,7 @@ class Simulated:
             nonlinear_error=fit,
             residual_history=np.ones(2),
             step_error=self.stated * abs(time),
+            _unseen_step_error=0.0,
             _clear_step_error=self.stated * abs(time),
             bounds=jb.Bounds(y0 - gap, y0, stderr, stderr) if gap else None,
             status=0 if ok else jb.Status.NOT_FINITE,

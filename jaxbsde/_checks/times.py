@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbsde._checks.values import count
+from jaxbsde._checks.values import count, flag
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.statement import JumpSize
 from jaxbsde._runtime.arrays import is_traced
@@ -77,4 +77,5 @@ def complete_jump_size(sizes: JumpSize, intensity: Any, horizon: Any) -> JumpSiz
             f"`jump_size` would need room for {most:,} jumps a path, where the limit is "
             f"{MAX_JUMPS:,}. Lower `max_jumps`, or the `intensity` by moving small jumps into B."
         )
-    return JumpSize(sizes.quantile, count("bins", sizes.bins), most)
+    flags = (flag(name, getattr(sizes, name)) for name in ("heavy_tails", "additive"))
+    return JumpSize(sizes.quantile, count("bins", sizes.bins), most, *flags)

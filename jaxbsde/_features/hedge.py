@@ -42,7 +42,7 @@ T = TypeVar("T")
 OfNoise = Callable[[Increments], Array]
 
 
-def _jump_responses(
+def jump_responses(
     equation: Equation, function: OfNoise, noise: Increments, value: Array, sizes: Array | None
 ) -> Array:
     """U, for a `function` of this `value` at `noise`. `sizes` has a column for each bin."""
@@ -93,7 +93,7 @@ def at_end(
     is_long = equation.components.count > max(equation.brownians, 1)
     mode = _in_forward_mode if is_long else _in_reverse_mode
     value, z, arrival = mode(of_brownian, noise.brownian)
-    u = _jump_responses(equation, lambda w: ahead(w).landed, arrival.noise, value, sizes)
+    u = jump_responses(equation, lambda w: ahead(w).landed, arrival.noise, value, sizes)
     # A root's slope at 0 is not finite.
     return arrival, Unknowns(value, finite(z), finite(u))
 
@@ -134,7 +134,7 @@ def at_start(ahead: StepAhead, rule: Rule, guess: Unknowns, slopes: Slopes) -> U
             value, z = differentiated()
         except ValueError:  # A driver may hold a `while_loop`, which has no reverse mode.
             value, z = differentiated(held=lax.stop_gradient)
-        u = _jump_responses(equation, with_driver, noise, value, node.further_sizes)
+        u = jump_responses(equation, with_driver, noise, value, node.further_sizes)
         return Unknowns(watch(own).mean(value), z, u)
 
     values = lax.map(at_node, rule._replace(weights=None))  # type: ignore[arg-type]

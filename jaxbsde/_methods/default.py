@@ -28,6 +28,7 @@ def chosen(method: object, outline: Outline) -> Method:
         outline.is_coupled,
         outline.has_no_chaos,
         outline.uniforms,
+        outline.misses_spread,
     )
     if method is None and any(beyond_the_paper):
         return automatic(outline)
@@ -59,5 +60,7 @@ def alternatives(method: Method, outline: Outline) -> Iterator[Refinement]:
     """What to try where `method` fails."""
     if not isinstance(method, BackwardRegression):
         yield Refinement(BackwardRegression())
-    elif not (outline.has_choices or outline.is_coupled or outline.has_no_chaos):
+    elif not (
+        outline.has_choices or outline.is_coupled or outline.has_no_chaos or outline.misses_spread
+    ):
         yield Refinement(CorrectedPicard())

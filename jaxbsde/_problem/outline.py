@@ -32,9 +32,10 @@ class Outline:
     has_barrier: bool = False
     uniforms: int = 0
     has_own_barriers: bool = False  # whether each component has
-    rates_vary: bool = False  # as in `Equation`, and so are the next two
+    rates_vary: bool = False  # as in `Equation`, and so are the next three
     rates_read_state: bool = False
     is_approximate: bool = False
+    misses_spread: bool = False
 
     @staticmethod
     def of(equation: Equation, meaning: Fingerprint) -> Outline:
@@ -62,6 +63,7 @@ class Outline:
             rates_vary=equation.rates_vary,
             rates_read_state=equation.rates_read_state,
             is_approximate=equation.is_approximate,
+            misses_spread=equation.misses_spread,
         )
 
     @property

@@ -149,11 +149,17 @@ class JumpSize:
         bins: `u` holds the mean of U over each of this many equally likely ranges of `v`.
         max_jumps: A bound on the jumps of one path; a path with more fails the solve. `None`
             is 256, or more where intensity × horizon is known and needs it.
+        heavy_tails: Draw the largest sizes of both signs more often, and weight them down. That
+            lowers the sampling error where rare large jumps matter.
+        additive: The driver is a sum of one term for each bin, and stands for the integral over
+            all the sizes. `BackwardRegression` then adds what it misses of U's spread in a bin.
     """
 
     quantile: Callable[[Array, Any], Any]
     bins: int = 4
     max_jumps: int | None = None
+    heavy_tails: bool = False
+    additive: bool = False
 
 
 class _Right:

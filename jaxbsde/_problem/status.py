@@ -70,7 +70,8 @@ _MESSAGES = {
         "The time step may bias Y0 by more than 1 %, through the forward scheme, the driver, "
         "a barrier or an American right (see `step_error`).",
         "Raise `steps`, or let `solve_to_tolerance` choose them. Without `dates`, that changes "
-        "the dates that the payoff sees too.",
+        "the dates that the payoff sees too. Give a coefficient that changes sharply in time as a "
+        "`Curve`. For a Lévy model, raise its `intensity` instead.",
     ),
     Status.WIDE_GAP: (
         "The lower and the upper bound are more than 1 % apart.",

@@ -65,6 +65,12 @@ class Structure(Functions):
         x, zeros = self.initial_state, self.whole_zeros()
         return depends(lambda u: self.whole_driver(real(0), x, zeros._replace(u=u)), zeros.u)
 
+    @property
+    def misses_spread(self) -> bool:
+        """Whether the driver stands for an integral over the jump sizes that its bins may miss."""
+        sizes = self.problem.jump_size
+        return bool(sizes and sizes.additive) and self.reads_u and not self.is_linear
+
     @cached_property
     def fed_back(self) -> tuple[bool, ...]:
         """For each of y, z and u, whether the forward step may read it."""

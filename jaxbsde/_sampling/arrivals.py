@@ -3,6 +3,10 @@
 Given the total, the times are independent and uniform, so this is the Poisson law exactly. It
 lets the total be stratified, and gives each jump a size of its own. A *slot* is the place of one
 jump in a path's list. Only the slots that a tile uses are worked on.
+
+For `heavy_tails`, a uniform draw at the distance s from 0 or 1 gives the mark at the distance
+`(1 + 2δ)·s²/(s + δ)`, and the path's weight gains the slope of that. The last stratum then holds
+far less of the tail, whose sizes vary most. Each jump adds about 2δ/3 to the weight's variance.
 """
 
 from __future__ import annotations
@@ -47,10 +51,15 @@ class Arrivals(NamedTuple):
     table: Array  # (slots, 2, samples): the design's words for the marks and the times
     shift: Array  # (slots, 2, 1)
     reached: Array | None = None  # (steps, samples): the jumps so far, if a `Clock` has timed them
+    crowding: Array | None = None  # δ
 
     def _slot(self, slot: Array) -> tuple[Array, Array]:
         """The mark and the step of each sample's jump in this slot."""
         mark, time = uniform(self.table[slot] ^ self.shift[slot])
+        if self.crowding is not None:
+            s, least = jnp.minimum(mark, 1 - mark), uniform(jnp.uint32(0))
+            s = jnp.maximum((1 + 2 * self.crowding) * s**2 / (s + self.crowding), least)
+            mark = jnp.where(mark < 0.5, s, 1 - s)
         if self.reached is not None:
             return mark, real(self.reached[:-1] <= real(slot)).sum(axis=0)
         if self.grid.is_even:
@@ -78,6 +87,17 @@ class Arrivals(NamedTuple):
         samples = len(self.total)
         start = jnp.zeros(rows * samples), (jnp.arange(samples), jnp.zeros(samples))
         return lax.fori_loop(jnp.int32(0), self.most + 1, add, start)[0].reshape(rows, -1)
+
+    def weight(self) -> Array | None:
+        """Each path's, which undoes the `crowding` of its marks."""
+        if (delta := self.crowding) is None:
+            return None
+
+        def jump(draw: Array, step: Array) -> tuple[Array, Array]:
+            s = jnp.minimum(draw, 1 - draw)
+            return 0 * step, jnp.log((1 + 2 * delta) * s * (s + 2 * delta) / (s + delta) ** 2)
+
+        return jnp.exp(self._replace(crowding=None)._summed(1, jump)[0])
 
     def counts(self, rates: Array) -> Array:
         """(steps, channels, samples). A mark picks each channel in proportion to `rates`."""

@@ -42,6 +42,7 @@ _LEVELS = 8  # this many jumps, and directions of each Brownian motion, are stra
 # weights them down. It raises no intensity by more than the factor, lest the weights underflow.
 _FEWEST_JUMPS = 0.5
 _MOST_OVERSAMPLING = 1e6
+_CROWDING = 0.2  # The δ of `Arrivals` is this over the expected jumps, which bounds the weights.
 
 
 class _Rows(NamedTuple):
@@ -187,7 +188,8 @@ class Sampler:
         further = uniforms.uniform(words(rows.uniforms)) if rows.uniforms.size else None
         if self.equation.rates_vary:
             return self._by_the_clock(self._brownian(normals), weight, further, shift[rows.jumps])
-        counts, sizes = self._jumps(words, shift, ends)
+        counts, sizes, of_marks = self._jumps(words, shift, ends)
+        weight = weight if of_marks is None else weight * of_marks
         return Increments(self._brownian(normals), counts, sizes, weight, uniforms=further)
 
     @property
@@ -237,7 +239,8 @@ class Sampler:
 
     def _jumps(
         self, words: Callable[[np.ndarray], Array], shift: Array, ends: Array
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Array, Array | None, Array | None]:
+        """The counts, the sums of the sizes, and the weight of the marks."""
         rows, sizes = self._rows, self.equation.problem.jump_size
         shape = self.grid.steps, self.equation.poissons, self.tile
 
@@ -246,9 +249,9 @@ class Sampler:
             return self._poisson.invert(levels, np.s_[:-1])[0].reshape(shape)
 
         if not self.equation.poissons:
-            return jnp.zeros(shape), None
+            return jnp.zeros(shape), None, None
         if not rows.jumps.size:
-            return step_by_step(), None
+            return step_by_step(), None, None
         if self._widens:
             wide = ends[0] * -((self._variance / 2) ** 0.5)
             level = jnp.maximum(lax.erfc(wide) / 2, 2.0**-33)[None, None]
@@ -259,11 +262,13 @@ class Sampler:
         arrivals = Arrivals(self.grid, total, most, self._jump_table, shift[rows.jumps])
         if sizes is None:
             few = likely_most(self._total) <= SLOTS
-            return lax.cond(few, lambda: arrivals.counts(self.rates), step_by_step), None
+            return lax.cond(few, lambda: arrivals.counts(self.rates), step_by_step), None, None
+        if sizes.heavy_tails and self._stratified:
+            arrivals = arrivals._replace(crowding=_CROWDING / jnp.maximum(self._total, 1.0))
         sums = arrivals.sizes(lambda v: real(sizes.quantile(v, self.equation.params)))
         # Jumps without a slot stay in the counts, where `overflow` finds them.
         lost = jnp.maximum(total - len(rows.jumps), 0.0)
-        return arrivals.counts(self.rates).at[-1, 0].add(lost), sums
+        return arrivals.counts(self.rates).at[-1, 0].add(lost), sums, arrivals.weight()
 
     def density(self, increments: Increments, rates: Array) -> Array:
         """For each path, the density of the law with these jump `rates` against the sampler's."""

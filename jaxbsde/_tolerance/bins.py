@@ -46,7 +46,7 @@ def takes_more_bins(problem: BSDE, size: float) -> bool:
     tried for y, z and u up to this `size`.
     """
     coarse = Equation(problem, 1)
-    if problem.jump_size is None or not coarse.reads_u:
+    if problem.jump_size is None or not coarse.reads_u or coarse.misses_spread:
         return False
     fine = Equation(with_bins(problem, _PARTS * coarse.poissons), 1)
     random, sizes = np.random.RandomState(0), size * np.geomspace(0.01, 1, _SAMPLES)

@@ -75,7 +75,8 @@ def _model(
     curves = ("rate", "dividend", "sigma") if diffuses else ("rate", "dividend")
     params, ranges = checked(own if diffuses else (), (), curves, check, **market, **own)
     forward = Forward(start, _Step(density, diffuses), closer=_Step(density, diffuses, True))
-    sizes = JumpSize(_LargeJump(density), BINS if bins is None else bins, max_jumps)
+    count = BINS if bins is None else bins
+    sizes = JumpSize(_LargeJump(density), count, max_jumps, heavy_tails=True)
     mass = None
     if not given:
         with jax.ensure_compile_time_eval():
@@ -116,8 +117,7 @@ def levy(
         intensity: The simulated jumps a year. By default `problem` sets it to 4 over the horizon,
             or to 1.25 times a finite mass if that is less. Jumps beyond the mass have the size 0.
         bins: That of `JumpSize`. `u` belongs to the simulated jumps, and `z` to all the rest.
-            The default is 4, or 16 under `drivers.entropic`. A driver that is not linear in `u`
-            has a bias from the bins, which `solve` does not state and `solve_to_tolerance` does.
+            The default is 4, or 8 under `drivers.entropic`, for which the sizes are `additive`.
         max_jumps: That of `JumpSize`.
         params: The numbers that `density` reads.
     """

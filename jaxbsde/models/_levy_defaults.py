@@ -19,9 +19,9 @@ from jaxbsde.models._model import Model
 # horizon. Fewer add bias, and more add noise: with 16, a call's standard error is twice as large.
 JUMPS = 4.0
 _HEADROOM = 1.25  # A finite mass may grow by this factor before any jump is cut off.
-# The entropic driver misses the spread of U within a bin, which is wide in the outermost two.
+# What the entropic driver misses within a bin is added to first order, so it should be small.
 # Other problems keep to few bins, since more would cost them time or samples.
-BINS, _ENTROPIC_BINS = 4, 16
+BINS, _ENTROPIC_BINS = 4, 8
 
 
 def default_intensity(mass: Any, horizon: Any) -> Array:
@@ -66,6 +66,7 @@ class LevyModel(Model):
         if self.mass is not None:
             intensity = default_intensity(self.mass, _horizon(problem))
             problem = replace(problem, params=problem.params | dict(intensity=intensity))
-        if self.picks_bins and driver is entropic and self.jump_size is not None:
-            problem = replace(problem, jump_size=replace(self.jump_size, bins=_ENTROPIC_BINS))
+        if driver is entropic and self.jump_size is not None:
+            bins = _ENTROPIC_BINS if self.picks_bins else self.jump_size.bins
+            problem = replace(problem, jump_size=replace(self.jump_size, bins=bins, additive=True))
         return problem

@@ -53,8 +53,8 @@ def _forward(model: Forward, kind: Any, added: tuple[str, ...], starts: tuple[st
         raise ValueError(f"{shared} already belong to the model's state. Rename them.")
     record = _record(own + added, getattr(kind, "_short_rate", None))
     functions = _Extended(model, kind, record, added, starts)
-    closer = functions.closer if model.closer else None
-    return replace(model, init=functions.init, step=functions.step, closer=closer)
+    closer = dict(closer=functions.closer) if model.closer else {}
+    return replace(model, init=functions.init, step=functions.step, **closer)
 
 
 def extended(model: Forward, params: Params, added: dict[str, str]) -> Forward:

@@ -137,7 +137,7 @@ def test_the_defaults_follow_the_horizon_the_mass_and_the_driver():
     assert model.problem(call, horizon=0.25).params["intensity"] == 16
     assert model.with_state(total=0.0).problem(call, dates=[1, 2]).params["intensity"] == 2
     assert model.problem(call, horizon=1).jump_size.bins == 4
-    assert model.problem(call, jb.drivers.entropic, horizon=1).jump_size.bins == 16
+    assert model.problem(call, jb.drivers.entropic, horizon=1).jump_size.bins == 8
     problem = given.problem(call, jb.drivers.entropic, horizon=0.25)
     assert (problem.params["intensity"], problem.jump_size.bins) == (9, 2)
     rare = jb.models.levy(two_exponentials, **MARKET, mass=0.4).problem(call, horizon=1)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbsde._features.valuation import StepAhead
-from jaxbsde._problem.unknowns import Unknowns
+from jaxbsde._methods.backward.walk import Walk
 from jaxbsde._runtime.arrays import finite, row_sum
 from jaxbsde._sampling.increments import Increments
 from jaxbsde._sampling.quadrature import fine_rule
@@ -32,9 +32,10 @@ def _first_half(noise: Increments) -> Increments:
     return noise.without_jumps(is_later)._replace(brownian=noise.brownian * 0.5**0.5)
 
 
-def gain_in_the_middle(ahead: StepAhead, noise: Increments, start: Unknowns) -> Array:
-    """For a few samples, which took this step with this `noise`, from the fit's `start`."""
+def gain_in_the_middle(ahead: StepAhead, noise: Increments, fitted: Walk) -> Array:
+    """For a few samples, which took this step with this `noise`."""
     valuation, equation, step = ahead.valuation, ahead.valuation.equation, ahead.step
+    start = fitted.start
     dt, first = step.dt / 2, _first_half(noise._replace(feedback=ahead.feedback, law=None))
     early = step._replace(end=step.start + dt, dt=dt, at_date=jnp.asarray(False))
     middle, rule = valuation.moved(early, ahead.origin, first)[1], fine_rule(equation, dt)

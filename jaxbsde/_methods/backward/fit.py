@@ -11,6 +11,7 @@ paths, the payments, the driver and the tilt, but never through a layer.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -27,7 +28,8 @@ from jaxbsde._methods.backward.feedback import FedBack, feedback_terms
 from jaxbsde._methods.backward.isometry import MissedBend
 from jaxbsde._methods.backward.linearisation import LinearStep, linearisation_of
 from jaxbsde._methods.backward.martingale import Martingale, TakenStep, martingale
-from jaxbsde._methods.backward.walk import walk
+from jaxbsde._methods.backward.spread import missed_spread
+from jaxbsde._methods.backward.walk import Walk, walk
 from jaxbsde._methods.coupling import Around
 from jaxbsde._methods.duality import passage
 from jaxbsde._methods.fit import Linearised, Probe, Residual, Track
@@ -56,6 +58,13 @@ class Evidence(NamedTuple):
     feedback: Array | None = None
 
 
+def _paid_at_first(track: Track, amount: Array) -> Track:
+    """With this added to every path's first defect."""
+    assert track.plain is not None
+    at_first = jnp.where(np.arange(len(track.residual.defects))[:, None] == 0, -amount, 0.0)
+    return track._replace(residual=track.residual.less(at_first), plain=track.plain.less(at_first))
+
+
 def _with_higher_terms(track: Track, probed: Probed, bend: MissedBend) -> Track:
     """Only the probed paths measure the higher terms of `isometry`, so all are paid their mean."""
     if track.linearised is None or track.plain is None:
@@ -65,12 +74,7 @@ def _with_higher_terms(track: Track, probed: Probed, bend: MissedBend) -> Track:
     weights = few.discounts[:-1] * (shares / shares.sum())[None]
     means = (few.course.while_alive(part, weights).sum() for part in (bend.higher, bend.beyond))
     higher, beyond = lax.stop_gradient(tuple(map(finite, means)))
-    at_first = jnp.where(np.arange(len(weights))[:, None] == 0, -higher, 0.0)
-    return track._replace(
-        residual=track.residual.less(at_first),
-        plain=track.plain.less(at_first),
-        within_steps=beyond,
-    )
+    return _paid_at_first(track, higher)._replace(within_steps=beyond)
 
 
 class RegressionFit:
@@ -131,8 +135,14 @@ class RegressionFit:
 
         return lax.map(one_step, (taken, two_point_rules(equation)))
 
-    def _gain_between(self, track: Track, taken: TakenStep, past: Place | None) -> Array:
-        """The tile's mean of the gains of `between`, from its probed paths."""
+    def _on_probed_paths(
+        self,
+        term: Callable[[StepAhead, Increments, Walk], Array],
+        track: Track,
+        taken: TakenStep,
+        past: Place | None,
+    ) -> Array:
+        """The tile's mean under Q of a `term` of each step, discounted and summed."""
         assert track.probe is not None
         probed, few = track.probe.few, track.of_few(track.probe.few)
         rows = taken.origin, track.paths.increments.by_step(), taken.fitted, past
@@ -142,13 +152,13 @@ class RegressionFit:
             step, layer, origin, noise, fitted = inputs
             origin, limits = origin._replace(past=past), self._fit.limits
             ahead = StepAhead(self._valuation, layer, limits, step, origin, fitted.feedback)
-            return past, gain_in_the_middle(ahead, noise, fitted.start)
+            return past, term(ahead, noise, fitted)
 
         inputs = past, (taken.step, taken.layer, origin, noise, fitted)
-        gains = few.course.while_alive(
+        terms = few.course.while_alive(
             lax.scan(one_step, *lax.stop_gradient(inputs))[1], few.discounts[:-1]
         )
-        return lax.stop_gradient(matmul(row_sum(gains), jnp.abs(few.tilt) * probed.shares))
+        return lax.stop_gradient(matmul(row_sum(terms), jnp.abs(few.tilt) * probed.shares))
 
     def _coupled(self, track: Track, taken: TakenStep, linear: LinearStep) -> Track:
         """With what the components and the feedback do to each other."""
@@ -256,7 +266,10 @@ class RegressionFit:
             crossings=crossing,
         )
         track = _with_higher_terms(track, probed, moves.probed_bend)
+        past = self._valuation.past(places)
+        if equation.misses_spread:
+            track = _paid_at_first(track, self._on_probed_paths(missed_spread, track, taken, past))
         if equation.decision.at_any_time:
-            gain = self._gain_between(track, taken, self._valuation.past(places))
+            gain = self._on_probed_paths(gain_in_the_middle, track, taken, past)
             track = track._replace(gain_between=gain)
         return self._coupled(track, taken, linear) if equation.interacts else track
