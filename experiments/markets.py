@@ -1,4 +1,4 @@
-"""Curves, a fitted short rate and intensities that vary, against their independent values."""
+"""Curves, a fitted short rate, Lévy jumps and intensities that vary, against their independent values."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import jaxbsde as jb
 from experiments import closed_forms
 from experiments.common import header, row, timed
 from experiments.contracts import call
-from experiments.references import markets
+from experiments.references import levy, markets
 
 # QuantLib's test of a Bermudan swaption has these numbers.
 HULL_WHITE: dict[str, Any] = dict(reversion=0.048696, sigma=0.0058904)
@@ -125,6 +125,33 @@ def cox(
     )
 
 
+def log_return(path: jb.Path, p: Any) -> Array:
+    return jnp.log(path.state.spot[-1] / p["spot"])
+
+
+def _put(index: Array, x: Any, p: Any) -> Array:
+    return jnp.maximum(p["strike"] - x.spot, 0)
+
+
+def _levy_rows() -> Iterator[tuple[str, jb.BSDE, float, int]]:
+    """The prices are Fang and Oosterlee's."""
+    gamma = jb.models.variance_gamma(spot=100, rate=0.1, sigma=0.12, nu=0.2, theta=-0.14)
+    for horizon, value in (0.1, 10.993703), (1.0, 19.099355):
+        problem = gamma.problem(call, horizon=horizon, strike=90)
+        yield f"Variance gamma call, T = {horizon:g}", problem, value, 32
+    law: dict[str, Any] = dict(c=1, g=5, m=5)
+    for y, value in (0.5, 19.812949), (1.5, 49.790905):
+        model = jb.models.cgmy(spot=100, rate=0.1, y=y, **law)
+        yield f"CGMY call, Y = {y}", model.problem(call, horizon=1, strike=100), value, 32
+    terms: dict[str, Any] = dict(dates=np.arange(1, 11) / 10, exercise=jb.Bermudan(_put), strike=80)
+    yield "CGMY Bermudan put, Y = 1.5", model.problem(nothing, **terms), 28.82978, 32
+    for y, a in (0.5, -2), (1.5, -2), (1.5, 2):
+        model = jb.models.cgmy(spot=1, rate=0, y=y, **law)
+        problem = model.problem(log_return, jb.drivers.entropic, horizon=1, risk_aversion=a)
+        value = float(np.real(levy.log_moment(levy.cgmy(y=y, **law), a, 1.0))) / a
+        yield f"CGMY log-return, entropic, Y = {y}, a = {a}", problem, value, 32
+
+
 def _rows() -> Iterator[tuple[str, jb.BSDE, float, int]]:
     yield "One wild day, by a `Curve`", wild_day_by_curve(31), ONE_WILD_DAY, 32
     for day in 31, 33:
@@ -142,6 +169,7 @@ def _rows() -> Iterator[tuple[str, jb.BSDE, float, int]]:
     for strike in 0.04, 0.05, 0.06:
         name = f"Bermudan swaption at {100 * strike:g} %"
         yield name, swaption(flat, strike), swaption_value(flat, strike), 32
+    yield from _levy_rows()
     survival = markets.square_root_transform(-1, horizon=5, **COX)
     yield "Cox default", cox(recovery=0.4), 0.4 + 0.6 * survival, 32
     for steps in 32, 128, 1024:
@@ -154,7 +182,7 @@ def main() -> None:
     for name, problem, value, steps in _rows():
         s, seconds = timed(lambda: jb.solve(problem, jax.random.key(0), steps=steps))  # noqa: B023
         errors = (s.y0 - value, s.y0_stderr, 0.0 if s.step_error is None else s.step_error)
-        shares = (f"{100 * float(error) / value:.2f}" for error in errors)
+        shares = (f"{100 * float(error) / abs(value):.2f}" for error in errors)
         row(name, steps, f"{value:.5g}", *shares, jb.Status(int(s.status)).name, f"{seconds:.0f}")
 
 

@@ -10,6 +10,7 @@ import pytest
 import jaxbsde as jb
 from experiments.contracts import call
 from experiments.families.levy import normal_inverse_gaussian
+from experiments.markets import log_return
 from experiments.references import levy
 from tests.problems import KEY, approx
 
@@ -226,3 +227,13 @@ def test_the_step_error_covers_the_bias_of_too_few_jumps(horizon, intensity):
     solution, error = solved(horizon, intensity=intensity)
     assert 4 * solution.y0_stderr < error < solution.step_error < 5 * error
     assert solution.status == jb.Status.STEP_TOO_LARGE
+
+
+@pytest.mark.slow
+def test_the_entropic_driver_gains_what_its_bins_miss():
+    """Without that term, two bins leave Y0 over 10 % off."""
+    model = jb.models.cgmy(**MARKET | dict(rate=0.0), **CGMY, bins=2)
+    problem = model.problem(log_return, jb.drivers.entropic, horizon=1, risk_aversion=-2)
+    solution = jb.solve(problem, KEY, method=jb.BackwardRegression(width=16, samples=4096))
+    error = abs(solution.y0 - levy.log_moment(levy.cgmy(**CGMY), -2.0, 1.0) / -2)
+    assert solution.ok and error < 4 * solution.y0_stderr < 0.02 * abs(solution.y0)

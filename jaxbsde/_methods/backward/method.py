@@ -86,6 +86,8 @@ def _defaults(outline: Outline) -> dict[str, int]:
         return settings | dict(samples=fitted, inner_samples=8, test_samples=test_samples)
     if outline.has_choices and outline.poissons:
         return settings | dict(samples=2**14, inner_samples=8, test_samples=paths // 2)
+    if outline.misses_spread:  # The sizes of such jumps vary widely, and so do their inner draws.
+        return settings | dict(samples=2**14, inner_samples=8, test_samples=2 * paths)
     samples = 2**13 // sweeps if outline.brownians > 64 else 2**14
     return settings | dict(samples=samples, inner_samples=2, test_samples=paths // dearer)
 
