@@ -1,4 +1,4 @@
-"""Curves, a fitted short rate, Lévy jumps and intensities that vary, against their independent values."""
+"""Curves, a fitted short rate, Lévy jumps and intensities that vary, against known values."""
 
 from __future__ import annotations
 

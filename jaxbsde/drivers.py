@@ -45,8 +45,12 @@ def _over_channels(terms: Array, y: Array) -> Array:
 
 
 def _at(t: Array, value: Any) -> Any:
-    """A number, or a curve at this time. The solver makes that the curve's mean over the step."""
-    return value(t) if isinstance(value, Curve) else value
+    """A number, or a curve at this time. The solver makes that the curve's mean over the step.
+
+    The solver surveys a driver that is not plainly linear in a curve, unless it reads a `map` of
+    it. `two_rates` is linear in its rates, but not plainly so.
+    """
+    return value.map(jnp.asarray)(t) if isinstance(value, Curve) else value
 
 
 def _rate_in(t: Array, x: Any, p: Params) -> Any:

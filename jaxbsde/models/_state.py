@@ -53,7 +53,7 @@ def _forward(model: Forward, kind: Any, added: tuple[str, ...], starts: tuple[st
         raise ValueError(f"{shared} already belong to the model's state. Rename them.")
     record = _record(own + added, getattr(kind, "_short_rate", None))
     functions = _Extended(model, kind, record, added, starts)
-    closer = dict(closer=functions.closer) if model.closer else {}
+    closer: dict[str, Any] = dict(closer=functions.closer) if model.closer else {}
     return replace(model, init=functions.init, step=functions.step, **closer)
 
 
