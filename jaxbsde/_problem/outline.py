@@ -36,11 +36,12 @@ class Outline:
     rates_read_state: bool = False
     is_approximate: bool = False
     misses_spread: bool = False
+    has_heavy_tails: bool = False  # as its `JumpSize` says
 
     @staticmethod
     def of(equation: Equation, meaning: Fingerprint) -> Outline:
         state = None if equation.problem.forward is None else equation.initial_state
-        domain = equation.domain
+        domain, sizes = equation.domain, equation.problem.jump_size
         return Outline(
             steps=equation.grid.steps,
             brownians=equation.brownians,
@@ -64,6 +65,7 @@ class Outline:
             rates_read_state=equation.rates_read_state,
             is_approximate=equation.is_approximate,
             misses_spread=equation.misses_spread,
+            has_heavy_tails=bool(sizes and sizes.heavy_tails),
         )
 
     @property

@@ -13,7 +13,7 @@ from jax import Array
 from jaxbsde._methods.interface import Method
 from jaxbsde._problem.statement import BSDE
 from jaxbsde._problem.status import Status
-from jaxbsde._sensitivities.numbers import names, vector
+from jaxbsde._sensitivities.numbers import are_knots, names, vector
 from jaxbsde._solution.summary import faults_of
 
 _SHOWN_ROWS = 40  # of the first derivatives, and as many of the second
@@ -80,7 +80,7 @@ class Sensitivities:
             note = "not finite" if name in self.not_finite else note
             note = "suspect" if name in self.suspect else note
             rows.append(_Row(f"d/d {name}", value, rest[0], rest[1], note))
-        return rows
+        return list(itertools.compress(rows, ~are_knots(self.gradient)))
 
     def _second_rows(self) -> list[_Row]:
         """Those of each pair of names, in one order."""

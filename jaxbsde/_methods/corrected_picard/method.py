@@ -133,6 +133,8 @@ class CorrectedPicard(WithTestSamples, Method):
         # Near a barrier few paths survive, and its Greeks rest on the few that graze it.
         if outline.has_barrier:
             test_samples *= 4 if outline.brownians == 1 else 2
+        elif outline.has_heavy_tails:  # An option far from the money rests on a few large jumps.
+            test_samples *= 4
         # A book's components share their paths, and could not share this fit. It can wait.
         waits = outline.components > 1 and self._needs_no_fit(outline)
         iterations = 0 if waits or outline.has_no_chaos else _ITERATIONS
