@@ -25,7 +25,8 @@ def test_the_code_runs(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
-    links = re.findall(r"\]\((?!http)([^)#]+)", PAGES[name].read_text(encoding="utf-8"))
+    prose = re.sub(r"`[^`\n]+`", "", PAGES[name].read_text(encoding="utf-8"))
+    links = re.findall(r"\]\((?!http)([^)#]+)", prose)
     assert [link for link in links if not (PAGES[name].parent / link).exists()] == []
 
 
