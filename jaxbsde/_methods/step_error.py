@@ -26,7 +26,7 @@ def step_error(
     if equation.is_approximate and equation.step_reads_time:
         error = survey.of_the_forward(equation, values, seed, batching).plus(error)
     if equation.driver_reads_time:
-        # The other terms state the same miss where the driver is smooth, so the larger counts.
+        # The other terms may have seen some of the same miss, so the larger counts.
         size = jnp.abs(values.y) if error is None else error.scale
         error = survey.of_the_driver(equation, values, size).or_else(error)
     return error

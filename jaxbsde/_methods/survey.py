@@ -7,7 +7,8 @@ them on every grid that is tried. So it is *surveyed*: read at far more times, a
 
     Σ_i h_i·|mean of f over step i − (f at its start + f at its end)/2|,
 
-where the part that does not grow with y is discounted.
+where the part that does not grow with y is discounted. The other terms of `step_error` state a
+smooth miss with its sign, so a step counts here only as far as no low polynomial follows f.
 
 **The forward step and the intensity.** Let C(τ) hold the drift, the variance, the jump and the
 intensity that they give at the time τ. Halving the steps shows how C differs between a step's start
@@ -51,6 +52,7 @@ from jaxbsde._sampling.statistics import Groups
 _TIMES = 40_960  # on an even grid, which is one a day for over a century
 _MOST_IN_A_STEP = 4096  # Uneven steps take half of this each, since any of them may be long.
 _STATES = 8
+_DEGREE = 4  # What a polynomial of this degree follows over a step is smooth.
 _HALF_A_DAY = 1 / 730  # C comes from a step of this length. A shorter one is lost in rounding.
 _ROUNDS = 2  # of the pursuit: so many coefficients may each have a feature in one step
 _LEAST_SHARE = 1e-4  # of a step for one part, by whose length a forward step may divide
@@ -89,6 +91,18 @@ def _typical_states(equation: Equation, values: Unknowns) -> Any:
     return simulate(equation, _fed(equation, noise, values)).departures
 
 
+def _sharp_miss(rows: Array) -> Array:
+    """The size of the trapezoid rule's miss, from a row for each cell and then for both ends."""
+    cells = len(rows) - 2
+    places = np.append((2 * np.arange(cells) + 1) / cells - 1, [-1, 1])
+    basis = np.polynomial.legendre.legvander(places, _DEGREE)
+    rows -= rows[-2:].mean(axis=0)[None]
+    left = jnp.abs(rows - matmul(real(basis), matmul(real(np.linalg.pinv(basis[:-2])), rows[:-2])))
+    # Where f has a jump, the polynomial may follow about half of what the rule misses.
+    rough = 2 * (left[:-2].mean(axis=0) + left[-2:].mean(axis=0))
+    return finite(jnp.minimum(jnp.abs(rows[:-2].mean(axis=0)), rough))
+
+
 def of_the_driver(equation: Equation, values: Unknowns, size: Array) -> TimeError:
     """For a solve that found these `values`, and whose payments have this `size`."""
     equation, (values, size) = equation.held(), lax.stop_gradient((values, size))
@@ -111,7 +125,8 @@ def of_the_driver(equation: Equation, values: Unknowns, size: Array) -> TimeErro
         read = jax.vmap(driver)(
             jax.tree.map(lambda a, *b: jnp.append(a, jnp.stack(b)), cells, *ends)
         )
-        missed = finite((read[:-2] - read[-2:].mean(axis=0)[None]).mean(axis=0))
+        read = jnp.concatenate([read[:, :1], read[:, 1:] - read[:, :1]], axis=1)
+        missed = _sharp_miss(read.reshape(len(read), -1)).reshape(read.shape[1:]).mean(axis=1)
         return missed, finite(equation.linearised_tile(step.opening, x, point)[1].y).mean()
 
     states = jax.vmap(lambda _: for_all(equation.initial_state, _STATES))(grid.dt)
@@ -120,9 +135,9 @@ def of_the_driver(equation: Equation, values: Unknowns, size: Array) -> TimeErro
     a = a if equation.is_linear else jnp.minimum(a, 0.0)  # The slope at one point shows no growth.
     rule = StepWeights.of(a, grid.dt)
     weights = discounts(a[:, None], grid.dt)[:-1, 0] * (rule.early + rule.late)
-    source = matmul(weights, jnp.abs(missed[:, 0]).mean(axis=-1))
+    source = matmul(weights, missed[:, 0])
     # The discounted y is about Y0 for as long as the slope leaves it a say.
-    in_y = jnp.abs(missed[:, 1:] - missed[:, :1]).mean(axis=-1).max(axis=1)
+    in_y = missed[:, 1:].max(axis=1)
     bias = source + matmul(jnp.minimum(rule.early + rule.late, grid.dt), in_y)
     return TimeError.measured(bias, real(0), BIAS_OVER_LEADING_TERM).hidden()
 

@@ -1,5 +1,6 @@
 """A coefficient of the user's own that changes sharply between the times of the grid."""
 
+import itertools
 import math
 
 import jax.numpy as jnp
@@ -45,6 +46,15 @@ def test_one_day_of_a_driver_in_thirty_years():
             params = dict(day=day, paid=paid, rate=rate)
             solution = solve(jb.BSDE(markets.one, paying, horizon=30.0, params=params))
             assert_right_or_flagged(solution, value)
+
+
+def test_one_day_of_a_driver_on_steps_of_a_few_days():
+    """Such a day fills much of a step, where a polynomial can follow some of it."""
+    solve = quiet_solve(method=PLAIN)
+    for horizon, day in itertools.product((40, 64, 100), np.linspace(10, 13, 13)):
+        params = dict(day=day, paid=18.25, rate=0.0)
+        solution = solve(jb.BSDE(markets.one, paying, horizon=horizon / 365, params=params))
+        assert abs(solution.y0 - 1.05) <= solution.step_error + 1e-4
 
 
 @pytest.mark.slow
