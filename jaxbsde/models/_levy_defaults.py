@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbsde import BSDE
-from jaxbsde.drivers import discounting, entropic
+from jaxbsde.drivers import discounting, entropic, two_rates
 from jaxbsde.models._levy_measure import table
 from jaxbsde.models._model import Model
 
@@ -62,6 +62,11 @@ class LevyModel(Model):
         **params: Any,
     ) -> BSDE:
         """That of `Model.problem`, with the defaults for its horizon and its driver."""
+        if driver is two_rates:
+            raise ValueError(
+                "`driver` cannot be `two_rates` under a Lévy model. There z holds the small jumps "
+                "too, and does not tell the money that is held. Write the driver for your hedge."
+            )
         problem = super().problem(payoff, driver, horizon=horizon, **params)
         if self.mass is not None:
             intensity = default_intensity(self.mass, _horizon(problem))

@@ -191,6 +191,12 @@ def test_a_bad_number_is_named_or_voids_the_rate(build, law, bad, words):
     assert np.isnan(rate(bad)) and rate({name: problem.params[name] for name in bad}) == 0.1
 
 
+def test_two_rates_is_refused_since_z_does_not_tell_the_holding():
+    model = jb.models.variance_gamma(**MARKET, **VARIANCE_GAMMA)
+    with pytest.raises(ValueError, match="`driver` cannot be `two_rates`"):
+        model.problem(call, jb.drivers.two_rates, horizon=1, strike=100, borrowing_rate=0.2)
+
+
 def test_the_fourier_integral_gives_fang_and_oosterlees_prices():
     price = levy.call(levy.variance_gamma(**VARIANCE_GAMMA), **MARKET, strike=90, horizon=0.1)
     assert price == approx(10.993703, abs=1e-6)
