@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,6 +24,8 @@ FLAT_RATE = 0.04875825
 HAWKES = dict(initial=1.0, base=1.0, rise=1.0, decay=2.0)
 COX = dict(initial=0.03, reversion=0.5, level=0.06, sigma=0.15)
 ONE_WILD_DAY = markets.black_call(100, 100, (89 * 0.2**2 + 1) / 365)
+
+Row = tuple[str, jb.BSDE, float, dict[str, Any]]  # a name, a problem, its value and any options
 
 
 def one(path: jb.Path, p: Any) -> float:
@@ -129,33 +132,39 @@ def log_return(path: jb.Path, p: Any) -> Array:
     return jnp.log(path.state.spot[-1] / p["spot"])
 
 
+def _log_spot(t: Array, x: Any, p: Any) -> Array:
+    return jnp.log(x.spot)
+
+
 def _put(index: Array, x: Any, p: Any) -> Array:
     return jnp.maximum(p["strike"] - x.spot, 0)
 
 
-def _levy_rows() -> Iterator[tuple[str, jb.BSDE, float, int]]:
+def _levy_rows() -> Iterator[Row]:
     """The prices are Fang and Oosterlee's."""
     gamma = jb.models.variance_gamma(spot=100, rate=0.1, sigma=0.12, nu=0.2, theta=-0.14)
     for horizon, value in (0.1, 10.993703), (1.0, 19.099355):
         problem = gamma.problem(call, horizon=horizon, strike=90)
-        yield f"Variance gamma call, T = {horizon:g}", problem, value, 32
+        yield f"Variance gamma call, T = {horizon:g}", problem, value, {}
     law: dict[str, Any] = dict(c=1, g=5, m=5)
     for y, value in (0.5, 19.812949), (1.5, 49.790905):
         model = jb.models.cgmy(spot=100, rate=0.1, y=y, **law)
-        yield f"CGMY call, Y = {y}", model.problem(call, horizon=1, strike=100), value, 32
+        yield f"CGMY call, Y = {y}", model.problem(call, horizon=1, strike=100), value, {}
     terms: dict[str, Any] = dict(dates=np.arange(1, 11) / 10, exercise=jb.Bermudan(_put), strike=80)
-    yield "CGMY Bermudan put, Y = 1.5", model.problem(nothing, **terms), 28.82978, 32
+    yield "CGMY Bermudan put, Y = 1.5", model.problem(nothing, **terms), 28.82978, {}
     for y, a in (0.5, -2), (1.5, -2), (1.5, 2):
         model = jb.models.cgmy(spot=1, rate=0, y=y, **law)
         problem = model.problem(log_return, jb.drivers.entropic, horizon=1, risk_aversion=a)
         value = float(np.real(levy.log_moment(levy.cgmy(y=y, **law), a, 1.0))) / a
-        yield f"CGMY log-return, entropic, Y = {y}, a = {a}", problem, value, 32
+        yield f"CGMY log-return, entropic, Y = {y}, a = {a}", problem, value, {}
+    method = jb.BackwardRegression(features=_log_spot)
+    yield "The same, fitted on the logarithm", problem, value, dict(method=method)
 
 
-def _rows() -> Iterator[tuple[str, jb.BSDE, float, int]]:
-    yield "One wild day, by a `Curve`", wild_day_by_curve(31), ONE_WILD_DAY, 32
+def _rows() -> Iterator[Row]:
+    yield "One wild day, by a `Curve`", wild_day_by_curve(31), ONE_WILD_DAY, {}
     for day in 31, 33:
-        yield f"The same by hand, on day {day}", wild_day_by_hand(day), ONE_WILD_DAY, 32
+        yield f"The same by hand, on day {day}", wild_day_by_hand(day), ONE_WILD_DAY, {}
     law: dict[str, Any] = dict(rate=0.01, reversion=1, long_rate=0.06, sigma=0.1)
     spreads = dict(counterparty_spread=0, funding_spread=0, own_spread=0)
     bond = jb.models.cir(**law).problem(one, jb.drivers.xva, horizon=5, **spreads)
@@ -163,24 +172,25 @@ def _rows() -> Iterator[tuple[str, jb.BSDE, float, int]]:
         "`cir` bond under `xva`",
         bond,
         closed_forms.in_double(closed_forms.cir_bond, 5, **law),
-        32,
+        {},
     )
     flat = jb.Curve([6.0], [FLAT_RATE])
     for strike in 0.04, 0.05, 0.06:
         name = f"Bermudan swaption at {100 * strike:g} %"
-        yield name, swaption(flat, strike), swaption_value(flat, strike), 32
+        yield name, swaption(flat, strike), swaption_value(flat, strike), {}
     yield from _levy_rows()
     survival = markets.square_root_transform(-1, horizon=5, **COX)
-    yield "Cox default", cox(recovery=0.4), 0.4 + 0.6 * survival, 32
+    yield "Cox default", cox(recovery=0.4), 0.4 + 0.6 * survival, {}
     for steps in 32, 128, 1024:
-        yield "Hawkes", hawkes(), markets.hawkes_mean(horizon=10, **HAWKES), steps
+        yield "Hawkes", hawkes(), markets.hawkes_mean(horizon=10, **HAWKES), dict(steps=steps)
 
 
 def main() -> None:
     warnings.simplefilter("ignore", jb.SolveWarning)
     header("Problem", "Steps", "Right", "Error, %", "±, %", "`step_error`, %", "Status", "Seconds")
-    for name, problem, value, steps in _rows():
-        s, seconds = timed(lambda: jb.solve(problem, jax.random.key(0), steps=steps))  # noqa: B023
+    for name, problem, value, options in _rows():
+        steps = options.setdefault("steps", 32)
+        s, seconds = timed(partial(jb.solve, problem, jax.random.key(0), **options))
         errors = (s.y0 - value, s.y0_stderr, 0.0 if s.step_error is None else s.step_error)
         shares = (f"{100 * float(error) / abs(value):.2f}" for error in errors)
         row(name, steps, f"{value:.5g}", *shares, jb.Status(int(s.status)).name, f"{seconds:.0f}")
