@@ -24,6 +24,7 @@ from jaxbsde._runtime.arrays import matmul, nonzero, real
 RIDGE = 1e-6
 # All coefficients have this ridge, over the Gram matrix's trace. Single precision factors no less.
 LEAST_RIDGE = 3e-7
+_RAISES = 4  # So often may that ridge be multiplied by four, where rounding calls for more.
 # Each of so many fits draws that ridge towards the fit before, which undoes most of its bias. Many
 # more would bring out the rounding of the Gram matrix.
 FITS = 3
@@ -33,7 +34,6 @@ NOISE_RIDGE = 10.0
 # Up to so many, a Cholesky factor for each is quicker than the eigenvectors that all could share.
 # Those took 140 ms at 149 features while other work kept the cores busy (jaxlib 0.10.2).
 _FEW_COMPONENTS = 12
-_MOST_RIDGES = 1000  # A matrix that so many times `LEAST_RIDGE` does not mend is no Gram matrix.
 
 
 class Moments(NamedTuple):
@@ -44,33 +44,32 @@ class Moments(NamedTuple):
     square: Array  # of the target
 
 
-def _cholesky(matrix: Array) -> Array:
-    """With a larger ridge wherever rounding has left the matrix indefinite.
-
-    Jumps alone lead to few distinct states, and the rounding errors of equal terms do not cancel.
-    """
-    unit = LEAST_RIDGE * jnp.trace(matrix) * jnp.eye(len(matrix))
-
-    def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return 4 * carry[0] + 3, jnp.linalg.cholesky(matrix + carry[0] * unit)
-
-    def has_failed(carry: tuple[Array, Array]) -> Array:
-        return jnp.isnan(carry[1][-1, -1]) & (carry[0] < _MOST_RIDGES)
-
-    return lax.while_loop(has_failed, again, (real(0), jnp.full_like(matrix, jnp.nan)))[1]
-
-
 # A batched call of LAPACK waits for the CPU's thread pool from within it. With a device on every
 # core, that never ends (jaxlib 0.10.2). So under `vmap` these take one matrix after another.
 @sequential_vmap
 def _by_cholesky(matrix: Array, right: Array) -> Array:
-    return cho_solve((_cholesky(matrix), True), right)
+    return cho_solve((jnp.linalg.cholesky(matrix), True), right)
+
+
+@sequential_vmap
+def _least_ridge(matrix: Array, usual: Array) -> Array:
+    """The `usual` one, or a larger one if half of it leaves the matrix indefinite.
+
+    Jumps alone lead to few distinct states, and the rounding errors of equal terms do not cancel.
+    The loop has a fixed length, so that a solve in stages compiles nothing for it.
+    """
+
+    def raised(least: Array, _: None) -> tuple[Array, None]:
+        factor = lax.linalg.cholesky(matrix + least / 2 * jnp.eye(len(matrix)))
+        return jnp.where(jnp.isnan(factor[-1, -1]), 4 * least, least), None
+
+    return lax.scan(raised, usual, length=_RAISES)[0]
 
 
 @sequential_vmap
 def _factored(matrix: Array, rough: Array) -> tuple[Array, Array, Array]:
     """L, Λ and V of `_SharedFactor`."""
-    factor = _cholesky(matrix)
+    factor = jnp.linalg.cholesky(matrix)
     scaled = solve_triangular(factor, jnp.diag(rough), lower=True)
     values, vectors = jnp.linalg.eigh(matmul(scaled, scaled.T))
     return factor, jnp.maximum(values, 0.0), vectors
@@ -113,7 +112,7 @@ class LeastSquares:
         """
         (gram, products, square), units = moments, len(layer.biases)
         ridge = RIDGE * real(np.pad(sharpnesses(units) ** 4, (len(gram) - units, 0)))
-        least = LEAST_RIDGE * jnp.trace(gram)
+        least = _least_ridge(gram + jnp.diag(ridge), LEAST_RIDGE * jnp.trace(gram))
         solve = self._solver(gram, ridge + least, rough)
 
         def fit(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:

@@ -12,6 +12,7 @@ from experiments.accuracy import meets_target, steps_for
 from experiments.closed_forms import exponential_values
 from experiments.families import FAMILIES
 from jaxbsde._features import least_squares
+from jaxbsde._features.layer import Layer
 from jaxbsde._features.valuation import Valuation
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.grid import blank_step
@@ -107,6 +108,16 @@ def test_noisy_targets_make_no_wild_z(monkeypatch):
     monkeypatch.setattr(least_squares, "NOISE_RIDGE", 0.0)
     assert error() > 0.01
     jax.clear_caches()
+
+
+@pytest.mark.parametrize("rounding", [0.0, 1e-5, 1e-4])
+def test_a_gram_matrix_that_rounding_has_left_indefinite_still_gives_the_fit(rounding):
+    """The features are 1 and two copies of one input, and the target is 2 + 3 times that input."""
+    gram = jnp.array([[1, 0, 0], [0, 1, 1 + rounding], [0, 1 + rounding, 1]])
+    moments = least_squares.Moments(gram, products=jnp.array([2.0, 3, 3]), square=13.0)
+    layer = Layer.of_inputs(jnp.zeros(2), units=0)
+    found = least_squares.LeastSquares().solved(layer, moments, jnp.ones(3), 100, damped=False)
+    assert [found[0], found[1] + found[2]] == approx([2, 3], rel=1e-3)
 
 
 def hidden_sum(path, p):
