@@ -240,6 +240,7 @@ def test_the_entropic_driver_gains_what_its_bins_miss():
     """Without that term, even 16 bins leave Y0 several percent off."""
     model = jb.models.cgmy(**MARKET | dict(rate=0.0), **CGMY, bins=2)
     problem = model.problem(log_return, jb.drivers.entropic, horizon=1, risk_aversion=-2)
-    solution = jb.solve(problem, KEY, method=jb.BackwardRegression(width=16, samples=4096))
+    method = jb.BackwardRegression(width=16, samples=4096, test_samples=2**18)
+    solution = jb.solve(problem, KEY, method=method)
     error = abs(solution.y0 - levy.log_moment(levy.cgmy(**CGMY), -2.0, 1.0) / -2)
-    assert solution.ok and error < min(4 * solution.y0_stderr, 0.02 * abs(solution.y0))
+    assert solution.ok and error < 4 * solution.y0_stderr < 0.02 * abs(solution.y0)
