@@ -35,6 +35,15 @@ def slope(name, **changes):
     return (up - down) / (2e-5 * point)
 
 
+@jax.jit
+def first_step(problem, moves):
+    """The `Crossing` of the first of eight steps, for each of these Brownian increments."""
+    equation = Equation(problem, 8)
+    noise = Increments(jnp.array([moves], float), jnp.zeros((0, len(moves))), None, None)
+    x = for_all(equation.initial_state, len(moves))
+    return BarrierMonitor(equation, at(equation.grid.each, 0), x, noise)(noise)
+
+
 def test_the_references_give_the_published_values():
     assert formula() == approx(6.79244, rel=1e-5)
     assert continuous.down_and_out()[1] == approx(6.79244, rel=1e-5)
@@ -49,26 +58,33 @@ def test_the_references_give_the_published_values():
     ids=["price", "logarithm"],
 )
 def test_one_step_is_the_bridge_of_the_logarithm_however_the_distance_is_written(distance):
-    barrier = jb.Barrier(distance, lambda t, x, p: x.spot)
-    equation, moves = (
-        Equation(dataclasses.replace(DOWN_AND_OUT, knock_out=barrier), 8),
-        [-0.3, 0, 0.2],
-    )
-
-    @jax.jit
-    def crossing():
-        noise = Increments(jnp.array([moves]), jnp.zeros((0, 3)), None, None)
-        x = for_all(equation.initial_state, 3)
-        return BarrierMonitor(equation, at(equation.grid.each, 0), x, noise)(noise)
-
-    met, h = crossing(), 1 / 16
+    barrier, moves = jb.Barrier(distance, lambda t, x, p: x.spot), [-0.3, 0, 0.2]
+    met, h = first_step(dataclasses.replace(DOWN_AND_OUT, knock_out=barrier), moves), 1 / 16
     a = math.log(100 / 95) / 0.25
     b = a + np.array(moves) + (0.04 - 0.25**2 / 2) / 0.25 * h
-    assert met.survival == approx(1 - np.exp(-2 * a * np.maximum(b, 0) / h), abs=2e-3)
+    assert met.survival == approx(1 - np.exp(-2 * a * np.maximum(b, 0) / h), abs=1e-5)
     assert met.payments[0] == approx([95] * 3, rel=1e-4)  # The rebate is read on the barrier.
     t = (np.arange(4000)[:, None] + 0.5) / 4000 * h
     density = norm.pdf(a, 0, np.sqrt(t)) / t * norm.pdf(b, 0, np.sqrt(h - t))
     assert met.shares[0] == approx((t * density).sum(0) / density.sum(0) / h, rel=0.02)
+
+
+@pytest.mark.parametrize(("level", "side"), [(70.0, 1.0), (140.0, -1.0)])
+def test_a_volatile_step_from_afar_survives_as_the_logarithm_does(level, side):
+    """The slope at the barrier is then far from that at the spot. Each move ends near it."""
+    sigma, h = 0.8, 1 / 16
+    a, b = abs(math.log(100 / level)) / sigma, np.array([0.02, 0.1, 0.3])
+    moves = side * (b - a) - (0.04 - sigma**2 / 2) / sigma * h
+    met = first_step(DOWN_AND_OUT.with_values(sigma=sigma, level=level, side=side), list(moves))
+    assert met.survival == approx(1 - np.exp(-2 * a * b / h), abs=1e-4)
+
+
+def test_a_flat_spot_of_the_distance_brings_the_barrier_no_nearer():
+    """The barrier is six deviations away, where B reaches 1.5."""
+    barrier = jb.Barrier(lambda t, x, p: 1.5**3 - (x.brownian + p) ** 3)
+    for start in (-0.02, 0.0, 0.02):
+        problem = jb.BSDE(DOWN_AND_OUT.terminal, None, horizon=0.5, params=start, knock_out=barrier)
+        assert first_step(problem, [-0.25, 0.0, 0.25]).survival == approx([1, 1, 1], abs=1e-5)
 
 
 @pytest.mark.parametrize("changes", [{}, dict(spot=95.5, rebate=0.0)], ids=["Haug", "close"])
@@ -83,6 +99,14 @@ def test_a_down_and_out_call_and_its_hedge(changes):
 def test_a_contract_that_starts_beyond_its_barrier_is_worth_its_rebate():
     solution = jb.solve(DOWN_AND_OUT.with_values(spot=94.0), KEY).check()
     assert (solution.y0, solution.z0) == (approx(3, rel=1e-5), 0)
+
+
+@pytest.mark.slow
+def test_a_volatile_corridor_has_no_bias_on_long_steps():
+    terms = dict(kind=-1.0, strike=150.0, lower=75.0, upper=500.0, sigma=0.4, horizon=2.0)
+    problem, value = continuous.option(**terms)
+    solution = jb.solve(problem, KEY, steps=8).check()
+    assert abs(solution.y0 - value) < 3 * solution.y0_stderr < 0.003 * value
 
 
 @pytest.mark.slow
