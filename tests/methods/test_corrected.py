@@ -8,11 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.special import expit
 
 import jaxbsde as jb
 from experiments.accuracy import meets_target, steps_for
 from experiments.closed_forms import black_scholes, exponential_values
 from experiments.extra_problems import extra_problems
+from experiments.references.formulas import cole_hopf, normal_rule
 from tests.problems import KEY, SMALL, approx, assert_within, quiet_solve
 
 EXPONENTIAL = jb.examples.get("exponential")
@@ -173,6 +175,19 @@ def test_the_guard_hides_no_kink_in_the_tail():
     times = (np.arange(50) + 0.5) / 50
     least = 0.3 * float(black_scholes(math.exp(0.32), 8.0, 0.0, 0.8, times).mean())
     assert 0.85 * least < gain < 1.5 * least
+
+
+@pytest.mark.slow
+def test_a_fit_that_is_wild_beyond_the_box_adds_no_bias_under_a_strong_aversion():
+    def ramp(path, p):
+        return jax.nn.sigmoid(3 * path.brownian[-1] + 1)
+
+    params = dict(risk_aversion=5.0, intensity=0.0)
+    problem = jb.BSDE(ramp, jb.drivers.entropic, horizon=1.5, params=params)
+    nodes, weights = normal_rule(1.5)
+    exact = cole_hopf(expit(3 * nodes + 1), weights, 5.0)
+    values = [quiet_solve()(problem, key).y0 for key in jax.random.split(KEY, 4)]
+    assert values == approx([exact] * 4, rel=0.001)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The fitted Z and U, cut off where the driver's slopes in them outrun the grid.
+"""The fitted Z and U, cut off where the driver's slopes in them outrun the grid or the box.
 
 A polynomial grows where the payoff has levelled off. Under a superlinear driver the tilt then leads
 the samples further that way, at a speed that no step can follow. Any martingale serves the
@@ -8,8 +8,14 @@ How far the slopes b and c move the law of one step from that at time 0 is measu
 
     h·(|b − b_0|² + 4·|√(κ + c) − √(κ + c_0)|²),
 
-which is its Hellinger distance, in squared deviations of the step's noise. *Limits* hold each
-channel's upper level and its lower one negated, in the money of their own time: (2, channels).
+which is its Hellinger distance, in squared deviations of the step's noise.
+
+A driver that still bends at the edge of the box of `guard` has them cut there at the latest. It is
+linearised at that edge, and a martingale that went further would put a variance into the residual
+that is no error of that point. `second_order` would take it for one, and add a bias.
+
+*Limits* hold each channel's upper level and its lower one negated, in the money of their own time:
+(2, channels).
 """
 
 from __future__ import annotations
@@ -30,6 +36,7 @@ from jaxbsde._sampling.increments import Increments
 _MOST_DISTANCE = 0.5
 # The levels that are tried lie at these shares of the way from time 0's value to the box's edge.
 _SHARES = 2.0 ** (-np.arange(16) / 4)
+_ROUNDING = 1e-3  # Two distances that differ by less than this share come from the same slopes.
 
 
 def limits(equation: Equation, first: Unknowns, box: Array) -> Array:
@@ -48,6 +55,8 @@ def limits(equation: Equation, first: Unknowns, box: Array) -> Array:
     distance *= equation.grid.horizon / equation.grid.steps
     # A cut gains nothing where the slopes have stopped growing, as beyond a kink.
     too_far = (distance > _MOST_DISTANCE) & (distance < distance[:1])
+    bends = jnp.abs(distance[:1] - distance[1:2]) > _ROUNDING * distance[:1]
+    too_far = jnp.concatenate([bends, too_far[1:]])
     return jnp.where(too_far, sides[None] * (centre[None, None, 1:] + moves), jnp.inf).min(axis=0)
 
 
