@@ -23,7 +23,7 @@ from jaxbsde._checks.values import check_mesh, count, flag, seed_of
 from jaxbsde._methods.default import MethodArgument, chosen, with_fit
 from jaxbsde._methods.interface import Method
 from jaxbsde._methods.step_error import step_error
-from jaxbsde._methods.verdict import either, with_time_faults
+from jaxbsde._methods.verdict import either, sum_of_errors_fault, with_time_faults
 from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.outline import Outline
 from jaxbsde._problem.statement import BSDE
@@ -194,7 +194,9 @@ def _of_one_component(plan: Plan, equation: Equation, seed: Array) -> tuple[dict
         Status.NOT_FINITE: ~jnp.isfinite(jnp.concatenate([leaf.ravel() for leaf in leaves])).all(),
     }
     bias = step_error(plan.method, equation, estimate, seed, plan.batching)
-    status = first_fault(with_time_faults(either(faults, estimate.faults), bias, estimate.values.y))
+    faults = with_time_faults(either(faults, estimate.faults), bias, estimate.values.y)
+    faults |= sum_of_errors_fault(plan.method, equation, estimate, bias)
+    status = first_fault(faults)
 
     # Under `grad` nobody sees the status, so a meaningless result must be NaN, and by
     # multiplication, so that its derivatives are too.

@@ -72,6 +72,7 @@ class Simulated:
             _clear_step_error=self.stated * abs(time),
             bounds=jb.Bounds(y0 - gap, y0, stderr, stderr) if gap else None,
             status=0 if ok else jb.Status.NOT_FINITE,
+            _statuses=None,
         )
 
 

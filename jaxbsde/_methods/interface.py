@@ -77,6 +77,7 @@ class Estimate(NamedTuple):
     misfit: Array | None = None  # `residual` over the deviation of the payments, if that is known
     bounds: Bounds | None = None
     time_error: TimeError | None = None  # the source's term, if the method assesses it
+    size: Any = None  # of the payments, by which the sum of the errors is judged, with `stderrs`
 
 
 class Refinement(NamedTuple):
@@ -110,6 +111,7 @@ class Method(ABC):
     takes_present_values: ClassVar[bool] = True
     closer_fit: ClassVar[str] = "Use `BackwardRegression`."  # the remedy for poor paths
     remedies: ClassVar[Remedies] = {}  # for each status, in place of the general one
+    usual_samples: ClassVar[int]  # the default `y0_samples` of a plain problem, for the verdict
     # A prefix of the fit, with 0 for each component's own parts and `None` for those they share.
     fit_axes: ClassVar[Any] = 0
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxbsde._methods.fit import Track
 from jaxbsde._methods.time_error import TimeError
+from jaxbsde._problem.equation import Equation
 from jaxbsde._problem.status import Status
 from jaxbsde._runtime.arrays import at, matmul, nonzero
 from jaxbsde._runtime.batching import Largest
@@ -21,6 +22,7 @@ from jaxbsde._sampling.sampler import Sampler
 
 if TYPE_CHECKING:
     from jaxbsde._methods.correction import Corrected
+    from jaxbsde._methods.interface import Estimate, Method
 
 Faults = dict[Status, Array]
 
@@ -42,8 +44,9 @@ MOST_MOVE_BY_ONE_SAMPLE = 0.01
 MOST_RELATIVE_STDERR = 0.05
 MOST_EXCESS_NOISE = 5
 # The time step's bias, a regression's and the gap of the bounds may each reach this share of
-# the size.
+# the size. So may the sum of the errors.
 MOST_BIAS = 0.01
+STANDARD_ERRORS = 2  # So many cover the noise in 95 % of the solves.
 
 
 class Spread(NamedTuple):
@@ -129,6 +132,25 @@ def with_time_faults(faults: Faults, error: TimeError | None, y0: Array) -> Faul
     too_large = is_large(error.at_least, error.scale, y0)
     mendable = ~faults.get(Status.INCOMPLETE_STATE, jnp.asarray(False))
     return either(faults, {Status.STEP_TOO_LARGE: too_large & mendable})
+
+
+def sum_of_errors_fault(
+    method: Method, equation: Equation, estimate: Estimate, time_error: TimeError | None
+) -> Faults:
+    """Errors that pass their own tests may still be too large together.
+
+    Fewer samples than usual ask for a rough answer, so their noise counts as that of the usual
+    number. A book's nearly worthless component is noisy too, and may count the mean size of all.
+    """
+    if estimate.stderrs is None:
+        return {}
+    share = min(method.y0_samples / method.usual_samples, 1.0)
+    noise = STANDARD_ERRORS * share**0.5 * estimate.stderrs.y
+    total, size = noise + estimate.nonlinear_error, estimate.size
+    if time_error is not None:
+        total, size = total + time_error.at_least, jnp.fmax(size, time_error.scale)
+    sizes = estimate.values.y, size, equation.components.common(size)
+    return {Status.LARGE_ERROR: is_large(total, *sizes)}
 
 
 def either(*faults: Faults) -> Faults:

@@ -38,6 +38,8 @@ class Status(enum.IntEnum):
     WIDE_GAP = 8
     #: The fit is poor, and its inputs seem to miss some of what the payoff reads of the past.
     INCOMPLETE_STATE = 9
+    #: The sampling error and the biases together may put Y0 off by more than 1 %.
+    LARGE_ERROR = 10
 
     @property
     def message(self) -> str:
@@ -100,6 +102,11 @@ _MESSAGES = {
         "(`Forward`, or `model.with_state` and `on_date`), and let the payoff read it from the "
         "last row.",
     ),
+    Status.LARGE_ERROR: (
+        "Two standard errors and the biases add up to more than 1 % of the payments' size.",
+        "Lower the largest of the solution's errors: raise `test_samples` for `y0_stderr`, and "
+        "`steps` for `step_error`. Or let `solve_to_tolerance` choose the settings.",
+    ),
 }
 
 Remedies = Mapping[Status, str]
@@ -139,6 +146,11 @@ def gravest(codes: Any) -> Any:
     """The lowest fault among the components, which are the last axis, or `Status.OK`."""
     # Counted from the first fault, `OK` comes last.
     return (((codes - 1) % len(Status)).min(axis=-1) + 1) % len(Status)
+
+
+def for_an_average(codes: Array) -> Array:
+    """The status of a solve that is one of many, whose mean has a smaller error of its own."""
+    return jnp.where(codes == Status.LARGE_ERROR.value, Status.OK.value, codes)
 
 
 def first_fault(faults: dict[Status, Array]) -> Array:

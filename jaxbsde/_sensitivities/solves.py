@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbsde._problem.statement import BSDE
+from jaxbsde._problem.status import for_an_average
 from jaxbsde._runtime.programs import program
 from jaxbsde._sampling.uniforms import derived
 from jaxbsde._sensitivities.numbers import slopes, vector, with_vector
@@ -45,9 +46,10 @@ def value_and_summary(
     subject: tuple[BSDE, Plan], seed: Array, replication: int
 ) -> tuple[Array, SolveSummary]:
     solution = execute(subject[0], derived(seed, replication), subject[1])
+    codes = solution.status if solution._statuses is None else solution._statuses
     return solution.y0, SolveSummary(
         y0=solution.y0,
-        status=solution.status if solution._statuses is None else solution._statuses,
+        status=for_an_average(codes),
         stderr=solution.y0_stderr,
         nonlinear_error=solution.nonlinear_error,
         step_error=solution.step_error,

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-STANDARD_ERRORS = 2
+from jaxbsde._methods.verdict import STANDARD_ERRORS
 
 
 def rounding_error(y0: Any, steps: int, dtype: Any) -> Any:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxbsde._methods.interface import Bounds, Method
-from jaxbsde._problem.status import Status
+from jaxbsde._problem.status import Status, for_an_average
 from jaxbsde._solution.solution import Solution
 
 _MEANS: tuple[str, ...] = "y0", "z0", "u0", "nonlinear_error", "step_error"
@@ -45,12 +45,20 @@ def _terms(solution: Solution) -> dict[str, np.ndarray]:
     }
 
 
+def _changed(solution: Solution, **fields: Any) -> Solution:
+    changed = copy.copy(solution)  # `dataclasses.replace` would make a fit that is waiting.
+    vars(changed).update(fields)
+    return changed
+
+
 class Pool:
     """The solves of one `Attempt`. The `first` gives the status, and the fit for paths."""
 
     def __init__(self, attempt: Attempt, first: Solution) -> None:
-        self.attempt, self.first, self.count = attempt, first, 1
-        self.status, self._sums = Status(int(first.status)), _terms(first)
+        statuses = jax.tree.map(for_an_average, (first.status, first._statuses))
+        self.first = _changed(first, status=statuses[0], _statuses=statuses[1])
+        self.attempt, self.count = attempt, 1
+        self.status, self._sums = Status(int(self.first.status)), _terms(first)
         self.binning: Any = 0.0  # `binning_error`, where the bins are the search's to raise
 
     def add(self, solution: Solution) -> None:
@@ -92,6 +100,4 @@ class Pool:
             fields["bounds"] = Bounds(
                 **{name: fields.pop(name) for name in vars(self.first.bounds)}
             )
-        solution = copy.copy(self.first)  # `dataclasses.replace` would make a fit that is waiting.
-        vars(solution).update(fields)
-        return solution
+        return _changed(self.first, **fields)

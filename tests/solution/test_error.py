@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbsde as jb
-from tests.problems import CHEAP, KEY, SMOOTH, approx
+from tests.problems import CHEAP, KEY, SMOOTH, approx, quiet_solve, slow
 
 
 @pytest.fixture
@@ -41,6 +41,39 @@ def test_without_a_standard_error_there_is_none(solution):
 def test_it_works_under_jit_and_on_a_batch(solution):
     batch = jax.vmap(lambda size: stating(solution, y0_stderr=size))(jnp.array([1.0, 3.0]))
     assert jax.jit(lambda batch: batch.error)(batch).tolist() == approx([2.0, 6.0])
+
+
+def bet(path, p):
+    """It is worth the probability p, and no stratification foresees it."""
+    return jnp.where(jnp.cos(1000 * path.brownian[-1]) > jnp.cos(jnp.pi * p), 1.0, 0.0)
+
+
+def betting(probability, samples):
+    problem = jb.BSDE(bet, None, horizon=1.0, params=probability, value_shape=np.shape(probability))
+    method = jb.CorrectedPicard(iterations=0, test_samples=samples)
+    return problem, dict(steps=1, method=method)
+
+
+@pytest.mark.parametrize("samples", [2**12, slow(2**18)])
+def test_noise_beyond_one_percent_is_flagged_but_not_that_of_choosing_few_samples(samples):
+    problem, options = betting(0.5, samples)
+    assert jb.solve(problem, KEY, **options).ok
+    with pytest.warns(jb.SolveWarning, match="LARGE_ERROR.*`test_samples`"):
+        rare = jb.solve(dataclasses.replace(problem, params=0.02), KEY, **options)
+    assert rare.error > 0.01 * rare.y0 and abs(rare.y0 - 0.02) < 2 * rare.error
+
+
+@pytest.mark.slow
+def test_more_samples_an_average_or_a_book_need_no_such_flag():
+    problem, options = betting(0.02, 2**22)
+    assert jb.solve(problem, KEY, **options).check().y0 == approx(0.02, rel=0.01)
+    book, options = betting(np.array([0.5, 0.5, 0.02], np.float32), 2**18)
+    assert jb.solve(book, KEY, **options).ok
+    problem, options = betting(0.02, 2**18)
+    assert quiet_solve(**options)(problem, KEY).status == jb.Status.LARGE_ERROR
+    assert jb.sensitivities(problem, KEY, check=False, **options).ok
+    result = jb.solve_to_tolerance(problem, KEY, rtol=0.01, steps=1, max_seconds=600)
+    assert result.reached and result.solution.ok and result.solution.y0 == approx(0.02, rel=0.01)
 
 
 @pytest.mark.slow

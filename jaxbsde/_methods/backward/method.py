@@ -126,6 +126,7 @@ class BackwardRegression(WithTestSamples, Method):
     """
 
     name = "backward"
+    usual_samples = 2**15
     closer_fit = "Raise `width`, `samples` and `steps`, or keep what ξ reads in the state."
     remedies: ClassVar[Remedies] = {
         Status.FEW_SAMPLES: "Raise `test_samples`. For a steep driver, raise `steps` too.",
@@ -252,6 +253,7 @@ class BackwardRegression(WithTestSamples, Method):
             misfit=residual / nonzero(safe_sqrt(result.payments.variance)),
             bounds=bounds,
             time_error=in_time,
+            size=result.payments.level,
         )
 
     def _readout(self, equation: Equation, fit: Regressions) -> Readout:

@@ -98,6 +98,7 @@ class CorrectedPicard(WithTestSamples, Method):
     """
 
     name = "corrected"
+    usual_samples = 2**18
     closer_fit = "Use `BackwardRegression`, or raise `order`, `blocks` and `samples`."
     remedies: ClassVar[Remedies] = {
         Status.NOT_FINITE: "Then use `BackwardRegression`, or raise `steps` and `samples`.",
@@ -131,7 +132,7 @@ class CorrectedPicard(WithTestSamples, Method):
         check_basis(outline.channels, blocks, order, "Lower `order`, and `blocks` or `steps`.")
         # In multiples of 2,048, so that two devices get equal shares.
         samples = 2048 * max(8, -(-32 * basis_size(outline.channels, blocks, order) // 2048))
-        test_samples = 2**18 if outline.channels <= 5 else 2**17
+        test_samples = self.usual_samples // (1 if outline.channels <= 5 else 2)
         # Near a barrier few paths survive, and its Greeks rest on the few that graze it.
         if outline.has_barrier:
             test_samples *= 4 if outline.brownians == 1 else 2
@@ -252,6 +253,7 @@ class CorrectedPicard(WithTestSamples, Method):
             fit=last and last._replace(y0=result.values.y),
             misfit=result.evidence and result.evidence.misfit,
             time_error=result.time_error,
+            size=result.payments.level if equation.is_linear else result.evidence.own_spread,
         )
 
     def trajectories(self, equation: Equation, fit: Iterate, paths: Paths) -> Unknowns:
