@@ -32,7 +32,7 @@ NEEDED_BY = {
     "Newton length": ("cubic_ode", 119),
     "ramp": ("entropic_1", 1),
     "typical weight": ("entropic_1", 14),
-    "median box": ("entropic_1", 9),
+    "median box": ("entropic_1", 13),
     "damping": ("wave_with_jumps", 16),
     "domain": ("near zero", 0, Case(NEAR_ZERO, _NEAR_ZERO_Y0, _NEAR_ZERO_Y0)),
 }

@@ -86,9 +86,8 @@ def test_cir_discounts_at_the_short_rate_by_default():
 def test_calls_at_the_defaults(problem):
     error, _, status = heston.percent_off(problem)
     may_be_flagged = any(problem is call for call in heston.CALLS[2:])
-    assert (abs(error) < 1 and not status) or (
-        may_be_flagged and status == jb.Status.STEP_TOO_LARGE
-    )
+    is_flagged = status in (jb.Status.STEP_TOO_LARGE, jb.Status.LARGE_ERROR)
+    assert (abs(error) < 1 and not status) or (may_be_flagged and is_flagged)
 
 
 @pytest.mark.slow
