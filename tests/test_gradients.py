@@ -29,6 +29,7 @@ def gradient(problem):
     return jb.solve(problem, KEY, steps=16, method=LIGHT).y0
 
 
+@pytest.mark.slow
 def test_all_eight_derivatives_of_exponential():
     assert_trees_close(gradient(EXPONENTIAL), jax.grad(exact_y0)(EXPONENTIAL), rtol=5e-3)
 

@@ -34,6 +34,7 @@ def example(name):
     return jb.examples.get(name).problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["sine", *map(slow, ("nonlinear_jumps", "hjb_100_10", "default_risk", "merton_asian"))]
 )

@@ -230,6 +230,7 @@ def test_a_linear_driver_gives_a_linear_solution(unit, count, shift):
     np.testing.assert_allclose(whole, one + other, rtol=1e-4, atol=2e-4)
 
 
+@pytest.mark.slow
 @given(st.integers(-20, 20))
 def test_the_unit_of_money_scales_a_nonlinear_solution(power):
     unit = 2.0**power

@@ -22,6 +22,7 @@ CAMERON_MARTIN = jb.BSDE(lambda path, p: 1.0, killed, horizon=2.0, params=1.0)
 solve = quiet_solve(steps=64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [0.1, 2.0, 8.0])
 def test_no_fit_spoils_y0_however_the_discount_varies(strength):
     """`E exp(−k∫B²) = cosh(√(2k)·T)^(−1/2)`. Run forward, Y grows as exp(k∫B²)."""

@@ -115,6 +115,7 @@ def test_every_method_traces_among_arrays_on_a_mesh(mesh, book, name, is_set):
             assert jax.jit(function).trace(book).out_info.shape == (2,)
 
 
+@pytest.mark.slow
 def test_a_solve_runs_where_its_params_are_and_trips_no_guard():
     device = jax.devices()[3]
     weights = jax.device_put(SURE.params["weights"], device)
