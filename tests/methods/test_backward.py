@@ -24,7 +24,6 @@ from tests.problems import (
     approx,
     assert_trees_close,
     quiet_solve,
-    slow,
 )
 
 BACKWARD = jb.BackwardRegression()
@@ -36,7 +35,7 @@ def example(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["sine", *map(slow, ("nonlinear_jumps", "hjb_100_10", "default_risk", "merton_asian"))]
+    "name", ["sine", "nonlinear_jumps", "hjb_100_10", "default_risk", "merton_asian"]
 )
 def test_reference_problems(name):
     solve = quiet_solve(steps=steps_for(name), method=BACKWARD)
